@@ -1,0 +1,60 @@
+BIN := .venv/bin
+PYTEST_ARGS ?= -n 3
+BENCH_ARGS ?=
+
+.PHONY: demo cluster test lint format generate lock tools bench fuzz
+
+demo: .venv/runtime.stamp ## Show the operator at work on a throw-away control plane
+	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
+
+cluster: .venv/runtime.stamp ## Keep a control plane with the CRD up until Ctrl-C
+	@PYTHONPATH=hack $(BIN)/python -m devtools.control_plane
+
+test: .venv/dev.stamp ## Set up all that the tests need, and run them
+	@hack/tools.sh >/dev/null
+	@hack/system-packages.sh
+	@hack/peer.sh pysaml2 pyff >/dev/null
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	PYTHONPATH=hack $(BIN)/python -m devtools.generate --check
+
+format: .venv/dev.stamp
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+generate: .venv/runtime.stamp ## Rewrite the CRD, the chart's schema, the kustomize base and the reference pages
+	PYTHONPATH=hack $(BIN)/python -m devtools.generate
+
+lock: ## Resolve pyproject.toml into requirements/, with hashes and no index address
+	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --all-extras pyproject.toml -o requirements/runtime.txt
+	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --group dev -c requirements/runtime.txt -o requirements/dev.txt
+	for peer in pyff pysaml2; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
+
+tools: ## Build the control plane's tools and print their folder
+	@hack/tools.sh
+
+bench: .venv/dev.stamp ## Measure beside the peers, and print the tables of docs/performance.md
+	@hack/system-packages.sh
+	@PYTHONPATH=hack $(BIN)/python -m tests.bench $(BENCH_ARGS)
+
+fuzz: .venv/dev.stamp ## Fuzz each of our parsers for a minute
+	hack/uv.sh pip install -q --python $(BIN)/python atheris
+	PYTHONPATH=hack $(BIN)/python -m tests.fuzz
+
+$(BIN)/python:
+	hack/uv.sh venv -q --python '>=3.11' .venv
+
+# Without compiled bytecode the kubernetes client takes twice the memory to start.
+.venv/runtime.stamp: requirements/runtime.txt pyproject.toml | $(BIN)/python
+	hack/uv.sh pip install -q --python $(BIN)/python --compile-bytecode -r requirements/runtime.txt
+	hack/uv.sh pip install -q --python $(BIN)/python --no-deps -e .
+	@touch $@
+
+.venv/dev.stamp: requirements/dev.txt .venv/runtime.stamp
+	hack/uv.sh pip install -q --python $(BIN)/python --compile-bytecode -r requirements/dev.txt
+	@touch $@

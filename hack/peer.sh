@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Installs other people's SAML software, each in an environment of its own, and prints each one's bin folder.
+set -euo pipefail
+source "$(dirname "$0")/cache.sh"
+for peer in "$@"; do
+  pins=$here/../requirements/$peer.txt
+  folder=$cache/$peer-$(cksum <"$pins" | cut -d' ' -f1)
+  if [ ! -e "$folder/complete" ]; then
+    echo "Installing $peer into $folder." >&2
+    rm -rf "$folder"
+    "$here/uv.sh" venv -q --python '>=3.11' "$folder"
+    "$here/uv.sh" pip install -q --python "$folder/bin/python" --compile-bytecode -r "$pins"
+    touch "$folder/complete"
+  fi
+  echo "$folder/bin"
+done

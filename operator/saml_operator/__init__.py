@@ -1,0 +1,1 @@
+"""Fetches, verifies and publishes SAML service-provider metadata in Kubernetes."""
