@@ -1,0 +1,1 @@
+"""The SamlServiceProvider resource: its models, names and reasons."""

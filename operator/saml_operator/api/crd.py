@@ -1,0 +1,97 @@
+"""The CustomResourceDefinition, generated from the models."""
+
+from saml_operator.api import names
+from saml_operator.api.model import Json
+from saml_operator.api.spec import Spec
+from saml_operator.api.status import Status
+
+
+def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
+    """Kubernetes takes no references, unions with null, or titles."""
+    schema = dict(schema)
+    if "anyOf" in schema:
+        (option,) = (option for option in schema.pop("anyOf") if option != {"type": "null"})
+        schema = option | schema
+    if "$ref" in schema:
+        schema = definitions[schema.pop("$ref").rpartition("/")[2]] | schema
+    schema.pop("title", None)
+    if not defaults or schema.get("default") in (None, [], {}):
+        schema.pop("default", None)
+    if schema.get("format") == "int64":
+        # The API server holds bounds as floats, which cannot express this one.
+        del schema["maximum"]
+    values = schema.pop("additionalProperties", False)
+    if values is True:
+        schema["x-kubernetes-preserve-unknown-fields"] = True
+    elif values:
+        schema["additionalProperties"] = _structural(values, definitions, defaults=defaults)
+    if "items" in schema:
+        schema["items"] = _structural(schema["items"], definitions, defaults=defaults)
+    if "properties" in schema:
+        schema["properties"] = {
+            name: _structural(field, definitions, defaults=defaults) for name, field in schema["properties"].items()
+        }
+    return schema
+
+
+def _schema_of(model: type[Spec | Status], description: str) -> Json:
+    schema = model.model_json_schema(by_alias=True)
+    definitions = schema.pop("$defs")
+    return {"description": description} | _structural(schema, definitions, defaults=model is Spec)
+
+
+def custom_resource_definition() -> Json:
+    def condition(kind: str, field: str) -> str:
+        return f'.status.conditions[?(@.type=="{kind}")].{field}'
+
+    columns: list[Json] = [
+        {"name": "Ready", "type": "string", "jsonPath": condition("Ready", "status")},
+        {"name": "Verified", "type": "string", "jsonPath": condition("SignatureVerified", "status")},
+        {"name": "Entities", "type": "integer", "jsonPath": ".status.entityCount"},
+        # A date column shows an age, which for a time to come is "<invalid>".
+        {"name": "Valid-Until", "type": "string", "jsonPath": ".status.validUntil"},
+        {"name": "Reason", "type": "string", "jsonPath": condition("Ready", "reason"), "priority": 1},
+        {"name": "Next-Refresh", "type": "string", "jsonPath": ".status.nextRefreshTime", "priority": 1},
+        {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
+        {"name": "Message", "type": "string", "jsonPath": condition("Ready", "message")},
+    ]
+    schema = {
+        "description": "SAML service-provider metadata to fetch, verify and publish in ConfigMaps.",
+        "type": "object",
+        "required": ["spec"],
+        "properties": {
+            "apiVersion": {"type": "string"},
+            "kind": {"type": "string"},
+            "metadata": {"type": "object"},
+            "spec": _schema_of(Spec, "Which entities to publish, and where their metadata comes from."),
+            # Without a generation that differs, kstatus takes a resource that was never looked at for current.
+            "status": _schema_of(Status, "What is published, and how the last attempt went.")
+            | {"default": {"observedGeneration": -1}},
+        },
+    }
+    return {
+        "apiVersion": "apiextensions.k8s.io/v1",
+        "kind": "CustomResourceDefinition",
+        "metadata": {"name": f"{names.PLURAL}.{names.GROUP}"},
+        "spec": {
+            "group": names.GROUP,
+            "scope": "Namespaced",
+            "names": {
+                "kind": names.KIND,
+                "listKind": f"{names.KIND}List",
+                "plural": names.PLURAL,
+                "singular": names.KIND.lower(),
+                "shortNames": ["samlsp"],
+            },
+            "versions": [
+                {
+                    "name": names.VERSION,
+                    "served": True,
+                    "storage": True,
+                    "subresources": {"status": {}},
+                    "additionalPrinterColumns": columns,
+                    "schema": {"openAPIV3Schema": schema},
+                }
+            ],
+        },
+    }

@@ -1,0 +1,100 @@
+"""What the resource's models share: naming, strictness, and rules that the CRD repeats in CEL."""
+
+import hashlib
+import json
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic.alias_generators import to_camel
+
+from saml_operator.api.patterns import full_matcher
+from saml_operator.api.times import DURATION_PATTERN, parse_duration
+
+Json = dict[str, Any]
+
+
+class Model(BaseModel):
+    """Attribute docstrings become the descriptions that `kubectl explain` shows."""
+
+    model_config = ConfigDict(
+        alias_generator=to_camel, extra="forbid", strict=True, use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_nulls(cls, value: Any) -> Any:
+        """The API server reads a null as an absent field."""
+        if isinstance(value, dict) and None in value.values():
+            return {name: item for name, item in value.items() if item is not None}
+        return value
+
+    def to_json(self) -> Json:
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+
+def rules(*pairs: tuple[str, str]) -> Json:
+    return {"x-kubernetes-validations": [{"rule": rule, "message": message} for rule, message in pairs]}
+
+
+def exactly_one(*fields: str) -> tuple[str, str]:
+    return (
+        " + ".join(f"(has(self.{name}) ? 1 : 0)" for name in fields) + " == 1",
+        f"set exactly one of {', '.join(fields)}",
+    )
+
+
+def require_exactly_one(rule: tuple[str, str], *values: object) -> None:
+    if sum(value is not None for value in values) != 1:
+        raise ValueError(rule[1])
+
+
+def fingerprint(*parts: object, length: int = 16) -> str:
+    """A short, stable name for JSON-like values."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:length]
+
+
+def explain(error: ValidationError, root: str) -> str:
+    """Names each bad field, without its value: that may be a credential."""
+    problems = []
+    for item in error.errors(include_input=False):
+        path = root + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in item["loc"])
+        text = "unknown field" if item["type"] == "extra_forbidden" else item["msg"].removeprefix("Value error, ")
+        problems.append(f"{path}: {text}")
+    return "; ".join(problems)
+
+
+def _duration(text: str) -> str:
+    parse_duration(text)
+    return text
+
+
+def _pattern(text: str) -> str:
+    full_matcher(text)
+    return text
+
+
+Duration = Annotated[
+    str,
+    Field(
+        max_length=64,
+        json_schema_extra={
+            "pattern": DURATION_PATTERN,
+            **rules(("!self.endsWith('P') && !self.endsWith('T')", "write a duration like 1h30m, 14d or PT90M")),
+        },
+    ),
+    AfterValidator(_duration),
+]
+Pattern = Annotated[
+    str,
+    Field(
+        min_length=1,
+        max_length=16384,
+        # Evaluating the rule fails when the expression does not compile.
+        json_schema_extra=rules(("''.matches(self) in [true, false]", "must be an RE2 expression")),
+    ),
+    AfterValidator(_pattern),
+]
+OBJECT_NAME_PATTERN = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$"
+ObjectName = Annotated[str, Field(max_length=253, pattern=OBJECT_NAME_PATTERN)]
+DataKey = Annotated[str, Field(max_length=253, pattern=r"^[-._a-zA-Z0-9]+$")]
+Text = Annotated[str, Field(min_length=1, max_length=2048)]

@@ -1,0 +1,17 @@
+"""Names that users and other programs rely on."""
+
+GROUP = "saml-operator.io"
+VERSION = "v1"
+API_VERSION = f"{GROUP}/{VERSION}"
+KIND = "SamlServiceProvider"
+PLURAL = "samlserviceproviders"
+
+REFRESH_ANNOTATION = f"{GROUP}/refresh"
+ALLOWED_IDS_ANNOTATION = f"{GROUP}/allowed-entity-ids"
+LAST_APPLIED_ANNOTATION = "kubectl.kubernetes.io/last-applied-configuration"
+
+MANAGER = "saml-operator"
+MANAGED_BY_LABEL = "app.kubernetes.io/managed-by"
+OUTPUT_SELECTOR = f"{MANAGED_BY_LABEL}={MANAGER}"
+CACHE_CONFIG_MAP = "saml-operator-cache"
+SINGLE_ENTITY_KEY = "metadata.xml"

@@ -1,0 +1,89 @@
+"""One SamlServiceProvider, read from its JSON."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pydantic import ValidationError
+
+from saml_operator.api import names
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.model import Json, explain, fingerprint
+from saml_operator.api.patterns import ANY_ENTITY
+from saml_operator.api.spec import MAX_TARGET_NAME_LENGTH, ROLE_NAMES, Filter, Spec, Target
+from saml_operator.api.status import Status
+
+
+class Key(NamedTuple):
+    namespace: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.namespace}/{self.name}"
+
+    @classmethod
+    def of(cls, body: Json) -> "Key":
+        return cls(body["metadata"].get("namespace", ""), body["metadata"]["name"])
+
+
+def annotations_fingerprint(metadata: Json) -> str:
+    annotations = metadata.get("annotations") or {}
+    return fingerprint({key: value for key, value in annotations.items() if key != names.LAST_APPLIED_ANNOTATION})
+
+
+@dataclass(frozen=True, slots=True)
+class Registration:
+    key: Key
+    uid: str
+    generation: int
+    created: str
+    annotations: str
+    refresh_token: str | None
+    spec: Spec
+    status: Status
+    # Set when the spec is unusable. `spec` is then a stand-in that leaves the output as it is.
+    problem: Failure | None = None
+
+    @classmethod
+    def from_json(cls, body: Json) -> "Registration":
+        metadata = body["metadata"]
+        status = Status.model_validate(body.get("status") or {})
+        try:
+            spec, problem = _read_spec(body), None
+        except Failure as failure:
+            spec, problem = _stand_in(status), failure.detached()
+        return cls(
+            key=Key.of(body),
+            uid=metadata.get("uid", ""),
+            generation=metadata.get("generation", 1),
+            created=metadata.get("creationTimestamp") or "",
+            annotations=annotations_fingerprint(metadata),
+            refresh_token=(metadata.get("annotations") or {}).get(names.REFRESH_ANNOTATION),
+            spec=spec,
+            status=status,
+            problem=problem,
+        )
+
+    @property
+    def target_name(self) -> str:
+        return self.spec.target.name or f"{self.key.name}-metadata"
+
+
+def _read_spec(body: Json) -> Spec:
+    try:
+        spec = Spec.model_validate(body.get("spec"))
+    except ValidationError as error:
+        raise Failure(Reason.INVALID_SPEC, explain(error, "spec")) from None
+    if not spec.target.name and len(body["metadata"]["name"] + "-metadata") > MAX_TARGET_NAME_LENGTH:
+        raise Failure(Reason.INVALID_SPEC, "the name is too long to derive a ConfigMap's from; set spec.target.name")
+    return spec
+
+
+def _stand_in(status: Status) -> Spec:
+    return Spec.model_construct(
+        entity_id=status.reserved_entity_id,
+        entity_id_pattern=None if status.reserved_entity_id else ANY_ENTITY,
+        sources=[],
+        filter=Filter(roles=list(ROLE_NAMES)),
+        realm=status.realm or "default",
+        target=Target.model_construct(name=status.config_maps[0].name if status.config_maps else None),
+    )

@@ -1,0 +1,148 @@
+"""`status`: what the operator reports, and all that it remembers across restarts."""
+
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
+
+from saml_operator.api.model import Model
+from saml_operator.api.times import format_instant, parse_instant
+
+Instant = Annotated[
+    float,
+    BeforeValidator(lambda value: parse_instant(value) if isinstance(value, str) else value),
+    PlainSerializer(format_instant),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
+]
+RefreshPolicy = Literal["CacheDuration", "Registration", "Default"]
+
+
+class StatusModel(Model):
+    # A newer release may have written fields that this one does not know.
+    model_config = ConfigDict(extra="ignore", validate_by_name=True, strict=False)
+
+
+class Condition(StatusModel):
+    type: str
+    """Ready, Refreshed, SignatureVerified, Reconciling or Stalled."""
+    status: Literal["True", "False", "Unknown"]
+    """Whether the condition holds."""
+    reason: str = ""
+    """The cause, as one word for programs."""
+    message: str = ""
+    """The cause and the mend, for people."""
+    last_transition_time: Instant | None = None
+    """When status last changed."""
+    observed_generation: int | None = None
+    """The generation of the spec that this describes."""
+
+
+class ConfigMapStatus(StatusModel):
+    name: str
+    """The ConfigMap's name."""
+    digest: str
+    """SHA-256 of its exact keys and bytes. Content that does not match is not trusted."""
+    realm: str = "default"
+    """The realm that this content was checked and published for."""
+    origins: list[str] | None = None
+    """Where its entities came from: source id, signing key, and whether tags were stripped."""
+    entities: str | None = None
+    """For each entity in key order, its origin's index and its stored document. Absent when all have origin 0."""
+
+
+class Skipped(StatusModel):
+    entity_id: str = Field(alias="entityID")
+    """The entity, or the name of a document whose entity is unknown."""
+    reason: str
+    """Why it was skipped, as one word."""
+    message: str = ""
+    """Why it was skipped, for people."""
+
+
+class SourceStatus(StatusModel):
+    id: str
+    """A hash of the source's settings."""
+    accepted_generation: int | None = None
+    """The generation at which a document was last accepted. Absent: none since spec.sources changed."""
+    accepted_annotations: str | None = None
+    """A hash of the annotations at that time."""
+    entity_count: int | None = None
+    """How many entities that document held."""
+    valid_until: Instant | None = None
+    """Its validUntil, if it was a signed aggregate."""
+    last_good_lost: bool | None = None
+    """Its published entities were edited or deleted, and could not be rebuilt."""
+    reason: str | None = None
+    """Why the last attempt failed."""
+    message: str | None = None
+    """The cause and the mend."""
+
+
+class Observed(StatusModel):
+    annotations: str = ""
+    """The registration's annotations and those of the ConfigMap saml-operator-cache."""
+    references: str = ""
+    """The versions of the ConfigMaps, Secrets and files that the spec names."""
+    policy: str = ""
+    """The operator's policy flags and the namespace's bounds."""
+    target: str = ""
+    """The labels and annotations given to the ConfigMaps."""
+    selector: str = ""
+    """The realm and the entityID or pattern."""
+
+
+class Status(StatusModel):
+    observed_generation: int = -1
+    """The generation of the spec that this status describes."""
+    conditions: list[Condition] = Field(
+        [], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]}
+    )
+    """Ready, Refreshed and SignatureVerified; Reconciling or Stalled while not Ready."""
+    entity_count: int | None = None
+    """How many entities are published."""
+    config_maps: list[ConfigMapStatus] = Field([])
+    """The ConfigMaps that hold them."""
+    pending_config_maps: list[ConfigMapStatus] | None = None
+    """Contents that are being written. They are trusted too, so that a crash between two writes loses nothing."""
+    digest: str | None = None
+    """SHA-256 of the published content, blind to ID, signature and validUntil."""
+    valid_until: Instant | None = None
+    """When the first published entity expires."""
+    earliest_certificate_expiry: Instant | None = None
+    """When the first certificate in a published role expires."""
+    last_fetch_time: Instant | None = None
+    """When the sources were last asked, with or without success."""
+    last_success_time: Instant | None = None
+    """When a refresh last succeeded."""
+    next_refresh_time: Instant | None = None
+    """When the sources will be asked again."""
+    refresh_policy: RefreshPolicy | None = None
+    """Where the refresh interval comes from: the metadata, the spec or the operator's default."""
+    failure_count: int | None = None
+    """How many attempts in a row have failed."""
+    skipped_count: int | None = None
+    """How many entities or stored documents were skipped."""
+    skipped: list[Skipped] | None = None
+    """The first 20 of them."""
+    last_handled_refresh: str | None = None
+    """The saml-operator.io/refresh annotation as of the last finished attempt."""
+    realm: str | None = None
+    """The realm that was last acted on."""
+    published_since: Instant | None = None
+    """When this entityID or pattern was first published in this realm."""
+    reserved_entity_id: str | None = Field(None, alias="reservedEntityID")
+    """An entityID that this namespace has published, and keeps for as long as the spec names it."""
+    sources: list[SourceStatus] | None = None
+    """The state of each source, in the spec's order."""
+    observed: Observed | None = None
+    """Hashes of the inputs that were last acted on, to notice what changed while the operator was down."""
+
+    def condition(self, kind: str) -> Condition | None:
+        return next((condition for condition in self.conditions if condition.type == kind), None)
+
+    def holds(self, kind: str) -> bool:
+        condition = self.condition(kind)
+        return condition is not None and condition.status == "True"
+
+    def vouched(self) -> list[ConfigMapStatus]:
+        """Every content that may be trusted, the newer last."""
+        return [*self.config_maps, *(self.pending_config_maps or [])]

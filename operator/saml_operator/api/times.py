@@ -1,0 +1,77 @@
+"""Durations and instants. Inside the program both are floats: seconds, and seconds since the epoch."""
+
+import re
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+
+DAY = 86400
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LAST_INSTANT = (datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC) - _EPOCH).total_seconds()
+_FIRST_INSTANT = (datetime(1, 1, 1, tzinfo=UTC) - _EPOCH).total_seconds()
+
+_UNITS = {"w": 7 * DAY, "d": DAY, "h": 3600, "ms": 0.001, "m": 60, "s": 1}
+_NUMBER = r"[0-9]{1,15}(?:\.[0-9]{1,9})?"
+_SHORT_PART = re.compile(f"({_NUMBER})({'|'.join(_UNITS)})")
+_ISO = re.compile(
+    "P(?:({0})Y)?(?:({0})M)?(?:({0})W)?(?:({0})D)?(?:T(?:({0})H)?(?:({0})M)?(?:({0})S)?)?".format(_NUMBER)  # noqa: UP032
+)
+_ISO_UNITS = (365 * DAY, 30 * DAY, 7 * DAY, DAY, 3600, 60, 1)
+# Written for RE2 as well as Python: the CRD carries it.
+DURATION_PATTERN = f"^(?:(?:{_SHORT_PART.pattern})+|{_ISO.pattern})$"
+
+_INSTANT = re.compile(
+    r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(?:Z|([+-])(\d\d)(?::?(\d\d))?)?",
+    re.ASCII | re.IGNORECASE,
+)
+
+
+@lru_cache(maxsize=256)
+def parse_iso_duration(text: str) -> float | None:
+    """An xs:duration, or None. A month counts 30 days and a year 365."""
+    match = _ISO.fullmatch(text)
+    if not match or text[-1] in "PT":
+        return None
+    return sum(float(count) * unit for count, unit in zip(match.groups(), _ISO_UNITS, strict=True) if count)
+
+
+def parse_duration(text: str) -> float:
+    seconds = parse_iso_duration(text)
+    if seconds is not None:
+        return seconds
+    if not text or _SHORT_PART.sub("", text):
+        raise ValueError(f"{text!r} is not a duration; write it like 1h30m, 14d or PT90M")
+    return sum(float(count) * _UNITS[unit] for count, unit in _SHORT_PART.findall(text))
+
+
+def format_iso_duration(seconds: float) -> str:
+    minutes, rest = divmod(int(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    parts = "".join(f"{count}{unit}" for count, unit in ((hours, "H"), (minutes, "M"), (rest, "S")) if count)
+    return f"PT{parts or '0S'}"
+
+
+def parse_instant(text: str) -> float:
+    """An xs:dateTime as people write it, to the millisecond. No zone means UTC, as SAML has it."""
+    match = _INSTANT.fullmatch(text.strip())
+    if not match:
+        raise ValueError("not a date and time like 2030-01-31T12:00:00Z")
+    year, month, day, hour, minute, second = (int(part or 0) for part in match.groups()[:6])
+    fraction, sign, zone_hours, zone_minutes = match.groups()[6:]
+    clock = hour * 3600 + minute * 60 + second
+    if minute > 59 or second > 60 or clock > DAY:
+        raise ValueError("not a time of day")
+    offset = (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60) * (-1 if sign == "-" else 1)
+    midnight = (datetime(year, month, day, tzinfo=UTC) - _EPOCH).total_seconds()
+    instant = midnight + clock - offset + int((fraction or "")[:3].ljust(3, "0")) / 1000
+    return min(max(instant, _FIRST_INSTANT), _LAST_INSTANT)
+
+
+@lru_cache(maxsize=256)
+def format_instant(instant: float) -> str:
+    moment = _EPOCH + timedelta(milliseconds=round(min(instant, _LAST_INSTANT) * 1000))
+    return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds").replace("+00:00", "Z")
+
+
+def earliest(*instants: float | None) -> float | None:
+    """The least of them, where None stands for never."""
+    return min((instant for instant in instants if instant is not None), default=None)
