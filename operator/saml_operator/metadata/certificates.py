@@ -1,0 +1,102 @@
+"""Certificates and keys as found in the wild. `cryptography` refuses some that OpenSSL, and so every IdP, loads."""
+
+import base64
+import binascii
+import hashlib
+import re
+import warnings
+from dataclasses import dataclass
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
+from cryptography.utils import CryptographyDeprecationWarning
+
+from saml_operator.api.text import decode_text
+
+_ARMOURED = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END")
+_ARMOUR = re.compile(r"-----[A-Z0-9 ]+-----")
+_UNREADABLE = (ValueError, TypeError, KeyError, OverflowError, x509.InvalidVersion, UnsupportedAlgorithm)
+
+# Other people's certificates break rules (a negative serial number, say) that are not ours to enforce.
+warnings.filterwarnings("ignore", category=CryptographyDeprecationWarning, module=__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class PublicKey:
+    der: bytes
+
+    @property
+    def id(self) -> str:
+        return hashlib.sha256(self.der).hexdigest()[:32]
+
+
+def decode_base64(text: str) -> bytes:
+    """Ignores PEM armour, white space and missing padding."""
+    if "-" in text:
+        text = _ARMOUR.sub("", text)
+    return binascii.a2b_base64(text.encode("ascii", "ignore") + b"==")
+
+
+def der_blocks(data: bytes) -> list[bytes]:
+    """Each certificate or public key in PEM, bare base64 or DER."""
+    if data[:2] in (b"\x30\x81", b"\x30\x82", b"\x30\x59", b"\x30\x76"):
+        return [data]
+    try:
+        text = decode_text(data)
+    except ValueError:
+        # Only the remarks around the armour can be in a code page.
+        text = data.decode("latin-1")
+    blocks = _ARMOURED.findall(text.replace("\\n", "\n"))
+    if not blocks:
+        return [decode_base64(text)]
+    wanted = [decode_base64(body) for label, body in blocks if "CERTIFICATE" in label or "PUBLIC KEY" in label]
+    if not wanted:
+        raise ValueError(f"it holds a {blocks[0][0].lower()}")
+    return wanted
+
+
+def to_pem(der: bytes) -> str:
+    return f"-----BEGIN CERTIFICATE-----\n{base64.encodebytes(der).decode()}-----END CERTIFICATE-----\n"
+
+
+def public_key_of(der: bytes) -> PublicKey:
+    """The key of a certificate or a bare public key."""
+    for load in (_certificate_key, serialization.load_der_public_key, _lenient_certificate_key):
+        try:
+            key = load(der)
+        except _UNREADABLE:
+            continue
+        return PublicKey(key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo))
+    raise ValueError("it is not an X.509 certificate or a public key")
+
+
+def _certificate_key(der: bytes) -> PublicKeyTypes:
+    return x509.load_der_x509_certificate(der).public_key()
+
+
+def _lenient_certificate_key(der: bytes) -> PublicKeyTypes:
+    from asn1crypto.x509 import Certificate
+
+    return serialization.load_der_public_key(Certificate.load(der).public_key.dump())
+
+
+def load_public_keys(data: bytes) -> list[PublicKey]:
+    try:
+        return [public_key_of(der) for der in der_blocks(data)]
+    except binascii.Error:
+        raise ValueError("it is not PEM, base64 or DER") from None
+
+
+def expiry_of(der: bytes) -> float | None:
+    """None when it is no certificate at all."""
+    try:
+        return x509.load_der_x509_certificate(der).not_valid_after_utc.timestamp()
+    except _UNREADABLE:
+        from asn1crypto.x509 import Certificate
+
+        try:
+            return float(Certificate.load(der).not_valid_after.timestamp())
+        except (*_UNREADABLE, AttributeError):
+            return None

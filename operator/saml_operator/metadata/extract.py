@@ -1,0 +1,251 @@
+"""Turns one parsed EntityDescriptor into an `Entity`."""
+
+import binascii
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lxml import etree
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.spec import MAX_ENTITY_ID_LENGTH, ROLE_NAMES
+from saml_operator.api.times import earliest, parse_instant, parse_iso_duration
+from saml_operator.metadata import xml
+from saml_operator.metadata.certificates import decode_base64, expiry_of
+from saml_operator.metadata.entity import Entity, Role, Span, shorter_duration
+from saml_operator.metadata.spool import Spool
+from saml_operator.metadata.xml import Element
+
+_ROLES = {f"{{{xml.MD}}}{name}": name for name in ROLE_NAMES}
+_TAGS = (xml.ENTITY_ATTRIBUTES, xml.REGISTRATION_INFO)
+_UNCOVERED: tuple[Any, ...] = (xml.SIGNATURE, etree.Comment, etree.ProcessingInstruction)
+_OF_INTEREST = (*_ROLES, *_TAGS, *_UNCOVERED, xml.CERTIFICATE, xml.ENTITY, xml.GROUP)
+_ATTRIBUTE = f"{{{xml.SAML}}}Attribute"
+_URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
+# Random, so that no document can hold it.
+_MARK = f"mark-{secrets.token_hex(8)}"
+_MARK_START = f"<?{_MARK} ".encode()
+
+
+@dataclass(frozen=True, slots=True)
+class Inherited:
+    """What the groups around an entity hand down."""
+
+    valid_until: float | None = None
+    cache_duration: str | None = None
+    # Serialised saml:Attribute elements, and the nearest RegistrationInfo.
+    attributes: tuple[bytes, ...] = ()
+    registration_info: bytes | None = None
+
+    def through(self, element: Element) -> "Inherited":
+        until, duration = valid_until_of(element), element.get("cacheDuration")
+        if until is None and duration is None:
+            return self
+        # An unreadable cacheDuration only costs a hint; an unreadable validUntil could hide an expiry.
+        duration = duration.strip() if duration and parse_iso_duration(duration.strip()) is not None else None
+        return replace(
+            self,
+            valid_until=earliest(self.valid_until, until),
+            cache_duration=shorter_duration(self.cache_duration, duration),
+        )
+
+    def with_tags(self, extensions: Element) -> "Inherited":
+        etree.strip_elements(extensions, *_UNCOVERED, with_tail=False)
+        info = extensions.find(xml.REGISTRATION_INFO)
+        attributes = extensions.iterfind(f"{xml.ENTITY_ATTRIBUTES}/{_ATTRIBUTE}")
+        return replace(
+            self,
+            attributes=(*self.attributes, *map(xml.serialise, attributes)),
+            registration_info=self.registration_info if info is None else xml.serialise(info),
+        )
+
+
+def valid_until_of(element: Element) -> float | None:
+    text = element.get("validUntil")
+    try:
+        return parse_instant(text) if text and text.strip() else None
+    except ValueError as error:
+        raise Failure(Reason.INVALID_METADATA, f"the validUntil on line {element.sourceline} is {error}") from None
+
+
+def entity_id_of(element: Element) -> str | None:
+    return element.get("entityID", "").strip()[:MAX_ENTITY_ID_LENGTH] or None
+
+
+class Extraction:
+    """One entity on its way to the spool. It changes the element.
+
+    `original` is the element as it came, for the digest. It is set even when `store` then fails.
+    """
+
+    def __init__(self, element: Element, inherited: Inherited) -> None:
+        self._element = element
+        self._inherited = inherited
+        self._scan()
+        self._pristine = not (
+            self._has_uncovered
+            or inherited.attributes
+            or inherited.registration_info
+            or any(name in node.attrib for node in (element, *self._roles) for name in ("ID", "validUntil"))
+            or "cacheDuration" in element.attrib
+            or element.get("entityID") != entity_id_of(element)
+            or any("-" in text for texts in self._certificates.values() for text in texts)
+        )
+        # Most entities of a federation need no change, and are serialised only once.
+        self._spans: dict[Element, Span] = {}
+        self.original = self._serialise_with_spans() if self._pristine else xml.serialise(element)
+
+    def store(self, spool: Spool, signer: str, document: str, max_size: int) -> Entity:
+        element = self._element
+        entity_id = element.get("entityID", "").strip()
+        if not entity_id or len(entity_id) > MAX_ENTITY_ID_LENGTH:
+            problem = f"has no entityID, or one of over {MAX_ENTITY_ID_LENGTH} characters"
+            raise Failure(Reason.INVALID_METADATA, f"the EntityDescriptor on line {element.sourceline} {problem}")
+        validity = self._inherited.through(element)
+        role_validity = {role: valid_until_of(role) for role in self._roles}
+        body = self.original
+        if not self._pristine:
+            self._normalise(entity_id)
+            body = self._serialise_with_spans()
+        if self._has_nested_entity:
+            # Some consumers search the whole file, and would find an entity that no check was made on.
+            raise Failure(Reason.INVALID_METADATA, "it holds another EntityDescriptor inside it")
+        if len(body) > max_size:
+            raise Failure(
+                Reason.LIMIT_EXCEEDED,
+                f"the entity has {len(body):,} bytes, over --max-entity-size ({max_size:,}); "
+                "a ConfigMap holds 1 MiB, so link a large logo instead of embedding it",
+            )
+        roles = tuple(
+            Role(_ROLES[str(role.tag)], role_validity[role], self._certificate_expiry(role), self._spans.get(role))
+            for role in self._roles
+        )
+        attributes, authority = self._read_tags()
+        return Entity(
+            entity_id,
+            validity.valid_until,
+            validity.cache_duration,
+            roles,
+            attributes,
+            authority,
+            tuple(span for node, span in self._spans.items() if node not in role_validity),
+            signer,
+            document,
+            spool.append(body),
+            len(body),
+            spool,
+        )
+
+    def _scan(self) -> None:
+        self._roles: list[Element] = []
+        self._tags: list[Element] = []
+        self._certificates: dict[Element, set[str]] = {}
+        self._has_uncovered = self._has_nested_entity = False
+        for node in self._element.iterdescendants(*_OF_INTEREST):
+            tag = node.tag
+            if tag == xml.CERTIFICATE:
+                if self._roles:
+                    self._certificates.setdefault(self._roles[-1], set()).add(node.text or "")
+            elif tag in _TAGS:
+                self._tags.append(node)
+            elif tag in _ROLES:
+                if node.getparent() is self._element:
+                    self._roles.append(node)
+            elif tag in (xml.ENTITY, xml.GROUP):
+                self._has_nested_entity = True
+            else:
+                self._has_uncovered = True
+
+    def _normalise(self, entity_id: str) -> None:
+        element = self._element
+        etree.strip_elements(element, *_UNCOVERED, with_tail=False)
+        element.set("entityID", entity_id)
+        element.attrib.pop("cacheDuration", "")
+        for node in (element, *self._roles):
+            node.attrib.pop("ID", "")
+            node.attrib.pop("validUntil", "")
+        for node in element.iter(xml.CERTIFICATE):
+            if node.text and "-----" in node.text:
+                node.text = "".join(node.text.split("-----")[::2]).strip()
+        self._inherit_tags()
+        self._scan()
+
+    def _inherit_tags(self) -> None:
+        inherited = self._inherited
+        if not (inherited.attributes or inherited.registration_info):
+            return
+        extensions = self._element.find(xml.EXTENSIONS)
+        if extensions is None:
+            extensions = etree.SubElement(self._element, xml.EXTENSIONS)
+            self._element.insert(0, extensions)
+        if inherited.registration_info and extensions.find(xml.REGISTRATION_INFO) is None:
+            _graft(extensions, xml.parse(inherited.registration_info))
+        if inherited.attributes:
+            holder = extensions.find(xml.ENTITY_ATTRIBUTES)
+            if holder is None:
+                namespace = xml.ENTITY_ATTRIBUTES[1:].partition("}")[0]
+                holder = etree.SubElement(extensions, xml.ENTITY_ATTRIBUTES, nsmap={"mdattr": namespace})
+            for attribute in inherited.attributes:
+                _graft(holder, xml.parse(attribute))
+
+    def _removable(self) -> list[Element]:
+        """What a registration may cut out: roles and tags. An Extensions may not be left empty, so it goes whole."""
+        found = dict.fromkeys(self._roles if len(self._roles) > 1 else ())
+        by_parent: dict[Element | None, list[Element]] = {}
+        for tag in self._tags:
+            by_parent.setdefault(tag.getparent(), []).append(tag)
+        for parent, tags in by_parent.items():
+            whole = parent is not None and parent.tag == xml.EXTENSIONS and len(parent) == len(tags)
+            found.update(dict.fromkeys([parent] if whole and parent is not None else tags))
+        return list(found)
+
+    def _serialise_with_spans(self) -> bytes:
+        """Finds the byte range of each removable element by serialising it between two marks."""
+        removable = self._removable()
+        for index, node in enumerate(removable):
+            node.addprevious(etree.ProcessingInstruction(_MARK, str(2 * index)))
+            node.addnext(etree.ProcessingInstruction(_MARK, str(2 * index + 1)))
+        first, *marked = xml.serialise(self._element).split(_MARK_START)
+        pieces, position, positions = [first], len(first), {}
+        for piece in marked:
+            number, _, rest = piece.partition(b"?>")
+            positions[int(number)] = position
+            pieces.append(rest)
+            position += len(rest)
+        self._spans = {node: (positions[2 * index], positions[2 * index + 1]) for index, node in enumerate(removable)}
+        return b"".join(pieces)
+
+    def _certificate_expiry(self, role: Element) -> float | None:
+        expiry = None
+        for text in self._certificates.get(role, ()):
+            try:
+                expiry = earliest(expiry, expiry_of(decode_base64(text)))
+            except binascii.Error:
+                continue
+        return expiry
+
+    def _read_tags(self) -> tuple[tuple[tuple[str, str], ...], str | None]:
+        attributes: list[tuple[str, str]] = []
+        authority = None
+        for tag in self._tags:
+            extensions = tag.getparent()
+            if extensions is None or extensions.getparent() is not self._element:
+                continue
+            if tag.tag == xml.REGISTRATION_INFO:
+                authority = authority or tag.get("registrationAuthority", "").strip()
+                continue
+            for attribute in tag.iterchildren(_ATTRIBUTE):
+                if attribute.get("NameFormat", "").strip() == _URI_FORMAT:
+                    name = attribute.get("Name", "").strip()
+                    attributes += ((name, (value.text or "").strip()) for value in attribute)
+        return tuple(attributes), authority
+
+
+def _graft(parent: Element, source: Element) -> None:
+    """Copies rather than moves: a move lets lxml drop a prefix that only an xsi:type value uses."""
+    copy = etree.SubElement(parent, source.tag, dict(source.attrib), nsmap=source.nsmap)
+    copy.text, copy.tail = source.text, source.tail
+    children: Sequence[Element] = list(source)
+    for child in children:
+        _graft(copy, child)

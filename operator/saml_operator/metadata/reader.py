@@ -1,0 +1,352 @@
+"""Reads and verifies a metadata document in one pass, an entity at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import IO
+from xml.sax.saxutils import escape
+
+from lxml import etree
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.times import format_instant
+from saml_operator.metadata import xml
+from saml_operator.metadata.canonical import StreamingDigest, end_tag, start_tag
+from saml_operator.metadata.entity import Entity, Skip
+from saml_operator.metadata.extract import Extraction, Inherited, entity_id_of, valid_until_of
+from saml_operator.metadata.signature import Seal, Trust, invalid, key_info_certificates, open_seal
+from saml_operator.metadata.spool import Spool
+from saml_operator.metadata.stream import GrowingTree, Limits
+from saml_operator.metadata.xml import Element
+
+_UNSIGNED = Failure(Reason.SIGNATURE_MISSING, "neither it nor a group around it is signed")
+_NOT_CANONICAL = "the signed XML has no canonical form (a namespace URI is relative)"
+_MAX_INHERITED_BYTES = 64 * 1024
+
+
+@dataclass
+class Document:
+    entities: list[Entity] = field(default_factory=list)
+    skipped: list[Skip] = field(default_factory=list)
+    is_aggregate: bool = False
+    is_signed: bool = False
+    valid_until: float | None = None
+    # What the root's signature, checked or not, says about its signer. None when there is no signature.
+    claimed_certificates: list[bytes] | None = None
+
+
+def read_document(
+    file: IO[bytes],
+    spool: Spool,
+    trust: Trust | None,
+    limits: Limits,
+    now: float,
+    document_key: str = "",
+    progress: Callable[[int], None] | None = None,
+) -> Document:
+    """Returns only after every check holds. With no `trust`, signatures are dropped unchecked."""
+    seals: dict[int, Seal | Failure] = {}
+    reading = _Reading(spool, trust, limits, document_key, seals)
+    try:
+        document = reading.run(file, progress)
+        if reading.met_late_signature:
+            # The schema puts a signature first. One that came after content needs a second pass, its method known.
+            file.seek(0)
+            document = _Reading(spool, trust, limits, document_key, seals).run(file, progress)
+        if trust:
+            _check_root(document, trust, now)
+        _check_usable(document)
+    except Failure as failure:
+        failure.entity_id = reading.root_entity_id
+        raise
+    return document
+
+
+def _check_usable(document: Document) -> None:
+    if document.entities:
+        return
+    if not document.skipped:
+        raise Failure(Reason.INVALID_METADATA, "it holds no entities")
+    first = document.skipped[0]
+    raise Failure(
+        first.reason, f"no entity in it is usable: {first.message}" if document.is_aggregate else first.message
+    )
+
+
+def _check_root(document: Document, trust: Trust, now: float) -> None:
+    if trust.require_signed_root and not document.is_signed:
+        raise Failure(
+            Reason.SIGNATURE_MISSING,
+            "its root element is not signed; use the publisher's signed feed, "
+            "or set verify.requireSignedRoot: false if its entities are signed one by one",
+        )
+    if trust.max_validity is None:
+        return
+    if document.valid_until is None:
+        raise Failure(Reason.VALIDITY_TOO_LONG, "its root has no validUntil, which verify.maxValidity demands")
+    if document.valid_until > now + trust.max_validity:
+        raise Failure(
+            Reason.VALIDITY_TOO_LONG,
+            f"its validUntil, {format_instant(document.valid_until)}, is further ahead than verify.maxValidity",
+        )
+
+
+@dataclass
+class _Group:
+    element: Element
+    number: int
+    start: bytes
+    inherited: Inherited
+    # Why its entities are unusable, or why they are not signed.
+    broken: Failure | None
+    unsigned: Failure
+    has_text_out: bool = False
+    signatures: int = 0
+    # What came before its signature. None once other content, or the signature, has been seen.
+    preamble: list[bytes] | None = field(default_factory=list)
+
+
+@dataclass
+class _Cover:
+    """The signed group that is being read. Signatures inside it are mere content, so there is at most one."""
+
+    group: _Group
+    seal: Seal
+    digest: StreamingDigest
+    first_entity: int
+
+
+class _Reading:
+    def __init__(
+        self, spool: Spool, trust: Trust | None, limits: Limits, document_key: str, seals: dict[int, Seal | Failure]
+    ) -> None:
+        self._spool = spool
+        self._trust = trust
+        self._limits = limits
+        self._document_key = document_key
+        self._seals = seals
+        self._document = Document()
+        self._groups: list[_Group] = []
+        self._groups_seen = 0
+        self._cover: _Cover | None = None
+        self.met_late_signature = False
+        self.root_entity_id: str | None = None
+
+    def run(self, file: IO[bytes], progress: Callable[[int], None] | None) -> Document:
+        self._tree = GrowingTree(file, self._limits)
+        try:
+            for root, complete in self._tree:
+                self.root_entity_id = entity_id_of(root)
+                self._document.valid_until = valid_until_of(root)
+                self._document.is_aggregate = root.tag == xml.GROUP
+                if self._document.is_aggregate:
+                    self._drain(root, 0, complete)
+                elif complete:
+                    self._read_entity(root, None)
+                if progress:
+                    progress(len(self._document.entities))
+        except (etree.C14NError, etree.XMLSyntaxError):
+            raise invalid(_NOT_CANONICAL) from None
+        finally:
+            if self._cover:
+                self._cover.digest.abandon()
+        return self._document
+
+    def _drain(self, element: Element, depth: int, complete: bool) -> None:
+        """Reads and frees a group's finished children. The parser may still be writing the last one."""
+        if depth == len(self._groups):
+            self._enter(element)
+        group = self._groups[depth]
+        children = list(element)
+        if not group.has_text_out and (children or complete):
+            group.has_text_out = True
+            self._emit_text(group, element.text)
+        for child in children:
+            finished = complete or child is not children[-1]
+            if child.tag == xml.GROUP:
+                group.preamble = None
+                self._drain(child, depth + 1, finished)
+            elif finished:
+                self._read_child(group, child)
+            if finished:
+                self._emit_text(group, child.tail)
+                child.clear()
+                element.remove(child)
+                self._tree.freed()
+        if complete:
+            self._leave(group)
+
+    def _enter(self, element: Element) -> None:
+        parent = self._groups[-1] if self._groups else None
+        inherited, broken = (parent.inherited, parent.broken) if parent else (Inherited(), None)
+        try:
+            inherited = inherited.through(element)
+        except Failure as failure:
+            broken = failure.detached()
+        start = start_tag(xml.serialise(element))
+        group = _Group(element, self._groups_seen, start, inherited, broken, parent.unsigned if parent else _UNSIGNED)
+        self._groups.append(group)
+        self._groups_seen += 1
+        if self._groups_seen > self._limits.entities:
+            raise self._limits.too_many()
+        if self._cover:
+            self._cover.seal.refuse_duplicate_id(xml.parse(start + end_tag(start)))
+            self._cover.digest.open(start)
+        elif group.number in self._seals:
+            self._begin_cover(group)
+
+    def _leave(self, group: _Group) -> None:
+        self._groups.pop()
+        cover = self._cover
+        if cover is None:
+            return
+        cover.digest.close()
+        if cover.group is not group:
+            return
+        self._cover = None
+        try:
+            if group.signatures != 1:
+                raise invalid("one element has several signatures")
+            cover.digest.add(_instructions(group.element, cover.seal, preceding=False))
+            cover.seal.check(cover.digest.finish())
+            self._document.is_signed = not self._groups
+        except Failure as failure:
+            if not self._groups:
+                raise
+            entities = self._document.entities
+            self._document.skipped += (
+                Skip(entity.entity_id, failure.reason, failure.message) for entity in entities[cover.first_entity :]
+            )
+            del entities[cover.first_entity :]
+        finally:
+            cover.digest.abandon()
+
+    def _begin_cover(self, group: _Group) -> None:
+        seal = self._seals[group.number]
+        if isinstance(seal, Failure):
+            group.unsigned = seal
+            return
+        digest = seal.new_digest()
+        digest.add(_instructions(group.element, seal, preceding=True))
+        digest.open(start_tag(seal.form.as_apex(group.element, group.start + end_tag(group.start))))
+        for piece in group.preamble or ():
+            digest.add(piece)
+        self._cover = _Cover(group, seal, digest, len(self._document.entities))
+
+    def _emit_text(self, group: _Group, text: str | None) -> None:
+        if text and self._trust:
+            self._emit(group, escape(text, {"\r": "&#13;"}).encode())
+
+    def _emit(self, group: _Group, piece: bytes) -> None:
+        if self._cover:
+            self._cover.digest.add(piece)
+        elif group.preamble is not None:
+            group.preamble.append(piece)
+            if len(group.preamble) > 8:
+                group.preamble = None
+
+    def _emit_element(self, element: Element, serialised: bytes) -> None:
+        if self._cover:
+            seal = self._cover.seal
+            if seal.element_id and f'="{seal.element_id}"'.encode() in serialised:
+                seal.refuse_duplicate_id(element)
+            self._cover.digest.add(serialised)
+
+    def _read_child(self, group: _Group, child: Element) -> None:
+        if not isinstance(child.tag, str):
+            if isinstance(child, etree._ProcessingInstruction):
+                self._emit(group, xml.serialise(child))
+            return
+        if child.tag == xml.SIGNATURE and (self._cover is None or self._cover.group is group):
+            self._read_group_signature(group, child)
+        elif child.tag == xml.ENTITY:
+            self._read_entity(child, group)
+        else:
+            self._emit_element(child, xml.serialise(child))
+            # Tags on a group that no signature covers could have been put there by anyone.
+            if child.tag == xml.EXTENSIONS and (self._cover or not self._trust):
+                group.inherited = inherited = group.inherited.with_tags(child)
+                # Each entity gets a copy, so a small document could otherwise fill the disk.
+                if sum(map(len, (*inherited.attributes, inherited.registration_info or b""))) > _MAX_INHERITED_BYTES:
+                    raise Failure(Reason.LIMIT_EXCEEDED, "a group hands down more than 64 KiB of entity attributes")
+        group.preamble = None
+
+    def _read_group_signature(self, group: _Group, signature: Element) -> None:
+        group.signatures += 1
+        is_root = group.number == 0
+        if is_root:
+            self._document.claimed_certificates = key_info_certificates(signature)
+        if self._trust is None or group.number in self._seals:
+            return
+        try:
+            self._seals[group.number] = open_seal(signature, self._trust)
+        except Failure as failure:
+            if is_root:
+                raise
+            self._seals[group.number] = failure.detached()
+        if group.preamble is None:
+            self.met_late_signature = True
+        else:
+            self._begin_cover(group)
+
+    def _read_entity(self, element: Element, group: _Group | None) -> None:
+        document = self._document
+        if len(document.entities) + len(document.skipped) >= self._limits.entities:
+            raise self._limits.too_many()
+        if group is None and (signature := element.find(xml.SIGNATURE)) is not None:
+            document.claimed_certificates = key_info_certificates(signature)
+        entity_id = entity_id_of(element)
+        try:
+            signer = self._signer_of(element, group)
+        except Failure as failure:
+            if group is None and failure.reason != Reason.SIGNATURE_MISSING:
+                raise
+            document.skipped.append(Skip(entity_id, failure.reason, failure.message))
+            return
+        document.is_signed |= group is None and bool(signer)
+        extraction = Extraction(element, group.inherited if group else Inherited())
+        self._emit_element(element, extraction.original)
+        try:
+            if group and group.broken:
+                raise group.broken.detached()
+            document.entities.append(
+                extraction.store(self._spool, signer, self._document_key, self._limits.entity_size)
+            )
+        except Failure as failure:
+            document.skipped.append(Skip(entity_id, failure.reason, failure.message))
+        # Groups' namespaces and tags are copied into each entity, so output can outgrow input.
+        if (
+            document.entities
+            and document.entities[-1].offset - document.entities[0].offset > 4 * self._limits.document_size
+        ):
+            raise self._limits.too_large()
+
+    def _signer_of(self, element: Element, group: _Group | None) -> str:
+        if self._cover:
+            return self._cover.seal.signer
+        if self._trust is None:
+            return ""
+        signatures = element.findall(xml.SIGNATURE)
+        if not signatures:
+            raise group.unsigned.detached() if group else Failure(Reason.SIGNATURE_MISSING, "it is not signed")
+        if len(signatures) > 1:
+            raise invalid("one element has several signatures")
+        try:
+            seal = open_seal(signatures[0], self._trust)
+            seal.refuse_duplicate_id(element, allowed=1)
+            xml.remove(signatures[0])
+            digest = seal.new_digest()
+            digest.add(_instructions(element, seal, preceding=True))
+            digest.add(seal.form.as_apex(element, xml.serialise(element)))
+            digest.add(_instructions(element, seal, preceding=False))
+            seal.check(digest.finish())
+        except etree.C14NError:
+            raise invalid(_NOT_CANONICAL) from None
+        return seal.signer
+
+
+def _instructions(root: Element, seal: Seal, *, preceding: bool) -> bytes:
+    """The processing instructions before or after the root, if the signature covers them."""
+    if seal.element_id is not None:
+        return b""
+    found = [xml.serialise(node) for node in root.itersiblings(etree.ProcessingInstruction, preceding=preceding)]
+    return b"".join(reversed(found) if preceding else found)

@@ -1,0 +1,87 @@
+"""Signs documents that we serve, however large, without holding them as a tree."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from urllib.parse import quote
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from lxml import etree
+from signxml.algorithms import CanonicalizationMethod, DigestAlgorithm, SignatureMethod
+from signxml.signer import XMLSigner
+
+from saml_operator.metadata.canonical import Canonicalisation, StreamingDigest
+from saml_operator.metadata.certificates import der_blocks, public_key_of, to_pem
+from saml_operator.metadata.xml import serialise
+
+_MIN_RSA_BITS = 2048
+_START_TAG = re.compile(rb"<[^>]* xmlns[^>]*>")
+_ATTRIBUTE = re.compile(rb' ([^\s=]+)="([^"]*)"')
+_ABSOLUTE_URI = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*:[A-Za-z0-9._~:/?@!$'()*+,;=-]*(#[A-Za-z0-9._~:/-]*)?|")
+
+
+class _DigestSigner(XMLSigner):
+    """Has signxml build and sign the Signature for a digest that was computed as the document streamed by."""
+
+    digest = b""
+
+    def _get_digest(self, data: bytes, algorithm: DigestAlgorithm) -> bytes:
+        return self.digest
+
+
+@dataclass(frozen=True)
+class SigningKey:
+    key: rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
+    certificate: str
+    id: str
+
+    @classmethod
+    def load(cls, key_pem: bytes, certificate_pem: bytes) -> "SigningKey":
+        try:
+            key = serialization.load_pem_private_key(key_pem, None)
+        except (ValueError, TypeError, UnsupportedAlgorithm):
+            raise ValueError("the key is not an unencrypted PEM private key") from None
+        if not isinstance(key, rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey):
+            raise ValueError("the key must be RSA or ECDSA")
+        if isinstance(key, rsa.RSAPrivateKey) and key.key_size < _MIN_RSA_BITS:
+            raise ValueError(f"an RSA key must have at least {_MIN_RSA_BITS} bits")
+        leaf = der_blocks(certificate_pem)[0]
+        if serialization.load_der_public_key(public_key_of(leaf).der) != key.public_key():
+            raise ValueError("the certificate is not the key's")
+        return cls(key, to_pem(leaf), hashlib.sha256(leaf).hexdigest())
+
+    def signature(self, element_id: str, start: bytes, content: Iterable[bytes]) -> bytes:
+        """The ds:Signature to put straight after `start`, a start tag with this ID. `content` is whole nodes."""
+        digest = StreamingDigest("sha256", Canonicalisation(exclusive=True))
+        try:
+            digest.open(start)
+            for piece in content:
+                digest.add(piece)
+            digest.close()
+            signer = _DigestSigner(
+                signature_algorithm=SignatureMethod.RSA_SHA256
+                if isinstance(self.key, rsa.RSAPrivateKey)
+                else SignatureMethod.ECDSA_SHA256,
+                c14n_algorithm=CanonicalizationMethod.EXCLUSIVE_XML_CANONICALIZATION_1_0,
+            )
+            signer.digest = digest.finish()
+        finally:
+            digest.abandon()
+        stand_in = etree.Element("signed", ID=element_id)
+        return serialise(signer.sign(stand_in, key=self.key, cert=self.certificate, reference_uri=element_id)[0])
+
+
+def make_signable(element: bytes) -> bytes:
+    """XML with a relative or odd namespace URI has no canonical form. No SAML namespace is one, so such a URI is
+    made absolute: otherwise one entity could keep the whole aggregate from being signed."""
+
+    def attribute(found: re.Match[bytes]) -> bytes:
+        name, value = found.groups()
+        if name.partition(b":")[0] != b"xmlns" or _ABSOLUTE_URI.fullmatch(value):
+            return found[0]
+        return b' %s="urn:x-relative:%s"' % (name, quote(value, safe="").encode())
+
+    return _START_TAG.sub(lambda tag: _ATTRIBUTE.sub(attribute, tag[0]), element)

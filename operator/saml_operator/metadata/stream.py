@@ -1,0 +1,165 @@
+"""Feeds a document from outside to libxml2 a chunk at a time, within limits, and words what goes wrong."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+from lxml import etree
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.text import marked_encoding
+from saml_operator.metadata import xml
+from saml_operator.metadata.xml import Element
+
+_CHUNK_BYTES = 128 * 1024
+# One entity is held as a tree. Under these bounds an oversized one is only skipped; over them the document is refused.
+_MAX_HELD_BYTES = 16 * 1024 * 1024
+_MAX_HELD_NODES = 200_000
+_DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
+_PROLOG = re.compile(rb"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
+_HTML = re.compile(rb"<(!doctype\s+html|html|head|body|title|meta|script|h1|div|p)[\s>]", re.IGNORECASE)
+
+# The most that leaves room in a ConfigMap for the key and the validity attributes.
+LARGEST_ENTITY = 999_000
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    document_size: int = 256 * 1000 * 1000
+    entity_size: int = LARGEST_ENTITY
+    entities: int = 200_000
+    depth: int = 64
+
+    def too_large(self) -> Failure:
+        return Failure(
+            Reason.LIMIT_EXCEEDED,
+            f"it is larger than {self.document_size:,} bytes; if that is expected, raise --max-document-size",
+        )
+
+    def too_deep(self) -> Failure:
+        return Failure(Reason.LIMIT_EXCEEDED, f"its elements are nested deeper than --max-depth ({self.depth})")
+
+    def too_many(self) -> Failure:
+        return Failure(
+            Reason.LIMIT_EXCEEDED,
+            f"it holds more than {self.entities:,} entities; if that is expected, raise --max-entities",
+        )
+
+
+def _not_metadata(problem: str) -> Failure:
+    return Failure(Reason.INVALID_METADATA, problem)
+
+
+_HAS_DTD = "it has a DTD (<!DOCTYPE>), which metadata may not; remove it"
+_WRONG_ROOT = "its root is not a SAML 2.0 EntityDescriptor or EntitiesDescriptor; check the address"
+
+
+class GrowingTree:
+    """Iterating yields (root, is complete) after each chunk. The caller removes what it is done with."""
+
+    def __init__(self, file: IO[bytes], limits: Limits) -> None:
+        self._file = file
+        self._limits = limits
+        self._held_bytes = self._held_nodes = 0
+
+    def freed(self) -> None:
+        self._held_bytes = self._held_nodes = 0
+
+    def __iter__(self) -> Iterator[tuple[Element, bool]]:
+        # Every encoding is turned into UTF-8 first, whatever the declaration then says.
+        parser = etree.XMLPullParser(("start",), tag=(xml.ENTITY, xml.GROUP), encoding="utf-8", **xml.PARSER_OPTIONS)
+        too_deep = etree.XPath(f"boolean({'/'.join('*' * self._limits.depth)})")
+        root: Element | None = None
+        started = False
+        try:
+            for chunk in self._chunks():
+                if not started:
+                    chunk = chunk.lstrip()
+                    if not chunk:
+                        continue
+                    _check_beginning(chunk)
+                    started = True
+                self._hold(chunk)
+                parser.feed(chunk)
+                for _, element in parser.read_events():
+                    root = _checked_root(element) if root is None else root
+                if root is not None:
+                    if too_deep(root):
+                        raise self._limits.too_deep()
+                    yield root, False
+            if not started:
+                raise _not_metadata("it is empty")
+            yield _checked_root(parser.close()), True
+        except etree.XMLSyntaxError as error:
+            raise self._explain(error) from None
+
+    def _hold(self, chunk: bytes) -> None:
+        if self._held_bytes:
+            self._held_nodes += chunk.count(b"<") + chunk.count(b"=")
+        self._held_bytes += len(chunk)
+        if self._held_bytes > _MAX_HELD_BYTES or self._held_nodes > _MAX_HELD_NODES:
+            raise Failure(
+                Reason.LIMIT_EXCEEDED,
+                f"one element in it is far larger than --max-entity-size ({self._limits.entity_size:,} bytes)",
+            )
+
+    def _chunks(self) -> Iterator[bytes]:
+        chunk, size = self._file.read(_CHUNK_BYTES), 0
+        encoding = encoding_of(chunk)
+        try:
+            # bytes.decode, unlike the registry, refuses codecs such as zlib that are not text encodings.
+            b"<a/>".decode(encoding, "ignore")
+            decoder = None if codecs.lookup(encoding).name == "utf-8" else codecs.getincrementaldecoder(encoding)()
+            while chunk:
+                size += len(chunk)
+                if size > self._limits.document_size:
+                    raise self._limits.too_large()
+                yield decoder.decode(chunk).encode() if decoder else chunk
+                chunk = self._file.read(_CHUNK_BYTES)
+        except (LookupError, UnicodeError):
+            raise _not_metadata(
+                f"it cannot be read as {encoding[:40]}, which it claims to be; save it as UTF-8"
+            ) from None
+
+    def _explain(self, error: etree.XMLSyntaxError) -> Failure:
+        """libxml2's own message quotes the document, so only the kind of error and its place are passed on."""
+        line, column = error.position
+        kind = next((name for name, code in vars(etree.ErrorTypes).items() if code == error.code), "")
+        if "depth" in str(error.msg):
+            return self._limits.too_deep()
+        if kind == "ERR_RESOURCE_LIMIT":
+            return Failure(Reason.LIMIT_EXCEEDED, f"a value on line {line} is far larger than --max-entity-size")
+        if kind == "ERR_INVALID_ENCODING":
+            return _not_metadata(f"line {line} is not UTF-8; save it as UTF-8 or declare its encoding")
+        words = kind.removeprefix("NS_").removeprefix("ERR_").replace("_", " ").lower()
+        return _not_metadata(f"it is not well-formed XML, or was cut off: {words} at line {line}, column {column}")
+
+
+def encoding_of(head: bytes) -> str:
+    if marked := marked_encoding(head):
+        return marked
+    declared = _DECLARED.match(head.lstrip())
+    name = declared[1].decode() if declared else "utf-8"
+    # A declaration that reads as ASCII is not in UTF-16, though .NET often says so.
+    return "utf-8" if name.lower().replace("-", "").startswith(("utf16", "utf32", "unicode")) else name
+
+
+def _check_beginning(head: bytes) -> None:
+    prolog = _PROLOG.match(head)
+    rest = head[prolog.end() if prolog else 0 :]
+    if _HTML.match(rest):
+        raise _not_metadata("it is an HTML page, not SAML metadata; check the address, and that it needs no login")
+    if rest.startswith(b"<!DOCTYPE"):
+        raise _not_metadata(_HAS_DTD)
+    if rest and not rest.startswith(b"<"):
+        raise _not_metadata("it is not XML; check the address")
+
+
+def _checked_root(element: Element) -> Element:
+    if element.getroottree().docinfo.doctype:
+        raise _not_metadata(_HAS_DTD)
+    if element.getparent() is not None or element.tag not in (xml.ENTITY, xml.GROUP):
+        raise _not_metadata(_WRONG_ROOT)
+    return element

@@ -1,0 +1,60 @@
+"""Names and the one safe parser configuration."""
+
+from typing import Any
+
+from lxml import etree
+
+Element = etree._Element
+
+MD = "urn:oasis:names:tc:SAML:2.0:metadata"
+DS = "http://www.w3.org/2000/09/xmldsig#"
+SAML = "urn:oasis:names:tc:SAML:2.0:assertion"
+
+ENTITY = f"{{{MD}}}EntityDescriptor"
+GROUP = f"{{{MD}}}EntitiesDescriptor"
+EXTENSIONS = f"{{{MD}}}Extensions"
+SIGNATURE = f"{{{DS}}}Signature"
+CERTIFICATE = f"{{{DS}}}X509Certificate"
+ENTITY_ATTRIBUTES = "{urn:oasis:names:tc:SAML:metadata:attribute}EntityAttributes"
+REGISTRATION_INFO = "{urn:oasis:names:tc:SAML:metadata:rpi}RegistrationInfo"
+
+DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
+PARSER_OPTIONS: dict[str, Any] = {
+    "resolve_entities": False,
+    "load_dtd": False,
+    "no_network": True,
+    "collect_ids": False,
+}
+
+
+def new_parser() -> etree.XMLParser:
+    parser: etree.XMLParser = etree.XMLParser(**PARSER_OPTIONS)
+    return parser
+
+
+def parse(data: bytes) -> Element:
+    """For XML that this program serialised. Documents from outside go through `reader`."""
+    return etree.fromstring(data, new_parser())
+
+
+def serialise(element: Element) -> bytes:
+    """The element alone, with every namespace in scope declared on it."""
+    return etree.tostring(element, encoding="utf-8", with_tail=False)
+
+
+def text_of(element: Element) -> str:
+    """All of its text: `element.text` stops at a comment, which a signature does not cover."""
+    return (element.text or "") + "".join(child.tail or "" for child in element)
+
+
+def remove(element: Element) -> None:
+    """Takes the element out and leaves the text after it in place."""
+    parent, previous = element.getparent(), element.getprevious()
+    if parent is None:
+        return
+    if element.tail:
+        if previous is None:
+            parent.text = (parent.text or "") + element.tail
+        else:
+            previous.tail = (previous.tail or "") + element.tail
+    parent.remove(element)
