@@ -1,0 +1,1 @@
+"""The places that metadata is read from, one module a kind."""

@@ -1,0 +1,122 @@
+"""How a source connects: TLS material, credentials and proxy."""
+
+import base64
+import re
+import ssl
+import tempfile
+import urllib.request
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+import httpx
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.source import Source
+from saml_operator.metadata.certificates import der_blocks, to_pem
+from saml_operator.sources.base import Context
+from saml_operator.sources.placeholders import expand
+from saml_operator.sources.references import read_pem, read_secret
+
+TLS_KEYS = ("tls.crt", "tls.key", "ca.crt")
+PROXY_KEYS = ("proxyUsername", "proxyPassword")
+_HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+_OUR_HEADERS = {"host", "content-length", "transfer-encoding", "connection", "upgrade", "accept-encoding"}
+
+
+@dataclass(frozen=True)
+class Connection:
+    ca: str | None = None
+    # The certificate and its key, as one PEM text.
+    client_certificate: str | None = field(default=None, repr=False)
+    proxy: str | None = field(default=None, repr=False)
+    # These carry credentials, so they go to the source's own origin only.
+    headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.ca, self.client_certificate, self.proxy, self.headers
+
+
+async def http_connection(context: Context, source: Source) -> Connection:
+    secret = await read_secret(context, source, "username", "password", "token", *TLS_KEYS, *PROXY_KEYS)
+    return await connection_from(context, source, secret)
+
+
+async def connection_from(context: Context, source: Source, secret: dict[str, str]) -> Connection:
+    for pair in (("tls.crt", "tls.key"), ("tls.key", "tls.crt")):
+        if pair[0] in secret and pair[1] not in secret:
+            raise Failure(Reason.REFERENCE_NOT_FOUND, f"the Secret has {pair[0]} but no {pair[1]}")
+    headers = {name.lower(): value.strip() for name, value in source.headers.items()}
+    for name in headers:
+        if name in _OUR_HEADERS or not _HEADER_NAME.fullmatch(name):
+            raise Failure(Reason.INVALID_SPEC, f"headers may not set {name[:100]!r}")
+    if "token" in secret:
+        token = secret["token"].strip()
+        if not (token.isascii() and token.isprintable()):
+            raise Failure(Reason.INVALID_SPEC, "the Secret's token has a line break or a non-ASCII character in it")
+        headers["authorization"] = f"Bearer {token}"
+    elif "username" in secret or "password" in secret:
+        headers["authorization"] = basic_authorization(secret.get("username", ""), secret.get("password", ""))
+    ca = await read_pem(context, source.ca) if source.ca else secret.get("ca.crt", "").encode()
+    try:
+        authorities = "".join(map(to_pem, der_blocks(ca))) if ca else None
+    except ValueError:
+        raise Failure(Reason.INVALID_SPEC, "ca is not a PEM certificate") from None
+    proxy = expand(source.proxy, context.policy.variables) if source.proxy else None
+    if proxy and "proxyUsername" in secret:
+        login = ":".join(quote(secret.get(key, ""), safe="") for key in PROXY_KEYS)
+        proxy = proxy.replace("://", f"://{login}@", 1)
+    return Connection(
+        ca=authorities,
+        client_certificate=f"{secret['tls.crt']}\n{secret['tls.key']}\n" if "tls.crt" in secret else None,
+        proxy=proxy,
+        headers=tuple(sorted(headers.items())),
+    )
+
+
+def basic_authorization(username: str, password: str) -> str:
+    return "Basic " + base64.b64encode(f"{username}:{password}".encode()).decode()
+
+
+def label_of(url: str) -> str:
+    """The address without what may be a credential."""
+    scheme, separator, rest = re.split(r"[?;]|(?<!\$\{)#", re.sub(r"(?<=://)[^/]*@", "", url))[0].partition("://")
+    # A password with a / or # in it is not valid in a URL, and is a password all the same.
+    if "@" in url and re.match(r"[^/\[]*:(?!\d*(/|$))", rest):
+        return scheme + separator + "…"
+    return scheme + separator + rest
+
+
+def operator_proxy(url: str) -> str | None:
+    """The proxy that the operator's own environment names for this address."""
+    proxies = _environment_proxies()
+    parts = urlsplit(url)
+    proxy = proxies.get(parts.scheme) or proxies.get("all")
+    if not proxy or urllib.request.proxy_bypass_environment(parts.netloc.rpartition("@")[2], proxies):  # type: ignore[attr-defined]
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+_environment_proxies = lru_cache(maxsize=1)(urllib.request.getproxies_environment)
+
+
+@lru_cache(maxsize=32)
+def tls_context(ca: str | None, client_certificate: str | None, scratch: Path) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cadata=ca) if ca else httpx.create_ssl_context()
+    except ssl.SSLError:
+        raise Failure(Reason.INVALID_SPEC, "ca is not a PEM certificate") from None
+    if client_certificate:
+        # OpenSSL takes a key only from a file.
+        with tempfile.NamedTemporaryFile("w", dir=scratch) as file:
+            file.write(client_certificate)
+            file.flush()
+            try:
+                context.load_cert_chain(file.name, password="")
+            except ssl.SSLError:
+                raise Failure(
+                    Reason.INVALID_SPEC, "tls.crt and tls.key are not a PEM certificate and its unencrypted key"
+                ) from None
+    return context

@@ -1,0 +1,1 @@
+"""Drivers for stores. They run in a child process: see `sources.isolated`."""

@@ -1,0 +1,56 @@
+"""CAS's collection in MongoDB."""
+
+from typing import Any
+from urllib.parse import parse_qsl, unquote
+
+import pymongo
+from pymongo.errors import ConfigurationError, OperationFailure
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.sources.stores.job import Job, fetch_failed
+
+# Other options name local files, or log in with the operator's cloud or Kubernetes identity.
+_OPTIONS = {
+    "appname", "authmechanism", "authsource", "compressors", "connecttimeoutms", "directconnection", "journal",
+    "loadbalanced", "maxidletimems", "maxpoolsize", "minpoolsize", "readconcernlevel", "readpreference", "replicaset",
+    "retryreads", "retrywrites", "serverselectiontimeoutms", "sockettimeoutms", "ssl", "tls", "w", "wtimeoutms",
+}  # fmt: skip
+_MECHANISMS = {"SCRAM-SHA-1", "SCRAM-SHA-256", "PLAIN", "MONGODB-X509"}
+_SERVER_SELECTION_MS = 10_000
+
+
+def _checked_url(job: Job) -> str:
+    url = job.secret["url"].strip()
+    scheme, _, rest = url.partition("://")
+    if scheme not in ("mongodb", "mongodb+srv"):
+        raise Failure(Reason.INVALID_SPEC, "the Secret's url must be mongodb:// or mongodb+srv://")
+    for name, value in parse_qsl(rest.partition("?")[2].replace(";", "&"), keep_blank_values=True):
+        if name.lower() not in _OPTIONS or (name.lower() == "authmechanism" and value not in _MECHANISMS):
+            known = name if name.isalpha() and len(name) < 40 else "(unreadable)"
+            raise Failure(Reason.SOURCE_NOT_ALLOWED, f"the URL option {known} is refused; for TLS use ca and secretRef")
+    if scheme == "mongodb":
+        for server in rest.partition("?")[0].rpartition("@")[2].partition("/")[0].split(","):
+            job.reach(unquote(server[1:].partition("]")[0] if server.startswith("[") else server.partition(":")[0]))
+    return url
+
+
+def read(job: Job) -> None:
+    options: dict[str, Any] = {name: job.secret[name] for name in ("username", "password") if name in job.secret}
+    for name, path in (("tlsCAFile", job.ca_file), ("tlsCertificateKeyFile", job.certificate_file)):
+        if path:
+            options |= {"tls": True, name: path}
+    try:
+        client: pymongo.MongoClient[dict[str, Any]] = pymongo.MongoClient(
+            _checked_url(job), serverSelectionTimeoutMS=_SERVER_SELECTION_MS, **options
+        )
+        database = client.get_database(job.settings.get("database"))
+    except (ConfigurationError, ValueError):
+        raise Failure(
+            Reason.INVALID_SPEC, "the Secret's url is not valid, or no database is named in it or in mongodb.database"
+        ) from None
+    with client:
+        try:
+            for found in database[job.settings["collection"]].find(sort=[("_id", 1)]):
+                job.add(f"{found.get('name')} (id {found['_id']})", found.get("value"), found.get("signature"))
+        except OperationFailure as error:
+            raise fetch_failed(f"the server refused (code {error.code}); check the user, password and roles") from None

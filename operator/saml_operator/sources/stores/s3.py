@@ -1,0 +1,102 @@
+"""An S3 bucket in which every object is a document."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import boto3
+from botocore import UNSIGNED
+from botocore.config import Config
+from botocore.exceptions import ClientError
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.sources.stores.job import Job, fetch_failed
+
+_SIGNATURES = "signatures.json"
+_ADVICE = {
+    "NoSuchBucket": "there is no such bucket",
+    "AccessDenied": "access was denied; check secretRef (the operator's identity needs --allow-ambient-credentials)",
+    "InvalidAccessKeyId": "the access key is unknown; check secretRef",
+    "SignatureDoesNotMatch": "the secret key is wrong; check secretRef",
+    "PermanentRedirect": "the bucket is in another region; set s3.region",
+}
+
+
+def _credentials(job: Job) -> tuple[str | None, str | None, str | None]:
+    if job.ambient:
+        with job.unguarded():
+            found = boto3.Session().get_credentials()
+            if found is None:
+                raise fetch_failed("the operator has no cloud identity; set secretRef")
+            frozen = found.get_frozen_credentials()
+        return frozen.access_key, frozen.secret_key, frozen.token
+
+    def first(*names: str) -> str | None:
+        return next((job.secret[name].strip() for name in names if name in job.secret), None)
+
+    key = first("accessKeyID", "AWS_ACCESS_KEY_ID", "username")
+    secret = first("secretAccessKey", "AWS_SECRET_ACCESS_KEY", "password")
+    if bool(key) != bool(secret):
+        raise Failure(Reason.REFERENCE_NOT_FOUND, "the Secret needs both accessKeyID and secretAccessKey")
+    return key, secret, first("sessionToken", "AWS_SESSION_TOKEN")
+
+
+def _client(job: Job) -> Any:
+    key, secret, token = _credentials(job)
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+    endpoint = job.settings.get("endpoint")
+    config = Config(
+        signature_version="s3v4" if key else UNSIGNED,
+        s3={"addressing_style": "path" if endpoint else "auto"},
+        proxies=dict.fromkeys(("http", "https"), job.proxy) if job.proxy else {},
+        client_cert=job.certificate_file,
+        retries={"total_max_attempts": 2},
+    )
+    client = boto3.client(
+        "s3",
+        endpoint_url=endpoint,
+        region_name=job.settings["region"],
+        aws_access_key_id=key,
+        aws_secret_access_key=secret,
+        aws_session_token=token,
+        verify=job.ca_file or os.environ.get("SSL_CERT_FILE"),
+        config=config,
+    )
+    job.reach_over_http(urlsplit(client.meta.endpoint_url).hostname or "")
+    return client
+
+
+def read(job: Job) -> None:
+    try:
+        _read(job, _client(job))
+    except ClientError as error:
+        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        code = error.response.get("Error", {}).get("Code")
+        fallback = _ADVICE["AccessDenied"] if status == 403 else f"the server answered HTTP {status}"
+        raise fetch_failed(_ADVICE.get(code, fallback)) from None
+
+
+def _read(job: Job, client: Any) -> None:
+    bucket, last = job.settings["bucket"], job.last_objects
+    known = json.loads(Path(last, _SIGNATURES).read_text()) if last and Path(last, _SIGNATURES).exists() else {}
+    signatures = {}
+    for page in client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=job.settings.get("prefix", "")):
+        for listed in page.get("Contents", ()):
+            key = listed["Key"]
+            if key.endswith("/"):
+                continue
+            job.expect(listed["Size"])
+            # The ETag stays the same when only the metadata, and so the signer, is replaced.
+            file = hashlib.sha256(repr((key, listed.get("ETag"), listed.get("LastModified"))).encode()).hexdigest()
+            if last and file in known:
+                data, signatures[file] = Path(last, file).read_bytes(), known[file]
+            else:
+                reply = client.get_object(Bucket=bucket, Key=key)
+                job.expect(reply["ContentLength"])
+                data = reply["Body"].read()
+                signatures[file] = {name.lower(): value for name, value in reply["Metadata"].items()}.get("signature")
+            job.add(key, data, signatures[file], file)
+    Path(_SIGNATURES).write_text(json.dumps(signatures))

@@ -1,0 +1,32 @@
+"""`url`: one document over HTTP, with mirrors."""
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.source import HTTPS_ONLY, Source
+from saml_operator.sources.base import Context, Location, RawDocument, Reply
+from saml_operator.sources.connection import Connection, http_connection, label_of
+from saml_operator.sources.http import download
+from saml_operator.sources.placeholders import expand
+
+
+async def locate(source: Source, context: Context) -> list[Location]:
+    assert source.url is not None
+    connection = await http_connection(context, source)
+    return [_location(source, context, connection, written) for written in (source.url, *(source.mirrors or ()))]
+
+
+def expand_address(source: Source, context: Context, written: str) -> str:
+    """The schema could not see what a placeholder stands for, so its rule on plain http is applied again."""
+    address = expand(written, context.policy.variables).strip()
+    if source.needs_https and address.lower().startswith("http:"):
+        raise Failure(Reason.INVALID_SPEC, HTTPS_ONLY[1])
+    return address
+
+
+def _location(source: Source, context: Context, connection: Connection, written: str) -> Location:
+    address = expand_address(source, context, written)
+
+    async def read(previous: object, bypass_caches: bool) -> Reply | None:
+        got = await download(context.reach, address, connection, previous, bypass_caches=bypass_caches)
+        return None if got is None else Reply([RawDocument(lambda: got.body)], got.validator)
+
+    return Location(label_of(written), ("url", address, connection.identity), read)
