@@ -1,0 +1,266 @@
+"""Asks a registration's sources, through the cache, and judges each answer against the last accepted one."""
+
+import asyncio
+import errno
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from saml_operator.api.failure import Failure, Reason, frames_of
+from saml_operator.api.model import fingerprint
+from saml_operator.api.registration import Registration
+from saml_operator.api.source import Source
+from saml_operator.api.status import SourceStatus
+from saml_operator.api.times import format_instant, parse_duration
+from saml_operator.metadata.signature import Trust
+from saml_operator.resolution.admission import Admission
+from saml_operator.resolution.cache import NEVER, FeedCache, Holding, Need
+from saml_operator.resolution.feed import Feed, build_feed
+from saml_operator.resolution.policy import Policy
+from saml_operator.resolution.schedule import refresh_interval
+from saml_operator.sources import kinds
+from saml_operator.sources.base import Context, Location, Reach, References
+from saml_operator.sources.references import read_trust
+from saml_operator.sources.threads import in_thread
+
+MAX_TIMEOUT = 600
+_SHRINK_FLOOR = 20
+log = logging.getLogger(__name__)
+
+
+class Observer:
+    """Told what the fetcher does. Override what you need."""
+
+    def fetched(self, kind: str, result: str, seconds: float) -> None: ...
+    def reused(self, kind: str) -> None: ...
+    def content_changed(self, place: str, slot_key: str) -> None: ...
+    def progress(self, label: str, entities: int) -> None: ...
+
+
+@dataclass(frozen=True)
+class SourceResult:
+    source: Source
+    state: SourceStatus
+    # This attempt's feed or, after a failure, the last accepted one if the cache still has it.
+    feed: Feed | None
+    failure: Failure | None
+    asked_at: float | None = None
+
+
+def places_of(registration: Registration, source: Source) -> list[str]:
+    """Names for a source's locations that need no Secret read. Equal slots have equal places."""
+    if source.url:
+        return [source.url, *(source.mirrors or ())]
+    shared = source.git or source.s3 or source.sql or source.mongodb or source.redis or source.file
+    per_entity = source.mdq or source.rest
+    if per_entity:
+        return [fingerprint(per_entity, registration.spec.entity_id)]
+    return [fingerprint(shared)] if shared else []
+
+
+def source_states(registration: Registration) -> list[SourceStatus]:
+    """What status remembers of each source: nothing, once `spec.sources` has changed."""
+    ids, states = [source.id for source in registration.spec.sources], registration.status.sources or []
+    return states if [state.id for state in states] == ids else [SourceStatus(id=name) for name in ids]
+
+
+class Fetcher:
+    def __init__(
+        self,
+        policy: Policy,
+        references: References,
+        directory: Path,
+        cache: FeedCache,
+        clock: Callable[[], float] = time.time,
+        observer: Observer | None = None,
+    ) -> None:
+        self._policy = policy
+        self._references = references
+        self._directory = directory
+        self._cache = cache
+        self._clock = clock
+        self._observer = observer or Observer()
+        self._admission = Admission()
+
+    async def fetch(
+        self, registration: Registration, annotations: str, invalidated: float | None = None, is_retry: bool = False
+    ) -> list[SourceResult]:
+        """`invalidated` is the monotonic time of an invalidation that the answers must be later than."""
+        before = self._cache.peek(registration.key) or Holding()
+        after = Holding(seen=dict(before.seen))
+        # A retry is for the sources that failed. The others are not asked before their time.
+        spare = is_retry and any(state.reason for state in source_states(registration))
+
+        async def ask(old: SourceResult) -> SourceResult:
+            try:
+                feed, at = await self._first_good(
+                    registration, old, annotations, after, invalidated, spare and not old.failure
+                )
+            except Failure as failure:
+                state = old.state.model_copy(update={"reason": failure.reason, "message": failure.message})
+                return SourceResult(old.source, state, old.feed, failure.detached(), self._clock())
+            state = SourceStatus(
+                id=old.source.id,
+                accepted_generation=registration.generation,
+                accepted_annotations=annotations,
+                entity_count=feed.count,
+                valid_until=feed.valid_until if feed.is_signed_aggregate else None,
+            )
+            return SourceResult(old.source, state, feed, None, at)
+
+        async with self._admission.enter():
+            olds = self.recall(registration)
+            results = [await ask(olds[0])] if len(olds) == 1 else await asyncio.gather(*map(ask, olds))
+        after.accepted = {result.source.id: result.feed for result in results if result.feed}
+        after.seen = {key: seen for key, seen in after.seen.items() if key in after.slots}
+        # These would keep the feeds that were just replaced, and so count against the cache's size.
+        del olds, before
+        self._cache.keep(registration.key, after)
+        return list(results)
+
+    def recall(self, registration: Registration) -> list[SourceResult]:
+        """The outcome of the last attempt, as far as status and the cache still know it."""
+        holding = self._cache.peek(registration.key) or Holding()
+        results = []
+        for source, state in zip(registration.spec.sources, source_states(registration), strict=True):
+            feed = holding.accepted.get(source.id)
+            failure = Failure.from_status(state.reason, state.message) if state.reason else None
+            results.append(SourceResult(source, state, feed if feed and feed.is_intact() else None, failure))
+        return results
+
+    def may_share(self, registration: Registration, slot_key: str) -> bool:
+        holding = self._cache.peek(registration.key)
+        return holding is None or slot_key in holding.slots
+
+    async def has_news(self, registration: Registration) -> bool:
+        """Whether another registration has brought in content for a slot of this one. Fetches nothing."""
+        holding = self._cache.peek(registration.key)
+        if holding is None:
+            holding = Holding()
+            for source in registration.spec.sources:
+                try:
+                    _, located = await self._locate(registration, source)
+                except Failure:
+                    continue
+                holding.slots |= {key: self._cache.slot(key) for key, _ in located}
+            self._cache.keep(registration.key, holding)
+        return any(slot.changed > holding.seen.get(key, NEVER) for key, slot in holding.slots.items())
+
+    async def _locate(
+        self, registration: Registration, source: Source
+    ) -> tuple[Trust | None, list[tuple[str, Location]]]:
+        guard = self._policy.guard_for(registration.key.namespace)
+        reach = Reach(guard, self._policy.sources.limits, self._directory)
+        context = Context(registration, self._references, self._policy.sources, reach)
+        try:
+            locations = await kinds.locate(source, context)
+        except OSError as error:
+            raise _local_failure(error) from None
+        trust = await read_trust(context, source)
+        # A trusted namespace reaches addresses that others may not, so it shares only with its like.
+        return trust, [(fingerprint(found.identity, trust, guard.trusted, length=64), found) for found in locations]
+
+    async def _first_good(
+        self,
+        registration: Registration,
+        old: SourceResult,
+        annotations: str,
+        holding: Holding,
+        invalidated: float | None,
+        spare: bool,
+    ) -> tuple[Feed, float]:
+        source = old.source
+        trust, located = await self._locate(registration, source)
+        timeout = min(
+            parse_duration(source.timeout) if source.timeout else self._policy.sources.fetch_timeout, MAX_TIMEOUT
+        )
+
+        def max_age(feed: Feed) -> float:
+            return refresh_interval(feed.cache_duration, registration.spec, self._policy)[0] / 2
+
+        failures = []
+        for number, (key, location) in enumerate(located):
+            slot = holding.slots[key] = self._cache.slot(key)
+            need = Need(timeout, NEVER if spare else holding.seen.get(key, NEVER), max_age, invalidated)
+            if slot.satisfies(need):
+                self._observer.reused(source.kind)
+            else:
+                await slot.refresh(need, partial(self._load, source.kind, location, trust, need), self._clock)
+            assert slot.check is not None
+            holding.seen[key] = slot.check.finished
+            if slot.take_announcement():
+                for place in places_of(registration, source)[number : number + 1]:
+                    self._observer.content_changed(place, key)
+            try:
+                if slot.check.failure:
+                    raise slot.check.failure.detached()
+                assert slot.feed is not None
+                slot.feed.check_current(self._clock())
+                _check_against_last(slot.feed, old.state, registration, annotations)
+            except Failure as failure:
+                failures.append(failure.detached(location.label))
+            else:
+                return slot.feed, slot.check.at
+        raise Failure.joined(failures)
+
+    async def _load(
+        self, kind: str, location: Location, trust: Trust | None, need: Need, previous: Feed | None
+    ) -> Feed:
+        started, result = time.monotonic(), "failed"
+        try:
+            async with asyncio.timeout(need.timeout):
+                reply = await location.read(previous and previous.validator, need.invalidated is not None)
+            if reply is None:
+                assert previous is not None
+                result = "not_modified"
+                return previous
+            limits, progress = self._policy.sources.limits, partial(self._observer.progress, location.label)
+            feed = await in_thread(partial(build_feed, reply, trust, limits, self._directory, self._clock(), progress))
+            self._cache.count(feed)
+            result = "fetched"
+            return feed
+        except Failure:
+            raise
+        except TimeoutError:
+            raise Failure(
+                Reason.FETCH_FAILED, f"timed out after {need.timeout:g}s; check the server, or raise timeout"
+            ) from None
+        except OSError as error:
+            raise _local_failure(error) from None
+        except Exception as error:
+            # A fault of ours must still leave the last good copy in place and the status truthful.
+            log.error("reading %s failed unexpectedly\n%s", location.label, frames_of(error))
+            raise Failure(
+                Reason.FETCH_FAILED, f"an unexpected {type(error).__name__}; see the operator's log"
+            ) from None
+        finally:
+            self._observer.fetched(kind, result, time.monotonic() - started)
+
+
+def _local_failure(error: OSError) -> Failure:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return Failure(Reason.FETCH_FAILED, "the operator's cache disk is full; give --cache-dir more space")
+    return Failure(Reason.FETCH_FAILED, f"it could not be read ({error.strerror or type(error).__name__})")
+
+
+def _check_against_last(feed: Feed, last: SourceStatus, registration: Registration, annotations: str) -> None:
+    if last.accepted_generation != registration.generation:
+        return
+    before, limit = last.entity_count or 0, registration.spec.max_shrink_percent
+    if before >= _SHRINK_FLOOR and (before - feed.count) * 100 > before * limit:
+        raise Failure(
+            Reason.SOURCE_SHRANK,
+            f"it went from {before} to {feed.count} entities, more than maxShrinkPercent ({limit}); "
+            "if that is intended, change the spec to accept it",
+        )
+    if last.accepted_annotations != annotations or last.valid_until is None or not feed.is_signed_aggregate:
+        return
+    if feed.valid_until is not None and feed.valid_until < last.valid_until:
+        raise Failure(
+            Reason.SOURCE_ROLLED_BACK,
+            f"its validUntil, {format_instant(feed.valid_until)}, is before the last accepted one's, "
+            f"{format_instant(last.valid_until)}, so it is a stale copy; to accept it, change an annotation",
+        )

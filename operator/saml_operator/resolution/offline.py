@@ -1,0 +1,77 @@
+"""Resolution with no cluster: the operator's own steps, from an empty start."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from saml_operator.api.failure import Failure
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Observed, Status
+from saml_operator.resolution.cache import FeedCache
+from saml_operator.resolution.fetch import Fetcher, Observer, SourceResult
+from saml_operator.resolution.ownership import Claimant, Claims
+from saml_operator.resolution.policy import Policy
+from saml_operator.resolution.provenance import describe
+from saml_operator.resolution.report import Outcome, Output, report
+from saml_operator.resolution.selection import check_bound, select
+from saml_operator.resolution.shards import lay_out, target_conflict
+
+Objects = Mapping[tuple[str, Key], Mapping[str, str | bytes]]
+Write = Callable[[Key, Mapping[str, bytes]], None]
+
+
+@dataclass(frozen=True)
+class _GivenObjects:
+    objects: Objects
+
+    async def read(self, kind: str, namespace: str, name: str) -> Mapping[str, str | bytes] | None:
+        return self.objects.get((kind, Key(namespace, name)))
+
+
+async def resolve_all(
+    registrations: list[Registration],
+    objects: Objects,
+    bounds: Mapping[str, str],
+    policy: Policy,
+    directory: Path,
+    clock: Callable[[], float],
+    write: Write | None = None,
+    observer: Observer | None = None,
+) -> dict[Key, Status]:
+    """`objects` holds ConfigMaps and Secrets by (kind, key), and `bounds` each namespace's allowed entityIDs."""
+    fetcher = Fetcher(policy, _GivenObjects(objects), directory, FeedCache(2**62), clock, observer)
+
+    def blocker_of(registration: Registration) -> Failure | None:
+        return registration.problem or check_bound(bounds.get(registration.key.namespace))
+
+    async def ask(registration: Registration) -> list[SourceResult]:
+        if blocker_of(registration):
+            return []
+        return fetcher.recall(registration) if registration.spec.suspend else await fetcher.fetch(registration, "")
+
+    answers = await asyncio.gather(*map(ask, registrations))
+    claimants = [Claimant.of(registration, policy.trusts(registration.key.namespace)) for registration in registrations]
+    claims, statuses = Claims(), {}
+    taken = {key for kind, key in objects if kind == "ConfigMap"}
+    # The strongest claim goes first, so nothing that is written has to be taken back.
+    contenders = zip(claimants, registrations, answers, strict=True)
+    for claimant, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
+        key, spec, blocker = registration.key, registration.spec, blocker_of(registration)
+        selection = select(registration, results, [], policy, None if blocker else bounds.get(key.namespace), clock())
+        claims.enrol(claimant)
+        claims.claim(key, spec.realm, selection)
+        shards = lay_out(registration, selection.chosen.values()) if selection.chosen else []
+        output = Output()
+        if clash := next((shard.name for shard in shards if Key(key.namespace, shard.name) in taken), None):
+            output.failure, shards = target_conflict(clash), []
+        for shard in shards:
+            data = shard.render()
+            output.summaries.append(shard.summary(data))
+            output.entries.append(describe(shard, output.summaries[-1].digest, spec.realm))
+            taken.add(Key(key.namespace, shard.name))
+            if write:
+                write(Key(key.namespace, shard.name), data)
+        outcome = Outcome(results, selection, output, Observed(), not spec.suspend, blocker)
+        statuses[key] = report(registration, outcome, policy, clock()).model_copy(update={"observed": None})
+    return statuses

@@ -1,0 +1,271 @@
+"""Which entities a registration publishes, and in what form."""
+
+import difflib
+from collections.abc import Callable, Container, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from saml_operator.api import names
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.patterns import full_matcher
+from saml_operator.api.registration import Registration
+from saml_operator.api.spec import Criteria, Spec
+from saml_operator.api.times import earliest, format_instant
+from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
+from saml_operator.resolution.feed import Feed
+from saml_operator.resolution.fetch import SourceResult
+from saml_operator.resolution.policy import Policy
+
+
+class Candidate(NamedTuple):
+    entity: Entity
+    source: str
+    # True for a last good copy that was published without its tags.
+    lacks_tags: bool = False
+
+
+class Chosen(NamedTuple):
+    entity: Entity
+    key: str
+    source: str
+    lacks_tags: bool
+    cuts: tuple[Span, ...]
+    valid_until: float | None
+    certificate_expiry: float | None
+    size: int
+    content: bytes
+
+    def render(self) -> bytes:
+        return Published(self.entity.body(self.cuts), self.valid_until, self.entity.cache_duration).render()
+
+
+@dataclass
+class Selection:
+    # By the SHA-1 of the entityID.
+    chosen: dict[str, Chosen] = field(default_factory=dict)
+    skipped: list[Skip] = field(default_factory=list)
+    # Why the one entity that the spec names is missing or stale, or why a pattern has nothing.
+    failure: Failure | None = None
+
+    def give_up(self, key: str, message: str) -> None:
+        self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, Reason.ENTITY_CONFLICT, message))
+        if not self.chosen:
+            self.failure = Failure(Reason.ENTITY_CONFLICT, f"{self.skipped[-1].entity_id}: {message}")
+
+
+def needs_last_good(results: list[SourceResult], spec: Spec, published: Container[str]) -> bool:
+    """`published` holds the SHA-1s of the entityIDs that there is a last good copy of."""
+    return not results or any(
+        result.feed is None
+        or result.state.accepted_generation is None
+        or any(
+            skip.document_name or entity_key(skip.entity_id or "") in published for skip in _unusable(result.feed, spec)
+        )
+        for result in results
+    )
+
+
+def check_bound(bound: str | None) -> Failure | None:
+    try:
+        full_matcher(bound or "")
+    except ValueError as error:
+        return Failure(
+            Reason.ENTITY_NOT_ALLOWED,
+            f"the namespace's annotation {names.ALLOWED_IDS_ANNOTATION} is {error}; an administrator must correct it",
+        )
+    return None
+
+
+def select(
+    registration: Registration,
+    results: list[SourceResult],
+    last_good: list[Candidate],
+    policy: Policy,
+    bound: str | None,
+    now: float,
+) -> Selection:
+    """Reads the chosen entities from disk, so it blocks."""
+    spec, selection = registration.spec, Selection()
+    judge = _Judge(registration, policy, full_matcher(bound) if bound is not None else None, now)
+    decided: set[str] = set()
+    passed_over: dict[str, Skip] = {}
+    not_selected = None
+    for candidate in _candidates(spec, results, last_good):
+        entity_id = candidate.entity.entity_id
+        if entity_id in decided or not spec.covers(entity_id):
+            continue
+        verdict = judge.verdict(candidate)
+        if isinstance(verdict, Chosen):
+            selection.chosen[verdict.key] = verdict
+            passed_over.pop(entity_id, None)
+        elif verdict.reason == Reason.ENTITY_NOT_FOUND:
+            not_selected = verdict
+        else:
+            passed_over.setdefault(entity_id, verdict)
+        # A later source may have a copy that is in date, or has the role. It may not undo the filter.
+        if isinstance(verdict, Chosen) or verdict.message == _FILTERED:
+            decided.add(entity_id)
+    feeds = [result.feed for result in results if result.feed]
+    selection.skipped = [*passed_over.values(), *(skip for feed in feeds for skip in _concerning(feed, spec))]
+    unusable = [skip for feed in feeds for skip in _unusable(feed, spec)]
+    if not selection.chosen:
+        named = (skip for skip in unusable if skip.entity_id)
+        cause = next(iter(passed_over.values()), None) or next(named, None) or not_selected
+        selection.failure = _as_failure(cause) if cause else _not_found(spec, feeds)
+    elif spec.entity_id:
+        (only,) = selection.chosen.values()
+        if any(only.entity is candidate.entity for candidate in last_good):
+            selection.failure = next((_as_failure(skip) for skip in unusable if _replaces(skip, only.entity)), None)
+    return selection
+
+
+def _replaces(skip: Skip, entity: Entity) -> bool:
+    same_document = bool(entity.document) and entity.document == document_key(skip.document_name)
+    return same_document or skip.entity_id == entity.entity_id
+
+
+def _as_failure(skip: Skip) -> Failure:
+    return Failure(skip.reason, f"{skip.entity_id}: {skip.message}" if skip.entity_id else skip.message)
+
+
+def _concerning(feed: Feed, spec: Spec) -> list[Skip]:
+    """A stored document whose entity is unknown may be anyone's."""
+    return [
+        skip
+        for skip in feed.skipped
+        if (spec.covers(skip.entity_id) if skip.entity_id else skip.document_name or not spec.entity_id)
+    ]
+
+
+def _unusable(feed: Feed, spec: Spec) -> list[Skip]:
+    return [skip for skip in _concerning(feed, spec) if not skip.is_duplicate]
+
+
+def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candidate]) -> Iterator[Candidate]:
+    """In order of precedence. A source's last good entities stand in its place."""
+    ids = {result.source.id for result in results}
+    # Output from sources that were edited or removed stays until every present source has succeeded once.
+    orphans = [candidate for candidate in last_good if candidate.source not in ids]
+    for result in results:
+        own = [candidate for candidate in last_good if candidate.source == result.source.id]
+        if result.feed:
+            index = result.feed.index()
+            held: Iterable[Entity] = filter(None, [index.get(spec.entity_id)]) if spec.entity_id else index.values()
+            yield from (Candidate(entity, result.source.id) for entity in held)
+            own = _with_broken_successor(own, result.feed, spec)
+        yield from own
+        if result.state.accepted_generation is None:
+            yield from orphans
+    if not results:
+        yield from orphans
+
+
+def _with_broken_successor(own: list[Candidate], feed: Feed, spec: Spec) -> list[Candidate]:
+    unusable, index = _unusable(feed, spec), feed.index()
+    entity_ids = {skip.entity_id for skip in unusable}
+    documents = {document_key(skip.document_name) for skip in unusable if skip.document_name}
+    return [
+        candidate
+        for candidate in own
+        if candidate.entity.entity_id not in index
+        and (candidate.entity.entity_id in entity_ids or candidate.entity.document in documents)
+    ]
+
+
+_FILTERED = "spec.filter leaves it out"
+
+
+class _Judge:
+    def __init__(
+        self, registration: Registration, policy: Policy, bound: Callable[[str], bool] | None, now: float
+    ) -> None:
+        self._filter = registration.spec.filter
+        self._trusted = policy.trusts(registration.key.namespace)
+        self._trusted_signers = policy.trusted_signers
+        self._bound = bound
+        self._now = now
+
+    def verdict(self, candidate: Candidate) -> Chosen | Skip:
+        entity, rules = candidate.entity, self._filter
+
+        def skip(reason: Reason, message: str) -> Skip:
+            return Skip(entity.entity_id, reason, message)
+
+        wanted = [role for role in entity.roles if role.name in rules.roles]
+        if not wanted:
+            return skip(Reason.ENTITY_NOT_FOUND, f"it has no {' or '.join(rules.roles)}; see filter.roles")
+        if not all(_meets(rules.include, candidate)) or any(_meets(rules.exclude, candidate)):
+            return skip(Reason.ENTITY_NOT_FOUND, _FILTERED)
+        if self._bound and not self._bound(entity.entity_id):
+            return skip(
+                Reason.ENTITY_NOT_ALLOWED,
+                f"it is outside the namespace's {names.ALLOWED_IDS_ANNOTATION}; an administrator can widen that",
+            )
+        roles = [role for role in wanted if role.valid_until is None or role.valid_until > self._now]
+        valid_until = earliest(entity.valid_until, *(role.valid_until for role in roles or wanted))
+        if valid_until is not None and valid_until <= self._now:
+            return skip(Reason.METADATA_EXPIRED, f"it expired at {format_instant(valid_until)} (validUntil)")
+        expiry = earliest(*(role.certificate_expiry for role in roles))
+        if rules.reject_expired_certificates and expiry is not None and expiry <= self._now:
+            return skip(
+                Reason.METADATA_EXPIRED,
+                f"a certificate in it expired at {format_instant(expiry)}, and filter.rejectExpiredCertificates is set",
+            )
+        strip = () if self._trusted or entity.signer in self._trusted_signers else entity.tag_spans
+        cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
+        form = Published(entity.body(cuts), valid_until, entity.cache_duration)
+        return Chosen(
+            entity,
+            entity_key(entity.entity_id),
+            candidate.source,
+            candidate.lacks_tags or bool(strip),
+            cuts,
+            valid_until,
+            expiry,
+            len(form.body),
+            form.content_digest(),
+        )
+
+
+def _meets(criteria: Criteria | None, candidate: Candidate) -> Iterator[bool]:
+    """One answer for each criterion. A last good copy without its tags was judged on them when it was published."""
+    if criteria is None:
+        return
+    entity = candidate.entity
+    if criteria.entity_id_pattern:
+        yield full_matcher(criteria.entity_id_pattern)(entity.entity_id)
+    if candidate.lacks_tags:
+        return
+    if criteria.entity_attributes:
+        held = {name for name, _ in entity.attributes}
+        yield any(
+            name in held and all((name, value.strip()) in entity.attributes for value in values)
+            for name, values in criteria.entity_attributes.items()
+        )
+    if criteria.registration_authorities:
+        yield entity.authority in criteria.registration_authorities
+
+
+def _not_found(spec: Spec, feeds: list[Feed]) -> Failure:
+    held = [entity_id for feed in feeds for entity_id in feed.index()]
+    if spec.entity_id is None:
+        problem = (
+            f"none of the {len(held)} entities in the sources matches entityIDPattern, which must match all of an ID"
+        )
+    elif any(feed.is_gone for feed in feeds) and not held:
+        problem = f"the MDQ server does not know {spec.entity_id} (HTTP 404); check the entityID and baseURL"
+    elif near := _near_miss(spec.entity_id, held):
+        problem = f"no source holds {spec.entity_id}; did you mean {near}?"
+    else:
+        problem = f"{spec.entity_id} is not among the {len(held)} entities in the sources; check the entityID"
+    return Failure(Reason.ENTITY_NOT_FOUND, problem)
+
+
+def _near_miss(wanted: str, held: list[str]) -> str | None:
+    def loosely(entity_id: str) -> str:
+        return entity_id.lower().rstrip("/").replace("http://", "https://", 1)
+
+    target = loosely(wanted)
+    same = next((entity_id for entity_id in held if loosely(entity_id) == target), None)
+    # difflib is slow, and in a federation something is always close.
+    return same or (next(iter(difflib.get_close_matches(wanted, held, 1, cutoff=0)), None) if len(held) <= 5 else None)
