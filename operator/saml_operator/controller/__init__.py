@@ -1,0 +1,1 @@
+"""The operator: watches registrations and keeps their ConfigMaps and status current."""

@@ -1,0 +1,81 @@
+"""Events for what changed. A retry that fails as the last one did makes none."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from saml_operator.api import names
+from saml_operator.api.registration import Registration
+from saml_operator.api.status import Status
+from saml_operator.api.times import format_instant
+from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
+from saml_operator.metadata.changes import listed
+from saml_operator.resolution.selection import Selection
+from saml_operator.resolution.shards import Version
+
+_MAX_MESSAGE = 1024
+log = logging.getLogger(__name__)
+
+
+class Event(NamedTuple):
+    type: str
+    reason: str
+    message: str
+
+
+def events_for(
+    old: Status,
+    new: Status,
+    before: Mapping[str, Version],
+    after: Mapping[str, Version],
+    selection: Selection,
+    details: Mapping[str, str],
+) -> Iterator[Event]:
+    def named(keys: list[str]) -> list[str]:
+        return [selection.chosen[key].entity.entity_id for key in keys if key in selection.chosen]
+
+    added = sorted(after.keys() - before.keys())
+    changed = [key for key, version in after.items() if key in before and before[key].content != version.content]
+    if added:
+        yield Event("Normal", "Published", f"Published {listed(named(added[:3]), len(added))}")
+    if changed:
+        told = [f"{entity_id}: {detail}" for entity_id, detail in details.items()] or named(changed[:3])
+        yield Event("Normal", "Changed", f"Changed {listed(told, len(changed))}")
+    if gone := len(before.keys() - after.keys()):
+        ready = new.condition("Ready")
+        why = (
+            ready.message if ready and not after else "the sources, validity, the filter or another owner left them out"
+        )
+        yield Event("Warning", "Withdrawn", f"Withdrew {gone} {'entity' if gone == 1 else 'entities'}: {why}")
+    was, now = old.condition("Refreshed"), new.condition("Refreshed")
+    if now and now.status == "False" and (was is None or was.reason != now.reason):
+        yield Event("Warning", now.reason, f"Refresh failed: {now.message}")
+    elif now and was and (was.status, now.status) == ("False", "True"):
+        yield Event("Normal", "Recovered", f"Recovered from {was.reason}")
+
+
+async def post(cluster: Cluster, registration: Registration, event: Event) -> None:
+    key, now = registration.key, format_instant(int(time.time()))
+    level = logging.WARNING if event.type == "Warning" else logging.INFO
+    log.log(level, "%s: %s", event.reason, event.message, extra={"registration": str(key)})
+    body = {
+        "metadata": {"generateName": f"{key.name[:200].rstrip('.-')}-"},
+        "involvedObject": {
+            "apiVersion": names.API_VERSION,
+            "kind": names.KIND,
+            "uid": registration.uid,
+            **key._asdict(),
+        },
+        "type": event.type,
+        "reason": event.reason,
+        "message": event.message[:_MAX_MESSAGE],
+        "source": {"component": names.MANAGER},
+        "firstTimestamp": now,
+        "lastTimestamp": now,
+        "count": 1,
+    }
+    try:
+        await cluster.call("POST", path_of("events", key.namespace), body, accept=METADATA)
+    except ApiError as error:
+        log.warning("the Event could not be posted: %s", error, extra={"registration": str(key)})

@@ -1,0 +1,72 @@
+"""The operator's Prometheus metrics."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from saml_operator.api.registration import Registration
+
+_PREFIX = "saml_operator"
+# The suffix of the metric's name, the status field, and the help text.
+_STATUS_GAUGES = (
+    ("entities", "entity_count", "Entities published."),
+    ("skipped_entities", "skipped_count", "Entities or stored documents skipped."),
+    ("last_success_timestamp_seconds", "last_success_time", "When a refresh last succeeded."),
+    ("valid_until_timestamp_seconds", "valid_until", "When the first published entity expires."),
+    (
+        "certificate_expiry_timestamp_seconds",
+        "earliest_certificate_expiry",
+        "When the first published certificate expires.",
+    ),
+)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.fetches = Counter(f"{_PREFIX}_fetches", "Reads of a source.", ["kind", "result"], registry=registry)
+        self.fetch_seconds = Histogram(
+            f"{_PREFIX}_fetch_duration_seconds",
+            "Time to read and verify a source.",
+            ["kind"],
+            buckets=(0.01, 0.05, 0.25, 1, 2.5, 10, 30, 60, 300),
+            registry=registry,
+        )
+        self.cache_hits = Counter(
+            f"{_PREFIX}_cache_hits", "Reads that a shared feed saved.", ["kind"], registry=registry
+        )
+        self.cache_bytes = Gauge(f"{_PREFIX}_cache_bytes", "Disk space that cached feeds take.", registry=registry)
+        self.reconcile_seconds = Histogram(
+            f"{_PREFIX}_reconcile_duration_seconds", "Time of one reconcile, without the fetch.", registry=registry
+        )
+        self.reconcile_errors = Counter(
+            f"{_PREFIX}_reconcile_errors", "Reconciles that ended early.", registry=registry
+        )
+        self.queue_depth = Gauge(f"{_PREFIX}_queue_depth", "Registrations waiting for a worker.", registry=registry)
+        self.leader = Gauge(f"{_PREFIX}_leader", "1 in the replica that does the work.", registry=registry)
+
+
+class RegistrationCollector(Collector):
+    """Reads status at each scrape, so a deleted registration's series go with it."""
+
+    def __init__(self, registrations: Callable[[], Iterable[Registration]]) -> None:
+        self._registrations = registrations
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        registrations, labels = list(self._registrations()), ["namespace", "name"]
+        conditions = GaugeMetricFamily(
+            f"{_PREFIX}_registration_condition", "1 when the condition is True, else 0.", labels=[*labels, "type"]
+        )
+        for registration in registrations:
+            for kind in ("Ready", "Refreshed", "SignatureVerified"):
+                conditions.add_metric([*registration.key, kind], registration.status.holds(kind))
+        yield conditions
+        for suffix, field, text in _STATUS_GAUGES:
+            family = GaugeMetricFamily(f"{_PREFIX}_registration_{suffix}", text, labels=labels)
+            for registration in registrations:
+                if (value := getattr(registration.status, field)) is not None:
+                    family.add_metric(registration.key, value)
+            yield family

@@ -1,0 +1,84 @@
+"""`saml-operator run`."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from saml_operator.controller.controller import Controller
+from saml_operator.controller.handlers import run_kopf
+from saml_operator.controller.lease import Lease
+from saml_operator.controller.metrics import Metrics, RegistrationCollector
+from saml_operator.kube.client import Cluster
+from saml_operator.kube.lifecycle import Lifecycle
+from saml_operator.kube.probes import Address, Probes, listening
+from saml_operator.resolution.policy import Policy
+
+_DEAD_WATCH_SECONDS = 30
+_DEAD_WORKERS_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Settings:
+    policy: Policy
+    namespaces: Sequence[str]
+    operator_namespace: str
+    metrics_address: Address | None
+    directory: Path
+    cache_size: int
+    leader_elect: bool
+
+
+def liveness_problem(controller: Controller) -> str | None:
+    for watch in controller.watches:
+        if watch.failing_since is not None and time.monotonic() - watch.failing_since > _DEAD_WATCH_SECONDS:
+            return f"the watch on {watch.name} is dead"
+    if controller.kopf_lag() > _DEAD_WATCH_SECONDS:
+        return "kopf's watch on registrations is dead"
+    if controller.is_working and controller.queue.stalled_for() > _DEAD_WORKERS_SECONDS:
+        return "the workers are stuck"
+    return None
+
+
+async def run_operator(settings: Settings) -> None:
+    lifecycle, cluster, metrics = Lifecycle(), await Cluster.connect(), Metrics()
+    controller = Controller(
+        cluster,
+        settings.policy,
+        settings.namespaces,
+        settings.operator_namespace,
+        settings.directory,
+        settings.cache_size,
+        metrics,
+    )
+    lease = Lease(cluster, settings.operator_namespace) if settings.leader_elect else None
+    is_leading = lease.is_held if lease else lambda: True
+    cluster.may_write = is_leading
+    metrics.leader.set_function(lambda: is_leading())
+    metrics.queue_depth.set_function(lambda: controller.queue.depth)
+    metrics.cache_bytes.set_function(lambda: controller.cache.size)
+    metrics.registry.register(
+        RegistrationCollector(lambda: [tracked.registration for tracked in list(controller.tracked.values())])
+    )
+    # A standby is ready: a rollout would otherwise wait for it for ever.
+    probes = Probes(
+        lambda: liveness_problem(controller),
+        lambda: "still listing" if is_leading() and not controller.is_working else None,
+        metrics.registry,
+    )
+    try:
+        async with listening(settings.metrics_address, probes.handle):
+            if lease and not await lifecycle.run(lease.acquire()):
+                return
+            await lifecycle.run(
+                controller.run(),
+                run_kopf(cluster, controller, settings.namespaces, lifecycle.claim_signals),
+                *([lease.keep()] if lease else []),
+            )
+    finally:
+        cluster.may_write = lambda: False
+        for tracked in controller.tracked.values():
+            tracked.cancel_fetch()
+        if lease:
+            await lease.release()
+        await cluster.close()

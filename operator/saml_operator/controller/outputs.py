@@ -1,0 +1,169 @@
+"""What the published ConfigMaps hold right now, as summaries: their XML is not kept in memory."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from saml_operator.api import names
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import ConfigMapStatus
+from saml_operator.kube.client import ALL_NAMESPACES, Cluster, data_of, path_of, version_of
+from saml_operator.resolution.shards import Summary, Version
+
+# A page of full ConfigMaps can be this many MiB.
+_PAGE_SIZE = 20
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    version: int
+    # The uid of the registration that controls it.
+    owner: str | None
+    labels: Mapping[str, str]
+    annotations: Mapping[str, str]
+    is_immutable: bool
+    summary: Summary
+
+    @classmethod
+    def of(cls, body: Json, summary: Summary | None = None) -> "Stored":
+        metadata = body["metadata"]
+        return cls(
+            version_of(body),
+            (_controller(body) or {}).get("uid"),
+            metadata.get("labels") or {},
+            metadata.get("annotations") or {},
+            bool(body.get("immutable")),
+            summary or Summary.of(data_of(body)),
+        )
+
+    def is_marked_for(self, registration: Registration) -> bool:
+        """Other labels and annotations are let be: an admission webhook would only add them again."""
+        return (
+            labels_for(registration).items() <= self.labels.items()
+            and registration.spec.target.annotations.items() <= self.annotations.items()
+        )
+
+
+def labels_for(registration: Registration) -> dict[str, str]:
+    return registration.spec.target.labels | {names.MANAGED_BY_LABEL: names.MANAGER}
+
+
+def _controller(body: Json) -> Json | None:
+    owners: list[Json] = body["metadata"].get("ownerReferences") or []
+    return next((owner for owner in owners if owner.get("controller") and owner["kind"] == names.KIND), None)
+
+
+@dataclass
+class Survey:
+    """One registration's ConfigMaps, set against its status."""
+
+    owned: dict[str, Stored] = field(default_factory=dict)
+    # The status entries whose ConfigMap matches, the newer last. Only these count as last good or prove ownership.
+    verified: dict[str, ConfigMapStatus] = field(default_factory=dict)
+    is_damaged: bool = False
+    is_in_order: bool = True
+
+    def entities(self) -> dict[str, Version]:
+        return {key: version for name in self.verified for key, version in self.owned[name].summary.entities.items()}
+
+    def titles(self) -> set[tuple[str, str]]:
+        return {
+            (entry.realm, key) for name, entry in self.verified.items() for key in self.owned[name].summary.entities
+        }
+
+
+class Outputs:
+    def __init__(self, cluster: Cluster, wake: Callable[[Key], None]) -> None:
+        self._cluster = cluster
+        self._wake = wake
+        # From the watch: each ConfigMap's version, and the registration (key and uid) that it says it belongs to.
+        self._seen: dict[Key, tuple[int, Key | None, str | None]] = {}
+        self._names_by_owner: defaultdict[str, set[str]] = defaultdict(set)
+        self._stored: dict[Key, Stored] = {}
+        self._owners: dict[Key, Key] = {}
+        # Registrations that are waiting for someone else's ConfigMap to go.
+        self._blocked: defaultdict[Key, set[Key]] = defaultdict(set)
+        self.unblocked: set[Key] = set()
+
+    async def preload(self, namespaces: Sequence[str]) -> None:
+        """Saves a GET for each ConfigMap after a restart."""
+        for scope in namespaces or [ALL_NAMESPACES]:
+            query = {"labelSelector": names.OUTPUT_SELECTOR}
+            async for page in self._cluster.pages(path_of("configmaps", scope), query, _PAGE_SIZE):
+                for body in page["items"]:
+                    if Key.of(body) in self._seen and _controller(body):
+                        self.record(body)
+
+    def on_config_map(self, key: Key, body: Json | None) -> None:
+        _, old_owner, old_uid = self._seen.pop(key, (0, None, None))
+        if old_uid:
+            self._names_by_owner[old_uid].discard(key.name)
+            if not self._names_by_owner[old_uid]:
+                del self._names_by_owner[old_uid]
+        controller = body and _controller(body)
+        owner, uid = (Key(key.namespace, controller["name"]), controller["uid"]) if controller else (None, None)
+        if body:
+            self._seen[key] = version_of(body), owner, uid
+        if uid:
+            self._names_by_owner[uid].add(key.name)
+        stored = self._stored.get(key)
+        if body and stored and stored.version >= version_of(body):
+            return
+        self.forget(key)
+        blocked = self._blocked.pop(key, set())
+        self.unblocked |= blocked
+        for concerned in {old_owner, owner, *blocked}:
+            if concerned:
+                self._wake(concerned)
+
+    def on_listed(self) -> None:
+        """One that was made and deleted while the watch was down has had no event."""
+        for key in self._stored.keys() - self._seen.keys():
+            self._wake(self._owners[key])
+            self.forget(key)
+
+    def record(self, body: Json, summary: Summary | None = None) -> Stored:
+        key, stored, controller = Key.of(body), Stored.of(body, summary), _controller(body)
+        # If the watch is ahead of this reply, its event has been and gone, and the record would stay stale.
+        if controller and self._seen.get(key, (0,))[0] <= stored.version:
+            self._stored[key], self._owners[key] = stored, Key(key.namespace, controller["name"])
+        return stored
+
+    def forget(self, key: Key) -> None:
+        self._stored.pop(key, None)
+        self._owners.pop(key, None)
+
+    def is_foreign(self, registration: Registration, name: str) -> bool:
+        seen = self._seen.get(Key(registration.key.namespace, name))
+        return seen is not None and seen[2] != registration.uid
+
+    def wait_for(self, registration: Registration, name: str) -> None:
+        self._blocked[Key(registration.key.namespace, name)].add(registration.key)
+
+    async def survey(self, registration: Registration) -> Survey:
+        status, survey = registration.status, Survey()
+        listed = {entry.name for entry in status.vouched()}
+        for name in sorted(listed | self._names_by_owner.get(registration.uid, set())):
+            key = Key(registration.key.namespace, name)
+            stored = self._stored.get(key)
+            if stored is None and (body := await self._cluster.get("configmaps", key)):
+                stored = self.record(body)
+            if stored and stored.owner == registration.uid:
+                survey.owned[name] = stored
+        for entry in status.vouched():
+            if entry.name in survey.owned and survey.owned[entry.name].summary.digest == entry.digest:
+                survey.verified.pop(entry.name, None)
+                survey.verified[entry.name] = entry
+        # While a write is under way a listed ConfigMap may be yet to come, or have been replaced already.
+        is_writing = status.pending_config_maps is not None
+        survey.is_damaged = any(
+            entry.origins and entry.name not in survey.verified and (entry.name in survey.owned or not is_writing)
+            for entry in status.config_maps
+        )
+        survey.is_in_order = (
+            not is_writing
+            and listed == survey.owned.keys() == survey.verified.keys()
+            and all(stored.is_marked_for(registration) for stored in survey.owned.values())
+        )
+        return survey

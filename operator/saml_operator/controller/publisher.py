@@ -1,0 +1,180 @@
+"""Writes a registration's ConfigMaps so that a crash between any two writes loses nothing.
+
+1. Record the coming digests in status, so that readers trust the old and the new content alike.
+2. Write the ConfigMaps that hold entities.
+3. Only then empty or delete the ones that entities have left.
+
+The caller then writes the final status.
+"""
+
+import contextlib
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+
+from saml_operator.api import names
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import ConfigMapStatus, Status
+from saml_operator.controller.outputs import Outputs, Stored, Survey, labels_for
+from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
+from saml_operator.metadata.changes import describe_change
+from saml_operator.resolution.feed import SMALL
+from saml_operator.resolution.provenance import describe
+from saml_operator.resolution.report import Output
+from saml_operator.resolution.shards import Shard, Summary, digest_of, target_conflict
+from saml_operator.sources.threads import in_thread
+
+_CHANGES_DESCRIBED = 3
+# The API server will say the same again. Anything else is worth a quick retry.
+_REFUSALS = (400, 403, 413, 422)
+
+
+@dataclass
+class Publication:
+    cluster: Cluster
+    outputs: Outputs
+    registration: Registration
+    survey: Survey
+    write_status: Callable[[Status], Awaitable[None]]
+    # For the Event: what changed in the first few changed entities, by entityID.
+    details: dict[str, str] = field(default_factory=dict)
+
+    async def publish(self, shards: list[Shard], remark: bool, now: float) -> Output:
+        """`remark` rewrites every ConfigMap, for labels or annotations that the spec no longer has."""
+        self._standing = {
+            name: (entry, self.survey.owned[name].summary) for name, entry in self.survey.verified.items()
+        }
+        self._failure: Failure | None = None
+        clash = next((shard.name for shard in shards if self.outputs.is_foreign(self.registration, shard.name)), None)
+        if clash:
+            self._conflict(clash)
+            # What is already ours is still kept current and expired on time, but nothing new is made.
+            shards = [shard for shard in shards if shard.name in self.survey.owned and shard.entities]
+        writes = []
+        for shard in shards:
+            if self._is_current(shard, remark, now):
+                self._stand(shard, self.survey.owned[shard.name].summary)
+            else:
+                writes.append(shard)
+        obsolete = [] if clash else [name for name in self.survey.owned if name not in {shard.name for shard in shards}]
+        if self.survey.verified and (writes or obsolete):
+            await self._announce(writes)
+        for shard in writes:
+            if shard.entities:
+                await self._write(shard)
+        if self._failure is None:
+            for shard in writes:
+                if not shard.entities:
+                    await self._write(shard)
+            for name in obsolete:
+                await self._delete(name)
+        order = sorted(self._standing, key=lambda name: (name != self.registration.target_name, name))
+        return Output([self._standing[n][0] for n in order], [self._standing[n][1] for n in order], self._failure)
+
+    def _is_current(self, shard: Shard, remark: bool, now: float) -> bool:
+        if remark or shard.name not in self.survey.verified:
+            return False
+        stored = self.survey.owned[shard.name]
+        return stored.is_marked_for(self.registration) and shard.is_served_by(stored.summary, now)
+
+    def _entry(self, shard: Shard, digest: str) -> ConfigMapStatus:
+        return describe(shard, digest, self.registration.spec.realm)
+
+    def _stand(self, shard: Shard, summary: Summary) -> None:
+        self._standing[shard.name] = self._entry(shard, summary.digest), summary
+
+    async def _announce(self, writes: list[Shard]) -> None:
+        coming = [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
+        # What an earlier, interrupted round wrote must stay vouched for until it is replaced.
+        left_over = [
+            e for e in self.registration.status.pending_config_maps or () if self.survey.verified.get(e.name) == e
+        ]
+        await self.write_status(
+            self.registration.status.model_copy(update={"pending_config_maps": [*left_over, *coming]})
+        )
+
+    async def _write(self, shard: Shard) -> None:
+        data, old = await _render(shard), self.survey.owned.get(shard.name)
+        await self._describe_changes(shard, data)
+        if old and old.is_immutable:
+            await self._delete(shard.name)
+            old = None
+        path = path_of("configmaps", self.registration.key.namespace, shard.name if old else None)
+        try:
+            reply = await self.cluster.call(
+                "PUT" if old else "POST", path, self._body(shard.name, data, old), accept=METADATA
+            )
+        except ApiError as error:
+            # A 409 for a name that is another's turns into TargetConflict when the watch has caught up.
+            self._refused(shard.name, error)
+            return
+        summary = shard.summary(data)
+        self.outputs.record(reply, summary)
+        self._stand(shard, summary)
+
+    def _body(self, name: str, data: dict[str, bytes], old: Stored | None) -> Json:
+        registration = self.registration
+        owner = {
+            "apiVersion": names.API_VERSION,
+            "kind": names.KIND,
+            "name": registration.key.name,
+            "uid": registration.uid,
+        }
+        return {
+            "apiVersion": "v1",
+            "kind": "ConfigMap",
+            "metadata": {
+                "name": name,
+                "labels": labels_for(registration),
+                "annotations": registration.spec.target.annotations,
+                "ownerReferences": [owner | {"controller": True}],
+                # Makes the write fail if anyone has touched it since its owner was checked.
+                **({"resourceVersion": str(old.version)} if old else {}),
+            },
+            "data": {key: value.decode() for key, value in data.items()},
+        }
+
+    async def _delete(self, name: str) -> None:
+        key = Key(self.registration.key.namespace, name)
+        only_if = {"preconditions": {"resourceVersion": str(self.survey.owned[name].version)}}
+        try:
+            await self.cluster.call("DELETE", path_of("configmaps", *key), only_if)
+        except ApiError as error:
+            if error.status != 404:
+                self._refused(name, error)
+                return
+        self.outputs.forget(key)
+        self._standing.pop(name, None)
+
+    def _refused(self, name: str, error: ApiError) -> None:
+        if error.status not in _REFUSALS:
+            self.outputs.forget(Key(self.registration.key.namespace, name))
+            raise error
+        is_quota = "exceeded quota" in error.message
+        self._failure = self._failure or Failure(
+            Reason.LIMIT_EXCEEDED if is_quota else Reason.PUBLISH_FAILED,
+            f"the API server refused to write the ConfigMap {name}: {error.message[:500]}"
+            + ("; raise the namespace's ResourceQuota" if is_quota else ""),
+        )
+
+    def _conflict(self, name: str) -> None:
+        self._failure = target_conflict(name)
+        self.outputs.wait_for(self.registration, name)
+
+    async def _describe_changes(self, shard: Shard, data: dict[str, bytes]) -> None:
+        if shard.name not in self.survey.verified:
+            return
+        changed = shard.changed_from(self.survey.owned[shard.name].summary)[: _CHANGES_DESCRIBED - len(self.details)]
+        if not changed:
+            return
+        with contextlib.suppress(ApiError):
+            old = data_of(await self.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {})
+            if digest_of(old) == self.survey.verified[shard.name].digest:
+                for chosen in changed:
+                    key = f"{chosen.key}.xml"
+                    self.details[chosen.entity.entity_id] = describe_change(old[key], data[key])
+
+
+async def _render(shard: Shard) -> dict[str, bytes]:
+    return shard.render() if len(shard.entities) <= SMALL else await in_thread(shard.render)

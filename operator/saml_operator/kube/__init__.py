@@ -1,0 +1,1 @@
+"""The Kubernetes API calls that the controller and delivery share."""
