@@ -1,0 +1,1 @@
+"""Apereo CAS service definitions, in and out."""

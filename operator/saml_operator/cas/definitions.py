@@ -1,0 +1,91 @@
+"""CAS service definitions for registrations."""
+
+import hashlib
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.times import format_iso_duration
+from saml_operator.cas.fields import REPLACED, SERVICE_CLASS
+
+# Derived ids lie between 2^52 and 2^53: far from ids that people pick, and exact in JavaScript.
+_DERIVED_BASE = 2**52
+_MAX_FILE_STEM = 200
+
+
+@dataclass(frozen=True, slots=True)
+class Identity:
+    id: int
+    name: str
+
+    @property
+    def file_name(self) -> str:
+        """CAS finds a deleted service by this name."""
+        stem = re.sub(r"[^\w.-]", "_", self.name.replace(" ", "")).lstrip(".")
+        return f"{stem.encode()[:_MAX_FILE_STEM].decode(errors='ignore') or 'service'}-{self.id}.json"
+
+
+def identities(registrations: Iterable[Registration], trusted: Collection[str]) -> dict[Key, Identity]:
+    """Of two that ask for one id the older gets it, and the other its derived one."""
+
+    def asked(registration: Registration) -> int | None:
+        cas = registration.spec.cas
+        return cas.id if cas and registration.key.namespace in trusted else None
+
+    found: dict[Key, Identity] = {}
+    taken: set[int | None] = {None}
+    for registration in sorted(registrations, key=lambda r: (asked(r) is None, r.created, r.key)):
+        key, cas, number = registration.key, registration.spec.cas, asked(registration)
+        seed = str(key).encode()
+        while number is None or number in taken:
+            seed = hashlib.sha256(seed).digest()
+            number = _DERIVED_BASE + int.from_bytes(seed) % _DERIVED_BASE
+        taken.add(number)
+        name = (cas and cas.name) or key.name
+        if key.namespace not in trusted:
+            # Nothing that CAS, or a login page, could take for an expression or for markup.
+            name = re.sub(r"[^\w .-]", "_", name)
+        found[key] = Identity(number, name.strip() or key.name)
+    return found
+
+
+def refusal(registration: Registration, is_trusted: bool) -> str | None:
+    """Why it gets no definition. One without its access policy would admit everyone."""
+    if registration.problem:
+        return "its spec is not valid"
+    if registration.spec.cas and registration.spec.cas.service is not None and not is_trusted:
+        return "spec.cas.service can name code that CAS would run, and its namespace is not a --trusted-namespace"
+    return None
+
+
+def service_id(entity_ids: Iterable[str]) -> str:
+    """Matches exactly these, though CAS compiles it to ignore case. The backslashes also break up ${ and #{."""
+
+    def literal(text: str) -> str:
+        return re.sub(r"[!-,.;-@\[-^`{-~]", r"\\\g<0>", text)
+
+    return f"^(?-i:{'|'.join(map(literal, sorted(entity_ids)))})$"
+
+
+def definition(
+    registration: Registration,
+    identity: Identity,
+    is_trusted: bool,
+    entity_ids: Iterable[str],
+    location: str,
+    cache_duration: float,
+) -> Json:
+    spec = registration.spec
+    policies = spec.cas.service if spec.cas and spec.cas.service and is_trusted else {}
+    return {
+        "@class": SERVICE_CLASS,
+        "id": identity.id,
+        "name": identity.name,
+        "serviceId": service_id(entity_ids),
+        # A tenant may not get ahead of the definitions that an administrator keeps beside ours.
+        "evaluationOrder": spec.evaluation_order if is_trusted else max(spec.evaluation_order, 0),
+        "metadataLocation": location,
+        "metadataExpirationDuration": format_iso_duration(cache_duration),
+    } | {name: value for name, value in policies.items() if name not in REPLACED}

@@ -1,0 +1,1 @@
+"""Hands what is published to identity providers: MDQ, the CAS actuator, a directory."""

@@ -1,0 +1,99 @@
+"""Files in a directory that others write to as well."""
+
+import errno
+import json
+import logging
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+FOLDERS = ("metadata", "services")
+# Beside the two folders, not in them: SATOSA loads every file that it finds.
+_LEDGER = ".saml-operator-files.json"
+_TEMPORARY = ".saml-operator-tmp"
+_OUR_PATH = re.compile(rf"({'|'.join(FOLDERS)})/[^/.][^/]*")
+log = logging.getLogger(__name__)
+
+
+class File(NamedTuple):
+    # Equal versions mean equal content, which then need not be produced.
+    version: object
+    content: Callable[[], bytes]
+
+
+class Directory:
+    """A ledger lists the files that are ours. No other is ever changed or removed."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        for folder in FOLDERS:
+            (root / folder).mkdir(parents=True, exist_ok=True)
+        try:
+            listed = json.loads((root / _LEDGER).read_bytes())["files"]
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            listed = []
+        self.ours: set[str] = set(filter(_OUR_PATH.fullmatch, listed))
+        self._written: dict[str, tuple[object, tuple[int, int] | None]] = {}
+        self._foreign: set[str] = set()
+
+    def apply(self, wanted: Mapping[str, File], keep: set[str]) -> bool:
+        """Returns whether anything changed. Files of ours that are neither wanted nor to keep are removed."""
+        # Listed before they are written, so that a crash leaves no file of ours unlisted.
+        self._record(self.ours | {path for path in wanted.keys() - self.ours if self._may_take(path, wanted[path])})
+        changed = False
+        for path in sorted(wanted.keys() & self.ours):
+            file, stamp = wanted[path], self._stamp(path)
+            if self._written.get(path) == (file.version, stamp):
+                continue
+            content = file.content()
+            if stamp is None or (self.root / path).read_bytes() != content:
+                self._replace(path, content)
+                changed = True
+            self._written[path] = file.version, self._stamp(path)
+        stale = self.ours - wanted.keys() - keep
+        # Definitions go before the metadata that they point at.
+        for path in sorted(stale, reverse=True):
+            (self.root / path).unlink(missing_ok=True)
+            self._written.pop(path, None)
+        self._record(self.ours - stale)
+        return changed or bool(stale)
+
+    def _may_take(self, path: str, file: File) -> bool:
+        if self._stamp(path) is None or (self.root / path).read_bytes() == file.content():
+            return True
+        if path not in self._foreign:
+            self._foreign.add(path)
+            log.warning(
+                "%s was not written by saml-operator and is left alone; remove it to get the published one", path
+            )
+        return False
+
+    def _stamp(self, path: str) -> tuple[int, int] | None:
+        try:
+            status = os.stat(f"{self.root}/{path}")
+        except FileNotFoundError:
+            return None
+        return status.st_size, status.st_mtime_ns
+
+    def _record(self, ours: set[str]) -> None:
+        if ours != self.ours:
+            self._replace(_LEDGER, json.dumps({"files": sorted(ours)}).encode())
+            self.ours = ours
+
+    def _replace(self, path: str, content: bytes) -> None:
+        target = self.root / path
+        target.parent.mkdir(exist_ok=True)
+        # The second place is for a folder that is a mount of its own.
+        for folder in (self.root, target.parent):
+            temporary = folder / _TEMPORARY
+            try:
+                temporary.write_bytes(content)
+                temporary.chmod(0o644)
+                temporary.replace(target)
+                return
+            except OSError as error:
+                temporary.unlink(missing_ok=True)
+                if error.errno != errno.EXDEV:
+                    raise

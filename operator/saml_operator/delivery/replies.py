@@ -1,0 +1,122 @@
+"""The bodies of MDQ replies. Each is a function of the entities, the key and the date, so all replicas agree."""
+
+import asyncio
+import gzip
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from email.utils import formatdate
+from functools import partial
+
+from saml_operator.api.times import DAY, format_iso_duration
+from saml_operator.delivery.entities import Served
+from saml_operator.metadata.canonical import end_tag, start_tag
+from saml_operator.metadata.entity import validity_attributes
+from saml_operator.metadata.signing import SigningKey, make_signable
+from saml_operator.metadata.xml import DECLARATION, MD
+from saml_operator.sources.threads import in_thread
+
+_CACHE_BYTES = 96 * 1024 * 1024
+_SIGNING_THREADS = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """All besides the entities that a reply depends on."""
+
+    key: SigningKey | None
+    cache_duration: float
+    valid_until: float | None
+    day: float
+
+    def tag(self, entities: Sequence[Served]) -> str:
+        basis = repr((self.key and self.key.id, self.cache_duration)).encode()
+        # A new day changes a lone entity's reply only if it moves the validUntil.
+        own = entities[0].valid_until if len(entities) == 1 else None
+        until = (
+            None if own is not None and self.valid_until is not None and own <= self.valid_until else self.valid_until
+        )
+        return hashlib.sha256(b"%b%r%b" % (basis, until, b"".join(entity.digest for entity in entities))).hexdigest()[
+            :40
+        ]
+
+    def last_modified(self, entities: Sequence[Served]) -> str:
+        return formatdate(max(self.day, *(entity.modified for entity in entities)), usegmt=True)
+
+    def element(self, entity: Served) -> bytes:
+        element = entity.form(self.cache_duration, self.valid_until).element()
+        return make_signable(element) if self.key else element
+
+
+class Replies:
+    def __init__(self, key: Callable[[], SigningKey | None], cache_duration: float, reply_validity: float) -> None:
+        self._key = key
+        self._cache_duration = cache_duration
+        self._reply_validity = reply_validity
+        self._cache: OrderedDict[tuple[str, str], bytes] = OrderedDict()
+        self._cached_bytes = 0
+        self._making: dict[tuple[str, str], asyncio.Task[bytes]] = {}
+        self._threads = asyncio.Semaphore(_SIGNING_THREADS)
+        # Its own, so that signing a whole federation holds up no look-up.
+        self._aggregate_thread = asyncio.Semaphore(1)
+
+    def terms(self, now: float) -> Terms:
+        key, day = self._key(), now - now % DAY
+        return Terms(key, self._cache_duration, day + self._reply_validity if key else None, day if key else 0)
+
+    async def entity(self, terms: Terms, tag: str, entity: Served, gzipped: bool) -> bytes:
+        def make() -> bytes:
+            body = _entity_document(terms, tag, entity)
+            return gzip.compress(body, 6, mtime=0) if gzipped else body
+
+        return await self._cached((tag, "gzip" if gzipped else "plain"), make, self._threads)
+
+    async def aggregate(self, terms: Terms, tag: str, entities: Sequence[Served]) -> Iterator[bytes]:
+        """Only the signature is cached. The rest is produced as it is sent."""
+        validity = validity_attributes(terms.valid_until, format_iso_duration(terms.cache_duration))
+        start = f'<md:EntitiesDescriptor xmlns:md="{MD}" ID="_{tag}"'.encode() + validity + b">"
+
+        def members() -> Iterator[bytes]:
+            return (b"\n" + terms.element(entity) for entity in entities)
+
+        signature = b""
+        if terms.key:
+            sign = partial(terms.key.signature, f"_{tag}", start, members())
+            signature = await self._cached((tag, "signature"), sign, self._aggregate_thread)
+
+        def pieces() -> Iterator[bytes]:
+            yield DECLARATION + start + signature
+            yield from members()
+            yield end_tag(start) + b"\n"
+
+        return pieces()
+
+    async def _cached(self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore) -> bytes:
+        if (found := self._cache.get(name)) is not None:
+            self._cache.move_to_end(name)
+            return found
+        if name not in self._making:
+            self._making[name] = asyncio.create_task(self._make(name, make, threads))
+        return await asyncio.shield(self._making[name])
+
+    async def _make(self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore) -> bytes:
+        try:
+            async with threads:
+                made = self._cache[name] = await in_thread(make)
+        finally:
+            del self._making[name]
+        self._cached_bytes += len(made)
+        while self._cached_bytes > _CACHE_BYTES:
+            self._cached_bytes -= len(self._cache.popitem(last=False)[1])
+        return made
+
+
+def _entity_document(terms: Terms, tag: str, entity: Served) -> bytes:
+    element = terms.element(entity)
+    if terms.key is None:
+        return DECLARATION + element + b"\n"
+    bare = start_tag(element)
+    start, end = bare[:-1] + f' ID="_{tag}">'.encode(), end_tag(bare)
+    content = element[len(bare) : -len(end)]
+    return DECLARATION + start + terms.key.signature(f"_{tag}", start, [content]) + content + end + b"\n"

@@ -1,0 +1,197 @@
+"""`saml-operator sync`."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import httpx
+
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key
+from saml_operator.api.times import earliest
+from saml_operator.cas.definitions import definition, identities, refusal
+from saml_operator.delivery.directory import Directory, File
+from saml_operator.delivery.entities import Served, entity_id_in
+from saml_operator.delivery.view import Scope, View
+from saml_operator.kube.client import Cluster
+from saml_operator.kube.lifecycle import CannotRun, Lifecycle
+from saml_operator.kube.probes import Address, Probes, listening
+from saml_operator.metadata.entity import Published
+from saml_operator.sources.connection import label_of
+from saml_operator.sources.threads import in_thread
+
+# Changes come in bursts, one for each shard.
+_SETTLE_SECONDS = 0.1
+_RETRY_SECONDS = 2
+# Puts back a file of ours that someone changed.
+_RECHECK_SECONDS = 30
+_RELOAD_TIMEOUT = 30
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Settings:
+    scope: Scope
+    directory: Path
+    once: bool
+    # How long `once` waits for the API server.
+    timeout: float
+    cas_metadata_location: str | None
+    reload_url: str | None
+    reload_method: str
+    metrics_address: Address | None
+
+
+class Sync:
+    def __init__(self, view: View, settings: Settings) -> None:
+        self.has_synced = False
+        self._view = view
+        self._settings = settings
+        self._directory = Directory(settings.directory)
+        self._location = settings.cas_metadata_location or f"file://{settings.directory.absolute() / 'metadata'}"
+        self._complaints: set[tuple[Key, str]] = set()
+        self._reload_due = asyncio.Event()
+
+    async def once(self) -> None:
+        try:
+            await asyncio.wait_for(self._view.ready.wait(), self._settings.timeout)
+        except TimeoutError:
+            raise CannotRun(
+                f"the cluster could not be listed within {self._settings.timeout:g}s; nothing was changed"
+            ) from None
+        await self._write()
+        if self._reload_due.is_set():
+            await self._reload()
+
+    async def follow(self) -> None:
+        await self._view.ready.wait()
+        while True:
+            self._view.changed.clear()
+            try:
+                wait = min(await self._write() - time.time(), _RECHECK_SECONDS)
+            except OSError as error:
+                log.error("writing to %s: %s; retrying", self._settings.directory, error)
+                # Some files may have changed before it failed.
+                self._reload_due.set()
+                wait = _RETRY_SECONDS
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._view.changed.wait(), max(wait, 0.001))
+                await asyncio.sleep(_SETTLE_SECONDS)
+
+    async def keep_reloading(self) -> None:
+        """The IdP may not be up yet, so a reload is owed until one succeeds."""
+        while await self._reload_due.wait():
+            self._reload_due.clear()
+            if not await self._reload():
+                self._reload_due.set()
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _write(self) -> float:
+        """Returns when the first entity expires."""
+        now, wanted = time.time(), {}
+        entity_ids: defaultdict[Key, list[str]] = defaultdict(list)
+        entries = list(self._view.entries(now))
+        for key, member, served in entries:
+            wanted[f"metadata/{key}.xml"] = File(served.digest, partial(self._document, served))
+            entity_ids[member.registration.key].append(served.entity_id)
+        definitions, unread = self._definitions(entity_ids)
+        wanted |= {path: File(content, partial(_json, content)) for path, content in definitions.items()}
+        could_be_held = {
+            path for path in self._directory.ours - wanted.keys() if path in unread or self._might_hold(path, now)
+        }
+        if await in_thread(lambda: self._directory.apply(wanted, could_be_held)):
+            log.info(
+                "%s has %d entities and %d service definitions",
+                self._settings.directory,
+                len(entries),
+                len(definitions),
+            )
+            self._reload_due.set()
+        self.has_synced = True
+        return earliest(*{served.valid_until for _, _, served in entries}) or now + _RECHECK_SECONDS
+
+    def _document(self, served: Served) -> bytes:
+        return served.form(self._settings.scope.cache_duration).render()
+
+    def _definitions(self, entity_ids: dict[Key, list[str]]) -> tuple[dict[str, Json], set[str]]:
+        """Also returns the paths of those whose output could not be read: an earlier run's file must stay."""
+        scope, members = self._settings.scope, self._view.members
+        found, unread, complaints = {}, set(), set()
+        for key, identity in identities((m.registration for m in members.values()), scope.trusted_namespaces).items():
+            registration, is_trusted, path = (
+                members[key].registration,
+                members[key].claimant.trusted,
+                f"services/{identity.file_name}",
+            )
+            cas = registration.spec.cas
+            if why := refusal(registration, is_trusted):
+                complaints.add((key, f"no CAS service definition is written: {why}"))
+                continue
+            if cas and cas.id not in (None, identity.id):
+                why = "another registration has it" if is_trusted else "its namespace is not trusted"
+                complaints.add((key, f"cas.id is not used: {why}"))
+            if not members[key].is_known and path in self._directory.ours:
+                unread.add(path)
+            elif key in entity_ids:
+                found[path] = definition(
+                    registration, identity, is_trusted, entity_ids[key], self._location, scope.cache_duration
+                )
+        for key, complaint in sorted(complaints - self._complaints):
+            log.warning("%s", complaint, extra={"registration": str(key)})
+        self._complaints = complaints
+        return found, unread
+
+    def _might_hold(self, path: str, now: float) -> bool:
+        """A file from an earlier run is the last good copy of output that is out of step now, until it expires."""
+        if not path.startswith("metadata/") or not self._view.might_hold(Path(path).stem, None):
+            return False
+        try:
+            form = Published.split((self._directory.root / path).read_bytes())
+            entity_id = entity_id_in(form)
+        except (OSError, ValueError, SyntaxError):
+            return False
+        return (form.valid_until is None or form.valid_until > now) and self._view.might_hold(
+            Path(path).stem, entity_id
+        )
+
+    async def _reload(self) -> bool:
+        url = self._settings.reload_url
+        if not url:
+            return True
+        try:
+            async with httpx.AsyncClient(timeout=_RELOAD_TIMEOUT, trust_env=False) as client:
+                reply = await client.request(self._settings.reload_method, url)
+            problem = None if reply.is_success else f"HTTP {reply.status_code}"
+        except httpx.HTTPError as error:
+            problem = type(error).__name__
+        if problem:
+            log.warning("calling %s: %s", label_of(url), problem)
+        return problem is None
+
+
+def _json(content: Json) -> bytes:
+    return json.dumps(content, indent=2).encode() + b"\n"
+
+
+async def sync(settings: Settings) -> None:
+    lifecycle, cluster = Lifecycle(), await Cluster.connect()
+    try:
+        view = View(cluster, settings.scope)
+        syncing = Sync(view, settings)
+        if settings.once:
+            if not await lifecycle.run(view.run(), syncing.once()):
+                raise CannotRun("stopped before the directory was complete")
+            return
+        probes = Probes(lambda: None, lambda: None if syncing.has_synced else "the directory is not complete yet")
+        async with listening(settings.metrics_address, probes.handle):
+            await lifecycle.run(view.run(), syncing.follow(), syncing.keep_reloading())
+    except OSError as error:
+        raise CannotRun(f"cannot write to {settings.directory}: {error.strerror}") from None
+    finally:
+        await cluster.close()

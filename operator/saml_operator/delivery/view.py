@@ -1,0 +1,214 @@
+"""A read-only view of what is published in one realm. It needs no operator, and outlasts the API server.
+
+Tenants can write ConfigMaps but not status, so content counts only when its digest is in a registration's status.
+"""
+
+import asyncio
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from saml_operator.api import names
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key, Registration
+from saml_operator.delivery.entities import Served, read_entities
+from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, data_of
+from saml_operator.kube.watch import Watch
+from saml_operator.metadata.entity import entity_key
+from saml_operator.resolution.ownership import Claimant, winner
+from saml_operator.resolution.shards import digest_of
+from saml_operator.sources.threads import in_thread
+
+_CONFIG_MAP_PAGE = 20
+_INLINE_BYTES = 64 * 1024
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Scope:
+    realm: str = "default"
+    namespaces: Sequence[str] = ()
+    selector: str | None = None
+    trusted_namespaces: frozenset[str] = frozenset()
+    cache_duration: float = 60
+
+
+@dataclass
+class Member:
+    registration: Registration
+    claimant: Claimant
+    # By ConfigMap name and digest: the contents that its status vouches for, as far as they have been seen.
+    contents: dict[tuple[str, str], dict[str, Served]] = field(default_factory=dict)
+    entities: dict[str, Served] = field(default_factory=dict)
+    # Whether all of its output has been seen at least once. Until then its silence proves nothing.
+    is_known: bool = False
+
+
+class View:
+    def __init__(self, cluster: Cluster, scope: Scope) -> None:
+        self.scope = scope
+        self.members: dict[Key, Member] = {}
+        self.ready = asyncio.Event()
+        self.changed = asyncio.Event()
+        self._cluster = cluster
+        self._publishers: dict[str, tuple[Key, ...]] = {}
+        self._unknown: set[Key] = set()
+        # The digest that each labelled ConfigMap has now. Content that nobody vouches for is not kept.
+        self._digests: dict[Key, str] = {}
+        self._listed_by: defaultdict[Key, set[Key]] = defaultdict(set)
+        # ConfigMaps that came before the status that vouches for them, and have to be read again.
+        self._to_read: asyncio.Queue[Key] = asyncio.Queue()
+        scopes = scope.namespaces or [ALL_NAMESPACES]
+        chosen = {"labelSelector": scope.selector} if scope.selector else None
+        ours = {"labelSelector": names.OUTPUT_SELECTOR}
+        self._stages = (
+            [Watch(cluster, names.PLURAL, name, self._on_registration, selectors=chosen) for name in scopes],
+            [
+                Watch(cluster, "configmaps", name, self._on_config_map, selectors=ours, page_size=_CONFIG_MAP_PAGE)
+                for name in scopes
+            ],
+        )
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._read_again())
+            for watches in self._stages:
+                for watch in watches:
+                    tasks.create_task(watch.run())
+                for watch in watches:
+                    await watch.listed.wait()
+            await self._to_read.join()
+            self.ready.set()
+            log.info(
+                "%d entities of %d registrations in the realm %s",
+                len(self._publishers),
+                len(self.members),
+                self.scope.realm,
+            )
+
+    @property
+    def is_connected(self) -> bool:
+        return self.ready.is_set() and all(watch.failing_since is None for watches in self._stages for watch in watches)
+
+    def find(self, key: str, now: float) -> tuple[Member, Served] | None:
+        """By the SHA-1 of the entityID. When the owner's copy has expired, another's does not take its place."""
+        publishers = self._publishers.get(key)
+        if not publishers:
+            return None
+        owner = publishers[0] if len(publishers) == 1 else winner([self.members[k].claimant for k in publishers]).key
+        member = self.members[owner]
+        return None if member.entities[key].is_expired(now) else (member, member.entities[key])
+
+    def entries(self, now: float) -> Iterator[tuple[str, Member, Served]]:
+        for key in sorted(self._publishers):
+            if found := self.find(key, now):
+                yield key, *found
+
+    def published_by(self, member: Member, now: float) -> list[Served]:
+        found = (self.find(key, now) for key in sorted(member.entities))
+        return [served for owner, served in filter(None, found) if owner is member]
+
+    def might_hold(self, key: str, entity_id: str | None) -> bool:
+        """Whether output that this process has never been able to read could hold the entity."""
+        for name in self._unknown:
+            spec = self.members[name].registration.spec
+            if entity_key(spec.entity_id) == key if spec.entity_id else entity_id is None or spec.covers(entity_id):
+                return True
+        return False
+
+    async def _on_registration(self, key: Key, body: Json | None) -> None:
+        old = self.members.get(key)
+        new = Registration.from_json(body) if body and not body["metadata"].get("deletionTimestamp") else None
+        realm = self.scope.realm
+        if new and new.spec.realm != realm and all(entry.realm != realm for entry in new.status.vouched()):
+            new = None
+        if old:
+            for name in self._config_maps(old):
+                self._listed_by[name].discard(key)
+                if not self._listed_by[name]:
+                    del self._listed_by[name]
+            if new is None or new.uid != old.registration.uid:
+                self._serve(old, {})
+                self._unknown.discard(key)
+                del self.members[key]
+        if new:
+            claimant = Claimant.of(new, key.namespace in self.scope.trusted_namespaces)
+            member = self.members.setdefault(key, Member(new, claimant))
+            member.registration, member.claimant = new, claimant
+            for name in self._config_maps(member):
+                self._listed_by[name].add(key)
+                if self._wanting(name):
+                    self._to_read.put_nowait(name)
+            self._update(member)
+        self.changed.set()
+
+    def _config_maps(self, member: Member) -> set[Key]:
+        registration = member.registration
+        return {Key(registration.key.namespace, entry.name) for entry in registration.status.vouched()}
+
+    def _wanting(self, name: Key, digest: str | None = None) -> list[Member]:
+        """The members that vouch for this content and do not have it yet."""
+        content = name.name, digest or self._digests.get(name)
+        members = (self.members[key] for key in self._listed_by.get(name, ()))
+        return [member for member in members if content not in member.contents and content in self._vouched(member)]
+
+    def _vouched(self, member: Member) -> list[tuple[str, str]]:
+        entries = member.registration.status.vouched()
+        return [(entry.name, entry.digest) for entry in entries if entry.realm == self.scope.realm]
+
+    async def _on_config_map(self, name: Key, body: Json | None) -> None:
+        if body is None:
+            self._digests.pop(name, None)
+            return
+        data = data_of(body)
+        self._digests[name] = digest = digest_of(data)
+        await self._take(name, body, data, digest)
+
+    async def _take(self, name: Key, body: Json, data: dict[str, bytes], digest: str) -> None:
+        if not self._wanting(name, digest):
+            return
+        read = partial(read_entities, body, data)
+        entities = read() if sum(map(len, data.values())) < _INLINE_BYTES else await in_thread(read)
+        for member in self._wanting(name, digest):
+            member.contents[name.name, digest] = entities
+            self._update(member)
+            self.changed.set()
+
+    async def _read_again(self) -> None:
+        while True:
+            name = await self._to_read.get()
+            try:
+                if self._wanting(name) and (body := await self._cluster.get("configmaps", name)):
+                    data = data_of(body)
+                    await self._take(name, body, data, digest_of(data))
+            except ApiError as error:
+                log.warning("reading the ConfigMap %s: %s; retrying", name, error)
+                self._to_read.put_nowait(name)
+                await asyncio.sleep(max(0.5, error.retry_after))
+            finally:
+                self._to_read.task_done()
+
+    def _update(self, member: Member) -> None:
+        """Entities are withdrawn only when status is settled and all that it lists is here. Until then they add up."""
+        vouched = self._vouched(member)
+        member.contents = {content: member.contents[content] for content in vouched if content in member.contents}
+        status = member.registration.status
+        holding = {(entry.name, entry.digest) for entry in status.config_maps if entry.origins}
+        is_in_step = status.pending_config_maps is None and holding.intersection(vouched) <= member.contents.keys()
+        entities = {} if is_in_step else dict(member.entities)
+        for content in member.contents.values():
+            entities |= content
+        self._serve(member, entities)
+        member.is_known |= is_in_step
+        (self._unknown.discard if member.is_known else self._unknown.add)(member.registration.key)
+
+    def _serve(self, member: Member, entities: dict[str, Served]) -> None:
+        owner = member.registration.key
+        for key in entities.keys() - member.entities.keys():
+            self._publishers[key] = (*self._publishers.get(key, ()), owner)
+        for key in member.entities.keys() - entities.keys():
+            if rest := tuple(other for other in self._publishers.pop(key) if other != owner):
+                self._publishers[key] = rest
+        member.entities = entities
