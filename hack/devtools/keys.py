@@ -1,0 +1,45 @@
+"""Throw-away keys and certificates."""
+
+import ipaddress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.x509.oid import NameOID
+
+
+@dataclass(frozen=True)
+class KeyPair:
+    key: str
+    certificate: str
+
+    @classmethod
+    def new(cls, name: str, days: float = 365, elliptic: bool = False) -> "KeyPair":
+        """Self-signed, and good for TLS on loopback too."""
+        key = ec.generate_private_key(ec.SECP256R1()) if elliptic else rsa.generate_private_key(65537, 2048)
+        subject, now = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)]), datetime.now(UTC)
+        loopback = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
+        certificate = (
+            x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
+            .not_valid_before(now - timedelta(days=30))
+            .not_valid_after(now + timedelta(days=days))
+            .add_extension(x509.SubjectAlternativeName(loopback), critical=False)
+            .sign(key, hashes.SHA256())
+        )
+        pem = serialization.Encoding.PEM
+        private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+        return cls(private.decode(), certificate.public_bytes(pem).decode())
+
+    @property
+    def base64(self) -> str:
+        return "".join(self.certificate.splitlines()[1:-1])
+
+    def write(self, folder: Path, name: str = "tls") -> tuple[Path, Path]:
+        """Returns the key's path and the certificate's."""
+        paths = folder / f"{name}.key", folder / f"{name}.crt"
+        paths[0].write_text(self.key)
+        paths[1].write_text(self.certificate)
+        return paths

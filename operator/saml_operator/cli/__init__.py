@@ -1,0 +1,1 @@
+"""The saml-operator command."""

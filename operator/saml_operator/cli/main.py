@@ -1,0 +1,191 @@
+"""The commands and their flags. Each imports what it needs when it runs, so that `resolve` never loads kopf."""
+
+import asyncio
+import logging
+import sys
+from collections.abc import Coroutine
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from saml_operator.api.times import DAY
+from saml_operator.cli import options
+from saml_operator.cli.logs import configure_logging
+from saml_operator.cli.options import ADDRESS, DURATION, FILE, NAME, NEW_FOLDER, flag
+
+if TYPE_CHECKING:
+    from saml_operator.delivery.view import Scope
+
+_CACHE_DIR = "Where downloads and checked feeds are kept. Default: the temporary directory."
+_NAMESPACE = "Put the registration in this namespace."
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(package_name="saml-operator")
+def main() -> None:
+    """Fetches, verifies and publishes SAML service-provider metadata.
+
+    Every flag is also an environment variable: --file-root is SAML_OPERATOR_FILE_ROOT.
+    """
+
+
+@main.command()
+@flag("--namespace", "Watch only this namespace. Repeatable. Default: all.", type=NAME, multiple=True)
+@flag("--metrics-address", "Serves /metrics, /healthz and /readyz. off turns it off.", type=ADDRESS, default=":8080")
+@flag("--cache-dir", _CACHE_DIR, type=NEW_FOLDER)
+@flag("--cache-size", "Evict feeds when they take more disk than this.", type=options.SIZE, default="512MB")
+@flag("--leader-elect", "Work only while holding the Lease saml-operator in the operator's namespace.", is_flag=True)
+@options.policy_flags
+@options.log_flags
+def run(**flags: Any) -> None:
+    """Run the operator."""
+    from saml_operator.cli.settings import cache_directory, policy_from
+    from saml_operator.controller.operator import Settings, run_operator
+
+    policy = policy_from(flags)
+    with cache_directory(flags["cache_dir"]) as directory:
+        settings = Settings(
+            policy=policy,
+            namespaces=sorted(set(flags["namespace"])),
+            operator_namespace=flags["operator_namespace"],
+            metrics_address=flags["metrics_address"],
+            directory=directory,
+            cache_size=flags["cache_size"],
+            leader_elect=flags["leader_elect"],
+        )
+        _run_service(run_operator(settings), flags)
+
+
+@main.command()
+@click.argument("files", nargs=-1, required=True)
+@flag("--out", "Write what would be published to DIRECTORY/<namespace>/<ConfigMap>/<key>.", type=NEW_FOLDER)
+@flag(
+    "--output",
+    "json and yaml print a List of the resources with their status.",
+    "-o",
+    type=click.Choice(["table", "json", "yaml"]),
+    default="table",
+)
+@flag("--now", "Judge validity as of this time, like 2030-01-31T12:00:00Z.", type=options.TIME)
+@flag("--namespace", "For objects that name none.", "-n", type=NAME, default="default")
+@flag("--cache-dir", _CACHE_DIR, type=NEW_FOLDER)
+@options.policy_flags
+def resolve(**flags: Any) -> None:
+    """Resolve registrations with no cluster.
+
+    FILES are YAML files, folders or -. They also supply the ConfigMaps, Secrets and Namespaces that registrations
+    depend on. Exits with 0 when all are Ready, 1 when not, and 2 for bad usage.
+    """
+    from saml_operator.cli.resolve import resolve
+
+    sys.exit(resolve(flags))
+
+
+@main.command()
+@click.argument("location", metavar="URL-OR-FILE")
+@flag("--name", "The registration's name. Default: from the entityID.", type=NAME)
+@flag("--namespace", _NAMESPACE, "-n", type=NAME)
+@flag("--entity-id", "The one entity to take from an aggregate.")
+@flag("--ca", "Trust this PEM file for TLS, here and in the registration.", type=FILE)
+@flag(
+    "--allow-network",
+    "As given to the operator. A comment says if it would refuse the address.",
+    type=options.NETWORK,
+    multiple=True,
+)
+def new(**flags: Any) -> None:
+    """Print a registration for the metadata at a URL or in a file."""
+    from saml_operator.cli.new import new
+
+    new(flags)
+
+
+@main.command("import-cas")
+@click.argument("paths", nargs=-1, required=True, type=click.Path(exists=True))
+@flag("--namespace", _NAMESPACE, "-n", type=NAME)
+def import_cas(paths: tuple[str, ...], namespace: str | None) -> None:
+    """Print registrations for CAS service definitions.
+
+    PATHS are JSON files or folders. What needs a person is named on stderr and in a comment. Exits with 1 if a
+    definition could not be imported.
+    """
+    from saml_operator.cli.import_cas import import_cas
+
+    sys.exit(import_cas(paths, namespace))
+
+
+@main.command()
+@flag("--address", "Serves MDQ, the actuator routes, /metrics, /healthz and /readyz.", type=ADDRESS, default=":8080")
+@flag("--metrics-address", "Also serve /metrics, /healthz and /readyz here, without TLS.", type=ADDRESS)
+@flag("--signing-key", "Sign replies with this PEM key. Reloaded when it changes.", type=FILE)
+@flag("--signing-cert", "The signing key's certificate.", type=FILE)
+@flag(
+    "--reply-validity",
+    "A signed reply is valid for this long from the start of the UTC day.",
+    type=DURATION,
+    default="7d",
+)
+@flag("--tls-key", "Serve https with this PEM key. Reloaded when it changes.", type=FILE)
+@flag("--tls-cert", "The TLS key's certificate chain.", type=FILE)
+@options.view_flags
+def serve(**flags: Any) -> None:
+    """Serve what is published over MDQ, with CAS's actuator routes."""
+    from saml_operator.delivery.server import Settings, serve
+
+    pairs = {}
+    for purpose in ("signing", "tls"):
+        key, certificate = flags[f"{purpose}_key"], flags[f"{purpose}_cert"]
+        if bool(key) != bool(certificate):
+            raise click.UsageError(f"--{purpose}-key and --{purpose}-cert go together")
+        pairs[purpose] = (key, certificate) if key else None
+    if flags["reply_validity"] < DAY:
+        raise click.UsageError("--reply-validity counts from the start of the day, so it must be at least 1d")
+    if flags["address"] is None:
+        raise click.UsageError("--address cannot be turned off")
+    settings = Settings(
+        _scope(flags),
+        flags["address"],
+        flags["metrics_address"],
+        flags["operator_namespace"],
+        flags["reply_validity"],
+        **pairs,
+    )
+    _run_service(serve(settings), flags)
+
+
+@main.command()
+@click.argument("directory", type=NEW_FOLDER)
+@flag("--once", "Write the directory and exit, as an init container.", is_flag=True)
+@flag("--timeout", "How long --once waits for the API server.", type=DURATION, default="60s")
+@flag("--reload-url", "Call this after each change.")
+@flag("--reload-method", "The method to call it with.", type=click.Choice(["GET", "POST", "DELETE"]), default="GET")
+@flag("--cas-metadata-location", "Where CAS finds the metadata folder, if it mounts it at another path.")
+@flag("--metrics-address", "Serve /healthz, and /readyz for a startup probe, here.", type=ADDRESS)
+@options.view_flags
+def sync(**flags: Any) -> None:
+    """Keep DIRECTORY/metadata and DIRECTORY/services current, as an IdP's sidecar."""
+    from saml_operator.delivery.sync import Settings, sync
+
+    if flags["reload_url"] and not flags["reload_url"].startswith(("http://", "https://")):
+        raise click.UsageError("--reload-url must be an http or https URL")
+    named = ("directory", "once", "timeout", "cas_metadata_location", "reload_url", "reload_method", "metrics_address")
+    _run_service(sync(Settings(_scope(flags), **{name: flags[name] for name in named})), flags)
+
+
+def _scope(flags: dict[str, Any]) -> "Scope":
+    from saml_operator.cli.settings import trusted_namespaces
+    from saml_operator.delivery.view import Scope
+
+    namespaces = sorted(set(flags["namespace"]))
+    return Scope(flags["realm"], namespaces, flags["selector"], trusted_namespaces(flags), flags["cache_duration"])
+
+
+def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> None:
+    from saml_operator.kube.lifecycle import CannotRun
+
+    configure_logging(flags["log_format"], flags["log_level"])
+    try:
+        asyncio.run(service)
+    except CannotRun as error:
+        logging.getLogger(__name__).error("%s", error)
+        sys.exit(1)

@@ -1,0 +1,193 @@
+"""Reads and writes Kubernetes YAML as kubectl does."""
+
+import base64
+import binascii
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import click
+import yaml
+
+from saml_operator.api import names
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.model import OBJECT_NAME_PATTERN, Json
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.text import decode_text
+
+_TOP_LEVEL = {"apiVersion", "kind", "metadata", "spec", "status"}
+_METADATA = {
+    "name",
+    "namespace",
+    "labels",
+    "annotations",
+    "generateName",
+    "uid",
+    "resourceVersion",
+    "generation",
+    "selfLink",
+    "creationTimestamp",
+    "deletionTimestamp",
+    "deletionGracePeriodSeconds",
+    "ownerReferences",
+    "finalizers",
+    "managedFields",
+}
+# What is certain to be read as text by every YAML parser. kubectl's differs from Python's on y, n, 1e3 and 0o7.
+_PLAIN = re.compile(r"(?![ynYN]$)[A-Za-z/].*")
+
+
+class BadInput(click.ClickException):
+    exit_code = 2
+
+
+class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value} is given twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+                # Kubernetes is JSON, where every key is text.
+                key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, deep)
+
+
+for _tag in ("timestamp", "value"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_yaml_str)
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+    def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
+        super().increase_indent(flow, False)
+
+
+def _represent_text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
+    style = "|" if "\n" in text else None if _PLAIN.fullmatch(text) else "'"
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _represent_text)
+
+
+def to_yaml(resource: Json, comments: Sequence[str] = ()) -> str:
+    printable = ("".join(c if c.isprintable() else " " for c in comment) for comment in comments)
+    body = yaml.dump(resource, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10**6)
+    return "".join(f"# {comment}\n" for comment in printable) + body
+
+
+def files_in(paths: Sequence[str], suffixes: tuple[str, ...]) -> Iterator[Path]:
+    """Hidden files and folders are passed over: a mounted ConfigMap has each file twice."""
+    for path in map(Path, paths):
+        if path.is_dir():
+            found = (file for file in sorted(path.rglob("*")) if file.suffix.lower() in suffixes and file.is_file())
+            yield from (
+                file for file in found if not any(part.startswith(".") for part in file.relative_to(path).parts)
+            )
+        else:
+            yield path
+
+
+@dataclass
+class Manifests:
+    default_namespace: str
+    resources: dict[Key, Json] = field(default_factory=dict)
+    registrations: list[Registration] = field(default_factory=list)
+    objects: dict[tuple[str, Key], dict[str, str | bytes]] = field(default_factory=dict)
+    bounds: dict[str, str] = field(default_factory=dict)
+
+    def read(self, paths: Sequence[str]) -> None:
+        for path in dict.fromkeys(files_in(paths, (".yaml", ".yml", ".json"))):
+            try:
+                text = decode_text(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+                for document in yaml.load_all(text, _Loader):
+                    self._add(document)
+            except OSError as error:
+                raise BadInput(f"{path}: {error.strerror}") from None
+            except yaml.MarkedYAMLError as error:
+                # The error's own text quotes the line, which may be a Secret's.
+                line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
+                raise BadInput(f"{path}: not valid YAML{line}: {error.problem}") from None
+            except (yaml.YAMLError, ValueError, RecursionError) as error:
+                raise BadInput(f"{path}: {error}") from None
+        if not self.registrations:
+            raise BadInput(f"there is no {names.KIND} in {', '.join(paths)}")
+
+    def _add(self, document: Any) -> None:
+        if not isinstance(document, dict):
+            return
+        kind, version = document.get("kind"), str(document.get("apiVersion"))
+        if kind in ("List", f"{names.KIND}List") and isinstance(document.get("items"), list):
+            for item in document["items"]:
+                self._add(item)
+        elif kind == names.KIND or version.startswith(f"{names.GROUP}/"):
+            if (kind, version) != (names.KIND, names.API_VERSION):
+                raise ValueError(f"{kind} in {version} is unknown; it must be {names.KIND} in {names.API_VERSION}")
+            self._add_registration(document)
+        elif version == "v1" and kind in ("ConfigMap", "Secret") and _mapping(document, "metadata").get("name"):
+            self.objects[kind, self._key(document)] = _data(document)
+        elif version == "v1" and kind == "Namespace":
+            annotations = _texts(_mapping(document, "metadata"), "annotations")
+            if names.ALLOWED_IDS_ANNOTATION in annotations:
+                self.bounds[self._key(document).name] = annotations[names.ALLOWED_IDS_ANNOTATION]
+
+    def _key(self, document: Json) -> Key:
+        metadata = _mapping(document, "metadata")
+        key = Key(metadata.get("namespace") or self.default_namespace, metadata.get("name", ""))
+        for part in key:
+            if not (isinstance(part, str) and len(part) <= 253 and re.fullmatch(OBJECT_NAME_PATTERN, part)):
+                raise ValueError(f"a {document['kind']} has {part!r} as its name or namespace; use a-z, 0-9, - and .")
+        return key
+
+    def _add_registration(self, document: Json) -> None:
+        key, metadata = self._key(document), document["metadata"]
+        if key in self.resources:
+            raise ValueError(f"the {names.KIND} {key} is given twice")
+        for name in ("labels", "annotations"):
+            _texts(metadata, name)
+        resource = self.resources[key] = document | {"metadata": metadata | key._asdict(), "status": None}
+        registration = Registration.from_json(resource)
+        if unknown := [
+            *sorted(document.keys() - _TOP_LEVEL),
+            *(f"metadata.{name}" for name in metadata.keys() - _METADATA),
+        ]:
+            registration = replace(
+                registration, problem=Failure(Reason.INVALID_SPEC, f"{', '.join(unknown)}: unknown field")
+            )
+        self.registrations.append(registration)
+
+
+def _mapping(holder: Json, name: str) -> Json:
+    value = holder.get(name) or {}
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be a map")
+    return value
+
+
+def _texts(holder: Json, name: str) -> dict[str, str]:
+    texts = {key: "" if value is None else value for key, value in _mapping(holder, name).items()}
+    for key, value in texts.items():
+        if not isinstance(value, str):
+            raise ValueError(f"{name}.{key} must be text; put it in quotes")
+    return texts
+
+
+def _data(document: Json) -> dict[str, str | bytes]:
+    encoded, plain = ("data", "stringData") if document["kind"] == "Secret" else ("binaryData", "data")
+    try:
+        decoded = {
+            key: base64.b64decode("".join(value.split()), validate=True)
+            for key, value in _texts(document, encoded).items()
+        }
+    except binascii.Error:
+        raise ValueError(f"{encoded} of the {document['kind']} {document['metadata']['name']} is not base64") from None
+    return {**decoded, **_texts(document, plain)}

@@ -1,0 +1,136 @@
+"""`saml-operator new`."""
+
+import asyncio
+import hashlib
+import io
+import time
+from ipaddress import ip_network
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import click
+
+from saml_operator.api import names
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.model import Json
+from saml_operator.api.times import format_instant
+from saml_operator.cas.importer import object_name
+from saml_operator.cli.manifests import BadInput, to_yaml
+from saml_operator.cli.settings import Flags, cache_directory
+from saml_operator.metadata.reader import Document, read_document
+from saml_operator.metadata.signature import Trust
+from saml_operator.metadata.spool import NoSpool
+from saml_operator.metadata.stream import Limits, encoding_of
+from saml_operator.sources.base import Reach
+from saml_operator.sources.connection import Connection, label_of
+from saml_operator.sources.egress import Guard
+from saml_operator.sources.http import download
+
+# kubectl keeps a copy of what it applies in an annotation, which holds 256 KiB.
+_MAX_INLINE_BYTES = 200_000
+_TIMEOUT = 120
+# Whoever runs this is on their own machine, and no tenant.
+_ANYWHERE = Guard((ip_network("0.0.0.0/0"), ip_network("::/0")))
+
+
+def new(flags: Flags) -> None:
+    location: str = flags["location"]
+    is_url = location.startswith(("http://", "https://"))
+    try:
+        data = asyncio.run(_download(location, flags["ca"])) if is_url else Path(location).read_bytes()
+        document = _read(data, None)
+        selector, comments = _selector(document, flags["entity_id"])
+        name = flags["name"] or _name(selector.get("entityID") or (location if is_url else Path(location).stem))
+        source = _url_source(location, flags, comments) if is_url else _file_source(Path(location), data, comments)
+        source |= _trust(document, data, location, name, comments)
+    except Failure as failure:
+        raise click.ClickException(f"{label_of(location)}: {failure.message}") from None
+    except OSError as error:
+        raise BadInput(f"{label_of(location)}: {error.strerror}") from None
+    if document.valid_until is not None and document.valid_until <= time.time():
+        comments.append(
+            f"The metadata expired at {format_instant(document.valid_until)}; it is not published until it is renewed."
+        )
+    metadata = {"name": name} | ({"namespace": flags["namespace"]} if flags["namespace"] else {})
+    resource = {
+        "apiVersion": names.API_VERSION,
+        "kind": names.KIND,
+        "metadata": metadata,
+        "spec": selector | {"sources": [source]},
+    }
+    click.echo(to_yaml(resource, comments), nl=False)
+
+
+async def _download(url: str, ca: Path | None) -> bytes:
+    with cache_directory(None) as scratch:
+        connection = Connection(ca=ca.read_text() if ca else None)
+        try:
+            async with asyncio.timeout(_TIMEOUT):
+                got = await download(Reach(_ANYWHERE, Limits(), scratch), url, connection, None, bypass_caches=True)
+        except TimeoutError:
+            raise Failure(Reason.FETCH_FAILED, f"timed out after {_TIMEOUT}s") from None
+        assert got is not None
+        with got.body:
+            return got.body.read()
+
+
+def _read(data: bytes, trust: Trust | None) -> Document:
+    return read_document(io.BytesIO(data), NoSpool(), trust, Limits(), time.time())
+
+
+def _selector(document: Document, wanted: str | None) -> tuple[Json, list[str]]:
+    held = [e.entity_id for e in document.entities if any(role.name == "SPSSODescriptor" for role in e.roles)]
+    if not held or (wanted and wanted not in held):
+        raise Failure(Reason.ENTITY_NOT_FOUND, f"it holds no service provider (SPSSODescriptor) {wanted or ''}".strip())
+    if wanted or len(held) == 1:
+        return {"entityID": wanted or held[0]}, []
+    return {"entityIDPattern": ".+"}, [
+        f"This publishes all {len(held)} service providers. Narrow the pattern, or use --entity-id."
+    ]
+
+
+def _name(text: str) -> str:
+    return object_name(text.partition("://")[2].partition("/")[0].rpartition("@")[2] or text, "service-provider")
+
+
+def _url_source(url: str, flags: Flags, comments: list[str]) -> Json:
+    try:
+        Guard(flags["allow_network"]).check_proxied(urlsplit(url).hostname or "")
+    except Failure:
+        comments.append("The address is not public: the operator needs --allow-network to reach it.")
+    return {"url": url} | ({"ca": {"pem": flags["ca"].read_text()}} if flags["ca"] else {})
+
+
+def _file_source(path: Path, data: bytes, comments: list[str]) -> Json:
+    if len(data) > _MAX_INLINE_BYTES:
+        comments.append(f"The file is too large to inline: put {path.name} under the operator's --file-root.")
+        return {"file": path.name}
+    # An XML parser reads CRLF as LF, so this changes nothing that a signature covers.
+    return {"inline": data.decode(encoding_of(data)).replace("\r\n", "\n").strip() + "\n"}
+
+
+def _trust(document: Document, data: bytes, location: str, name: str, comments: list[str]) -> Json:
+    if document.claimed_certificates is None:
+        comments.append("The metadata is not signed, so it is only as trustworthy as the way that it arrives.")
+        return {"allowInsecure" if location.startswith("http:") else "allowUnsigned": True}
+    if not document.claimed_certificates:
+        comments.append(f"The signature names no certificate. Put the publisher's in the ConfigMap {name}-signer.")
+        return {"verify": {"certificates": [{"configMapKeyRef": {"name": f"{name}-signer", "key": "signer.pem"}}]}}
+    refused = []
+    for allow_sha1 in (False, True):
+        for digest in map(hashlib.sha256, document.claimed_certificates):
+            try:
+                _read(data, Trust(fingerprints=(digest.hexdigest(),), allow_sha1=allow_sha1))
+            except Failure as failure:
+                refused.append(failure)
+                continue
+            comments.append(
+                "The fingerprint comes from the document itself. Confirm it with the publisher by another channel."
+            )
+            if allow_sha1:
+                comments.append(
+                    "The signature uses SHA-1, which is weak. Ask the publisher for SHA-256, then remove allowSHA1."
+                )
+            signer = {"fingerprint": digest.digest().hex(":").upper()}
+            return {"verify": {"certificates": [signer]} | ({"allowSHA1": True} if allow_sha1 else {})}
+    raise refused[-len(document.claimed_certificates)]

@@ -1,0 +1,145 @@
+"""`saml-operator resolve`."""
+
+import asyncio
+import contextlib
+import json
+import os
+import re
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+
+from saml_operator.api.registration import Key
+from saml_operator.api.status import Status
+from saml_operator.api.times import format_instant
+from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
+from saml_operator.cli.settings import Flags, cache_directory, policy_from
+from saml_operator.resolution.fetch import Observer
+from saml_operator.resolution.offline import resolve_all
+
+_OUTPUT_FILE = re.compile(r"([0-9a-f]{40}|metadata)\.xml")
+_QUIET_SECONDS = 0.5
+_REDRAW_SECONDS = 0.1
+
+
+class _Progress(Observer):
+    """One line on a terminal, for work that takes long enough to wonder about."""
+
+    def __init__(self) -> None:
+        self._began = self._drawn = time.monotonic()
+        self._text = "fetching"
+        self._is_shown = False
+
+    def progress(self, label: str, entities: int) -> None:
+        self.show(f"{entities:,} entities read from {label}")
+
+    def show(self, text: str) -> None:
+        self._text, now = text, time.monotonic()
+        if now - self._began > _QUIET_SECONDS and now - self._drawn > _REDRAW_SECONDS and sys.stderr.isatty():
+            self._drawn, self._is_shown = now, True
+            width = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+            click.echo("\r\x1b[K" + f"{now - self._began:.0f}s {text}"[: width - 1], err=True, nl=False)
+
+    async def tick(self) -> None:
+        while True:
+            await asyncio.sleep(_QUIET_SECONDS / 2)
+            self.show(self._text)
+
+    def clear(self) -> None:
+        if self._is_shown:
+            click.echo("\r\x1b[K", err=True, nl=False)
+
+
+class _Writer:
+    def __init__(self, root: Path, progress: _Progress) -> None:
+        self._root = root
+        self._progress = progress
+        self._written: set[Path] = set()
+
+    def write(self, config_map: Key, data: Mapping[str, bytes]) -> None:
+        folder = self._root.joinpath(*config_map)
+        self._progress.show(f"writing {config_map}")
+        folder.mkdir(parents=True, exist_ok=True)
+        _remove_output(folder, but=data)
+        for key, content in data.items():
+            with open(f"{folder}/{key}", "wb", buffering=0) as file:
+                file.write(content)
+        self._written.add(folder)
+
+    def remove_stale_shards(self) -> None:
+        """An earlier run into the same directory may have split a registration otherwise."""
+        for namespace in {folder.parent for folder in self._written}:
+            for folder in namespace.iterdir():
+                shard = re.fullmatch(r"(.+)-[0-9a-f]{1,8}", folder.name)
+                if shard and folder not in self._written and namespace / shard[1] in self._written:
+                    with contextlib.suppress(OSError):
+                        _remove_output(folder, but={})
+                        folder.rmdir()
+
+
+def _remove_output(folder: Path, but: Mapping[str, bytes]) -> None:
+    for name in os.listdir(folder):
+        if name not in but and _OUTPUT_FILE.fullmatch(name):
+            (folder / name).unlink()
+
+
+def resolve(flags: Flags) -> int:
+    policy, manifests, progress = policy_from(flags), Manifests(flags["namespace"]), _Progress()
+    manifests.read(flags["files"])
+    writer = _Writer(flags["out"], progress) if flags["out"] else None
+    clock = time.time if flags["now"] is None else lambda: float(flags["now"])
+
+    async def work(directory: Path) -> dict[Key, Status]:
+        ticking = asyncio.create_task(progress.tick())
+        try:
+            write = writer.write if writer else None
+            return await resolve_all(
+                manifests.registrations, manifests.objects, manifests.bounds, policy, directory, clock, write, progress
+            )
+        finally:
+            ticking.cancel()
+            progress.clear()
+
+    try:
+        with cache_directory(flags["cache_dir"]) as directory:
+            statuses = asyncio.run(work(directory))
+        if writer:
+            writer.remove_stale_shards()
+    except OSError as error:
+        raise BadInput(f"{error.filename or flags['out']}: {error.strerror}") from None
+    items = [resource | {"status": statuses[key].to_json()} for key, resource in manifests.resources.items()]
+    listing = {"apiVersion": "v1", "kind": "List", "items": items}
+    if flags["output"] == "json":
+        click.echo(json.dumps(listing, indent=2, default=str))
+    elif flags["output"] == "yaml":
+        click.echo(to_yaml(listing), nl=False)
+    else:
+        _print_table({key: statuses[key] for key in manifests.resources})
+    return 0 if all(status.holds("Ready") for status in statuses.values()) else 1
+
+
+def _print_table(statuses: Mapping[Key, Status]) -> None:
+    rows = [("NAMESPACE", "NAME", "READY", "VERIFIED", "ENTITIES", "VALID-UNTIL", "REASON", "MESSAGE")]
+    for key, status in statuses.items():
+        ready = status.conditions[0]
+        until = format_instant(status.valid_until) if status.valid_until else "-"
+        rows.append(
+            (
+                *key,
+                ready.status,
+                str(status.holds("SignatureVerified")),
+                str(status.entity_count),
+                until,
+                ready.reason,
+                ready.message,
+            )
+        )
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]) - 1)]
+    for *cells, message in rows:
+        click.echo("  ".join([*map(str.ljust, cells, widths), message]))
+    for key, status in statuses.items():
+        for skip in status.skipped or ():
+            click.echo(f"{key}: skipped {skip.entity_id} ({skip.reason}): {skip.message}")
