@@ -1,0 +1,41 @@
+groups:
+  - name: saml-operator
+    # `max by` keeps an alert going when another replica takes over.
+    rules:
+      - alert: SamlServiceProviderNotReady
+        expr: max by (namespace, name) (saml_operator_registration_condition{type="Ready"}) == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} has no valid metadata for its spec; kubectl describe says why."
+      - alert: SamlMetadataStale
+        expr: >-
+          max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 0
+          and max by (namespace, name) (saml_operator_registration_condition{type="Ready"}) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} has been serving its last good copy for an hour."
+      # Metadata that is valid for only an hour or two is renewed on time, and is no cause for an alert while it is.
+      - alert: SamlMetadataExpiring
+        expr: >-
+          max by (namespace, name) (saml_operator_registration_valid_until_timestamp_seconds) - time() < 86400
+          unless max by (namespace, name) (delta(saml_operator_registration_valid_until_timestamp_seconds[1d])) > 0
+          and max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 1
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "Metadata of {{ $labels.namespace }}/{{ $labels.name }} expires within a day and is not being renewed."
+      # Many SPs run for years on an expired certificate, which SAML allows, so only those still to expire count.
+      - alert: SamlCertificateExpiring
+        expr: (max by (namespace, name) (saml_operator_registration_certificate_expiry_timestamp_seconds) - time() > 0) < 14 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A certificate in {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days."
+      - alert: SamlOperatorNoLeader
+        expr: (sum(saml_operator_leader) or vector(0)) < 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No replica of the operator is working, so metadata is not being refreshed.

@@ -1,0 +1,29 @@
+{{- if .Values.rbac.create }}
+{{- $run := list (dict "name" (include "saml-operator.account" (list . "run"))) }}
+{{- $holders := dict "run" $run "sync" .Values.sync.serviceAccounts }}
+{{- if .Values.serve.enabled }}
+{{- $_ := set $holders "serve" (list (dict "name" (include "saml-operator.account" (list . "serve")))) }}
+{{- end }}
+{{- range $namespace := uniq .Values.namespaces | default (list "") }}
+{{- range $name, $subjects := $holders }}
+{{ include "saml-operator.grant" (dict "root" $ "name" $name "namespace" $namespace "subjects" $subjects "rules" (include (printf "saml-operator.rules.%s" $name) $)) }}
+{{- end }}
+{{- end }}
+{{- /* Nobody holds `invalidate` until you bind it. */}}
+{{- range $name, $subjects := dict "home" $run "invalidate" list }}
+{{ include "saml-operator.grant" (dict "root" $ "name" $name "namespace" $.Release.Namespace "subjects" $subjects "rules" (include (printf "saml-operator.rules.%s" $name) $)) }}
+{{- end }}
+{{- if and .Values.rbac.aggregate (not .Values.namespaces) }}
+{{- range $role, $verbs := dict "view" (list "get" "list" "watch") "edit" (list "create" "update" "patch" "delete" "deletecollection") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "saml-operator.metadata" (list $ $role "") | nindent 2 }}
+    rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
+rules:
+  # Never status: readers trust what it vouches for.
+  - {apiGroups: [saml-operator.io], resources: [samlserviceproviders], verbs: {{ concat (list "get" "list" "watch") $verbs | uniq | toJson }}}
+{{- end }}
+{{- end }}
+{{- end }}

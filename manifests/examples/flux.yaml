@@ -1,0 +1,33 @@
+# The chart from your copy of this repository, then a folder of registrations. Flux reads their conditions as they are.
+apiVersion: source.toolkit.fluxcd.io/v1
+kind: GitRepository
+metadata: {name: saml-operator, namespace: flux-system}
+spec:
+  interval: 10m
+  url: https://git.example.org/platform/saml-operator.git
+  ref: {branch: main}
+---
+apiVersion: helm.toolkit.fluxcd.io/v2
+kind: HelmRelease
+metadata: {name: saml-operator, namespace: flux-system}
+spec:
+  interval: 10m
+  releaseName: saml-operator
+  targetNamespace: saml-operator
+  install: {createNamespace: true}
+  chart:
+    spec:
+      chart: helm/saml-operator
+      sourceRef: {kind: GitRepository, name: saml-operator}
+  values:
+    image: {repository: YOUR-REPOSITORY/saml-operator}
+---
+apiVersion: kustomize.toolkit.fluxcd.io/v1
+kind: Kustomization
+metadata: {name: service-providers, namespace: flux-system}
+spec:
+  interval: 10m
+  sourceRef: {kind: GitRepository, name: flux-system}
+  path: ./service-providers
+  prune: true
+  wait: true

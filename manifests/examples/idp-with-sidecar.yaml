@@ -1,0 +1,64 @@
+# An IdP that reads /var/lib/saml/metadata. The sidecar fills it before the IdP starts, and keeps it current.
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: idp, namespace: idp}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: idp-reads-saml-metadata}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: saml-operator-sync}
+subjects:
+  - {kind: ServiceAccount, name: idp, namespace: idp}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: idp, namespace: idp}
+spec:
+  selector:
+    matchLabels: {app: idp}
+  template:
+    metadata:
+      labels: {app: idp}
+    spec:
+      serviceAccountName: idp
+      # Only the sidecar gets the token: it can read every ConfigMap.
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        - name: saml-metadata
+          image: saml-operator:0.1.0
+          restartPolicy: Always
+          # In a pod the operator's namespace defaults to the pod's own, which would then be trusted.
+          args: [sync, /var/lib/saml, --operator-namespace=saml-operator, "--metrics-address=:9090"]
+          startupProbe:
+            httpGet: {path: /readyz, port: 9090}
+            periodSeconds: 1
+            failureThreshold: 300
+          resources:
+            requests: {cpu: 10m, memory: 128Mi}
+            limits: {memory: 256Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: saml, mountPath: /var/lib/saml}
+            - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
+      containers:
+        - name: idp
+          image: your-idp
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: saml, mountPath: /var/lib/saml, readOnly: true}
+      volumes:
+        - name: saml
+          emptyDir: {}
+        - name: token
+          projected:
+            sources:
+              - serviceAccountToken: {path: token}
+              - configMap: {name: kube-root-ca.crt}
