@@ -74,4 +74,9 @@ def format_instant(instant: float) -> str:
 
 def earliest(*instants: float | None) -> float | None:
     """The least of them, where None stands for never."""
-    return min((instant for instant in instants if instant is not None), default=None)
+    least = None
+    # A plain loop: this runs several times for each entity, and min() with a generator takes five times as long.
+    for instant in instants:
+        if instant is not None and (least is None or instant < least):
+            least = instant
+    return least

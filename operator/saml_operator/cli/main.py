@@ -1,6 +1,7 @@
 """The commands and their flags. Each imports what it needs when it runs, so that `resolve` never loads kopf."""
 
 import asyncio
+import gc
 import logging
 import sys
 from collections.abc import Coroutine
@@ -76,9 +77,14 @@ def resolve(**flags: Any) -> None:
     FILES are YAML files, folders or -. They also supply the ConfigMaps, Secrets and Namespaces that registrations
     depend on. Exits with 0 when all are Ready, 1 when not, and 2 for bad usage.
     """
+    # Imports and entities make many objects that all live to the end, and each collection would walk them again.
+    gc.set_threshold(100_000)
     from saml_operator.cli.resolve import resolve
 
-    sys.exit(resolve(flags))
+    code = resolve(flags)
+    # Spares the interpreter a last walk through them as it exits.
+    gc.freeze()
+    sys.exit(code)
 
 
 @main.command()

@@ -65,8 +65,7 @@ class _Writer:
         folder.mkdir(parents=True, exist_ok=True)
         _remove_output(folder, but=data)
         for key, content in data.items():
-            with open(f"{folder}/{key}", "wb", buffering=0) as file:
-                file.write(content)
+            _write_file(f"{folder}/{key}", content)
         self._written.add(folder)
 
     def remove_stale_shards(self) -> None:
@@ -78,6 +77,16 @@ class _Writer:
                     with contextlib.suppress(OSError):
                         _remove_output(folder, but={})
                         folder.rmdir()
+
+
+def _write_file(path: str, content: bytes) -> None:
+    """Half the system calls of `open`, which tells on thousands of small files."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
+    try:
+        while content:
+            content = content[os.write(descriptor, content) :]
+    finally:
+        os.close(descriptor)
 
 
 def _remove_output(folder: Path, but: Mapping[str, bytes]) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 import binascii
+import contextlib
 import hashlib
 import re
 import warnings
@@ -14,9 +15,11 @@ from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.utils import CryptographyDeprecationWarning
 
 from saml_operator.api.text import decode_text
+from saml_operator.api.times import earliest
 
 _ARMOURED = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END")
 _ARMOUR = re.compile(r"-----[A-Z0-9 ]+-----")
+_IN_BODY = b"X509Certificate"
 _UNREADABLE = (ValueError, TypeError, KeyError, OverflowError, x509.InvalidVersion, UnsupportedAlgorithm)
 
 # Other people's certificates break rules (a negative serial number, say) that are not ours to enforce.
@@ -87,6 +90,17 @@ def load_public_keys(data: bytes) -> list[PublicKey]:
         return [public_key_of(der) for der in der_blocks(data)]
     except binascii.Error:
         raise ValueError("it is not PEM, base64 or DER") from None
+
+
+def earliest_certificate_expiry(body: bytes) -> float | None:
+    """Of an entity's body, which has no comment or CDATA for a tag to hide in. Unreadable certificates do not count."""
+    # Each piece begins inside a start or an end tag. Splitting is ten times as fast as a regular expression.
+    texts = {piece.partition(b">")[2].partition(b"<")[0].strip() for piece in body.split(_IN_BODY)[1:]} - {b""}
+    expiries = []
+    for text in texts:
+        with contextlib.suppress(binascii.Error):
+            expiries.append(expiry_of(binascii.a2b_base64(text.replace(b"&#13;", b"") + b"==")))
+    return earliest(*expiries)
 
 
 def expiry_of(der: bytes) -> float | None:

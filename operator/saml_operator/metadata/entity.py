@@ -23,7 +23,6 @@ _VALIDITY = re.compile(rb'(?: validUntil="([^"]*)")?(?: cacheDuration="([^"]*)")
 class Role(NamedTuple):
     name: str
     valid_until: float | None
-    certificate_expiry: float | None
     # None for an entity's only role, which is never cut out.
     span: Span | None
 
@@ -43,6 +42,8 @@ class Entity(NamedTuple):
     offset: int
     length: int
     spool: Spool
+    # Stored as it came, with no facts but its validity: see `extract.defer`.
+    is_deferred: bool = False
 
     def body(self, without: Iterable[Span] = ()) -> bytes:
         data = self.spool.read(self.offset, self.length)

@@ -1,6 +1,5 @@
 """Turns one parsed EntityDescriptor into an `Entity`."""
 
-import binascii
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,20 +11,22 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.spec import MAX_ENTITY_ID_LENGTH, ROLE_NAMES
 from saml_operator.api.times import earliest, parse_instant, parse_iso_duration
 from saml_operator.metadata import xml
-from saml_operator.metadata.certificates import decode_base64, expiry_of
 from saml_operator.metadata.entity import Entity, Role, Span, shorter_duration
-from saml_operator.metadata.spool import Spool
+from saml_operator.metadata.spool import MemorySpool, Spool
 from saml_operator.metadata.xml import Element
 
 _ROLES = {f"{{{xml.MD}}}{name}": name for name in ROLE_NAMES}
+_SERVICE_PROVIDER = f"{{{xml.MD}}}SPSSODescriptor"
 _TAGS = (xml.ENTITY_ATTRIBUTES, xml.REGISTRATION_INFO)
 _UNCOVERED: tuple[Any, ...] = (xml.SIGNATURE, etree.Comment, etree.ProcessingInstruction)
-_OF_INTEREST = (*_ROLES, *_TAGS, *_UNCOVERED, xml.CERTIFICATE, xml.ENTITY, xml.GROUP)
+_OF_INTEREST = (*_ROLES, *_TAGS, *_UNCOVERED, xml.ENTITY, xml.GROUP)
 _ATTRIBUTE = f"{{{xml.SAML}}}Attribute"
 _URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
+# Attributes that differ from one download to the next, and are kept out of the body.
+_LIFTED_FROM_ROLES = frozenset({"ID", "validUntil"})
+_LIFTED = _LIFTED_FROM_ROLES | {"cacheDuration"}
 # Random, so that no document can hold it.
-_MARK = f"mark-{secrets.token_hex(8)}"
-_MARK_START = f"<?{_MARK} ".encode()
+_MARK = f"~{secrets.token_hex(16).upper()}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +74,24 @@ def entity_id_of(element: Element) -> str | None:
     return element.get("entityID", "").strip()[:MAX_ENTITY_ID_LENGTH] or None
 
 
+def may_defer(element: Element, inherited: Inherited) -> bool:
+    """Half of a federation is identity providers, which few registrations ever ask for."""
+    is_sp = next(element.iterchildren(_SERVICE_PROVIDER), None) is not None
+    return not (is_sp or inherited.attributes or inherited.registration_info) and entity_id_of(element) is not None
+
+
+def defer(element: Element, original: bytes, inherited: Inherited, spool: Spool, signer: str, document: str) -> Entity:
+    """Spools an entity unexamined. It has no roles, so nothing can publish it until `complete` has been through it."""
+    validity = inherited.through(element)
+    facts = (entity_id_of(element) or "", validity.valid_until, validity.cache_duration, (), (), None, ())
+    return Entity(*facts, signer, document, spool.append(original), len(original), spool, is_deferred=True)
+
+
+def complete(entity: Entity, max_size: int) -> Entity:
+    extraction = Extraction(xml.parse(entity.body()), Inherited(entity.valid_until, entity.cache_duration))
+    return extraction.store(MemorySpool(), entity.signer, entity.document, max_size)
+
+
 class Extraction:
     """One entity on its way to the spool. It changes the element.
 
@@ -87,14 +106,17 @@ class Extraction:
             self._has_uncovered
             or inherited.attributes
             or inherited.registration_info
-            or any(name in node.attrib for node in (element, *self._roles) for name in ("ID", "validUntil"))
-            or "cacheDuration" in element.attrib
+            or not _LIFTED.isdisjoint(element.keys())
+            or any(not _LIFTED_FROM_ROLES.isdisjoint(role.keys()) for role in self._roles)
             or element.get("entityID") != entity_id_of(element)
-            or any("-" in text for texts in self._certificates.values() for text in texts)
         )
         # Most entities of a federation need no change, and are serialised only once.
         self._spans: dict[Element, Span] = {}
         self.original = self._serialise_with_spans() if self._pristine else xml.serialise(element)
+        if self._pristine and b"-----BEGIN" in self.original:
+            # PEM armour has to go after all, and the tree is full of marks by now.
+            self._element, self._pristine = xml.parse(self.original), False
+            self._scan()
 
     def store(self, spool: Spool, signer: str, document: str, max_size: int) -> Entity:
         element = self._element
@@ -117,10 +139,7 @@ class Extraction:
                 f"the entity has {len(body):,} bytes, over --max-entity-size ({max_size:,}); "
                 "a ConfigMap holds 1 MiB, so link a large logo instead of embedding it",
             )
-        roles = tuple(
-            Role(_ROLES[str(role.tag)], role_validity[role], self._certificate_expiry(role), self._spans.get(role))
-            for role in self._roles
-        )
+        roles = tuple(Role(_ROLES[str(role.tag)], role_validity[role], self._spans.get(role)) for role in self._roles)
         attributes, authority = self._read_tags()
         return Entity(
             entity_id,
@@ -140,14 +159,10 @@ class Extraction:
     def _scan(self) -> None:
         self._roles: list[Element] = []
         self._tags: list[Element] = []
-        self._certificates: dict[Element, set[str]] = {}
         self._has_uncovered = self._has_nested_entity = False
         for node in self._element.iterdescendants(*_OF_INTEREST):
             tag = node.tag
-            if tag == xml.CERTIFICATE:
-                if self._roles:
-                    self._certificates.setdefault(self._roles[-1], set()).add(node.text or "")
-            elif tag in _TAGS:
+            if tag in _TAGS:
                 self._tags.append(node)
             elif tag in _ROLES:
                 if node.getparent() is self._element:
@@ -161,10 +176,9 @@ class Extraction:
         element = self._element
         etree.strip_elements(element, *_UNCOVERED, with_tail=False)
         element.set("entityID", entity_id)
-        element.attrib.pop("cacheDuration", "")
         for node in (element, *self._roles):
-            node.attrib.pop("ID", "")
-            node.attrib.pop("validUntil", "")
+            for name in _LIFTED if node is element else _LIFTED_FROM_ROLES:
+                node.attrib.pop(name, "")
         for node in element.iter(xml.CERTIFICATE):
             if node.text and "-----" in node.text:
                 node.text = "".join(node.text.split("-----")[::2]).strip()
@@ -204,26 +218,17 @@ class Extraction:
         """Finds the byte range of each removable element by serialising it between two marks."""
         removable = self._removable()
         for index, node in enumerate(removable):
-            node.addprevious(etree.ProcessingInstruction(_MARK, str(2 * index)))
-            node.addnext(etree.ProcessingInstruction(_MARK, str(2 * index + 1)))
-        first, *marked = xml.serialise(self._element).split(_MARK_START)
+            xml.add_text_before(node, f"{_MARK}{2 * index};")
+            node.tail = f"{_MARK}{2 * index + 1};{node.tail or ''}"
+        first, *marked = xml.serialise(self._element).split(_MARK.encode())
         pieces, position, positions = [first], len(first), {}
         for piece in marked:
-            number, _, rest = piece.partition(b"?>")
+            number, _, rest = piece.partition(b";")
             positions[int(number)] = position
             pieces.append(rest)
             position += len(rest)
         self._spans = {node: (positions[2 * index], positions[2 * index + 1]) for index, node in enumerate(removable)}
         return b"".join(pieces)
-
-    def _certificate_expiry(self, role: Element) -> float | None:
-        expiry = None
-        for text in self._certificates.get(role, ()):
-            try:
-                expiry = earliest(expiry, expiry_of(decode_base64(text)))
-            except binascii.Error:
-                continue
-        return expiry
 
     def _read_tags(self) -> tuple[tuple[tuple[str, str], ...], str | None]:
         attributes: list[tuple[str, str]] = []

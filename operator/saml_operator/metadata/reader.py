@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import IO
-from xml.sax.saxutils import escape
 
 from lxml import etree
 
@@ -12,7 +11,7 @@ from saml_operator.api.times import format_instant
 from saml_operator.metadata import xml
 from saml_operator.metadata.canonical import StreamingDigest, end_tag, start_tag
 from saml_operator.metadata.entity import Entity, Skip
-from saml_operator.metadata.extract import Extraction, Inherited, entity_id_of, valid_until_of
+from saml_operator.metadata.extract import Extraction, Inherited, defer, entity_id_of, may_defer, valid_until_of
 from saml_operator.metadata.signature import Seal, Trust, invalid, key_info_certificates, open_seal
 from saml_operator.metadata.spool import Spool
 from saml_operator.metadata.stream import GrowingTree, Limits
@@ -20,6 +19,7 @@ from saml_operator.metadata.xml import Element
 
 _UNSIGNED = Failure(Reason.SIGNATURE_MISSING, "neither it nor a group around it is signed")
 _NOT_CANONICAL = "the signed XML has no canonical form (a namespace URI is relative)"
+_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
 _MAX_INHERITED_BYTES = 64 * 1024
 
 
@@ -156,24 +156,28 @@ class _Reading:
         if depth == len(self._groups):
             self._enter(element)
         group = self._groups[depth]
-        children = list(element)
-        if not group.has_text_out and (children or complete):
-            group.has_text_out = True
-            self._emit_text(group, element.text)
-        for child in children:
-            finished = complete or child is not children[-1]
-            if child.tag == xml.GROUP:
-                group.preamble = None
-                self._drain(child, depth + 1, finished)
-            elif finished:
-                self._read_child(group, child)
-            if finished:
-                self._emit_text(group, child.tail)
-                child.clear()
-                element.remove(child)
-                self._tree.freed()
+        # In one go, and with no Python object left for any of them: lxml can then simply free them.
+        if finished := self._read_children(group, depth, complete):
+            del element[:finished]
+            self._tree.freed()
         if complete:
             self._leave(group)
+
+    def _read_children(self, group: _Group, depth: int, complete: bool) -> int:
+        children = list(group.element)
+        finished = len(children) if complete else max(len(children) - 1, 0)
+        if not group.has_text_out and (children or complete):
+            group.has_text_out = True
+            self._emit_text(group, group.element.text)
+        for number, child in enumerate(children):
+            if child.tag == xml.GROUP:
+                group.preamble = None
+                self._drain(child, depth + 1, number < finished)
+            elif number < finished:
+                self._read_child(group, child)
+            if number < finished:
+                self._emit_text(group, child.tail)
+        return finished
 
     def _enter(self, element: Element) -> None:
         parent = self._groups[-1] if self._groups else None
@@ -234,7 +238,7 @@ class _Reading:
 
     def _emit_text(self, group: _Group, text: str | None) -> None:
         if text and self._trust:
-            self._emit(group, escape(text, {"\r": "&#13;"}).encode())
+            self._emit(group, text.translate(_ESCAPES).encode())
 
     def _emit(self, group: _Group, piece: bytes) -> None:
         if self._cover:
@@ -247,7 +251,7 @@ class _Reading:
     def _emit_element(self, element: Element, serialised: bytes) -> None:
         if self._cover:
             seal = self._cover.seal
-            if seal.element_id and f'="{seal.element_id}"'.encode() in serialised:
+            if seal.element_id and seal.element_id.encode() in serialised:
                 seal.refuse_duplicate_id(element)
             self._cover.digest.add(serialised)
 
@@ -303,13 +307,17 @@ class _Reading:
             document.skipped.append(Skip(entity_id, failure.reason, failure.message))
             return
         document.is_signed |= group is None and bool(signer)
-        extraction = Extraction(element, group.inherited if group else Inherited())
-        self._emit_element(element, extraction.original)
+        inherited = group.inherited if group else Inherited()
+        extraction = None if group and may_defer(element, inherited) else Extraction(element, inherited)
+        original = extraction.original if extraction else xml.serialise(element)
+        self._emit_element(element, original)
         try:
             if group and group.broken:
                 raise group.broken.detached()
             document.entities.append(
                 extraction.store(self._spool, signer, self._document_key, self._limits.entity_size)
+                if extraction
+                else defer(element, original, inherited, self._spool, signer, self._document_key)
             )
         except Failure as failure:
             document.skipped.append(Skip(entity_id, failure.reason, failure.message))

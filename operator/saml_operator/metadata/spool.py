@@ -7,6 +7,9 @@ import weakref
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
+_BUFFER_BYTES = 256 * 1024
+_LARGE_BYTES = 4 * 1024 * 1024
+
 
 class Spool(Protocol):
     def append(self, data: bytes) -> int:
@@ -20,7 +23,8 @@ class FileSpool:
 
     def __init__(self, directory: Path) -> None:
         descriptor, self._path = tempfile.mkstemp(dir=directory, suffix=".spool")
-        self._file: BinaryIO | None = os.fdopen(descriptor, "wb")
+        self._file: BinaryIO | None = os.fdopen(descriptor, "wb", _BUFFER_BYTES)
+        self._reader: int | None = None
         self.size = 0
         weakref.finalize(self, _unlink, self._path)
 
@@ -34,14 +38,18 @@ class FileSpool:
         file, self._file = self._file, None
         if file:
             file.close()
+            # Thousands of small feeds must not hold a descriptor each. The few large ones are read too often not to.
+            if self.size > _LARGE_BYTES:
+                self._reader = os.open(self._path, os.O_RDONLY)
+                weakref.finalize(self, os.close, self._reader)
 
     def read(self, offset: int, length: int) -> bytes:
-        # Opened for each read: thousands of feeds must not hold a descriptor each.
-        descriptor = os.open(self._path, os.O_RDONLY)
+        descriptor = os.open(self._path, os.O_RDONLY) if self._reader is None else self._reader
         try:
             data = os.pread(descriptor, length, offset)
         finally:
-            os.close(descriptor)
+            if self._reader is None:
+                os.close(descriptor)
         if len(data) != length:
             raise OSError(f"{self._path} was cut short")
         return data

@@ -18,6 +18,7 @@ _CHUNK_BYTES = 128 * 1024
 _MAX_HELD_BYTES = 16 * 1024 * 1024
 _MAX_HELD_NODES = 200_000
 _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
+_DECLARATION = re.compile(rb"<\?xml\s[^>]*>")
 _PROLOG = re.compile(rb"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _HTML = re.compile(rb"<(!doctype\s+html|html|head|body|title|meta|script|h1|div|p)[\s>]", re.IGNORECASE)
 
@@ -69,8 +70,9 @@ class GrowingTree:
 
     def __iter__(self) -> Iterator[tuple[Element, bool]]:
         # Every encoding is turned into UTF-8 first, whatever the declaration then says.
-        parser = etree.XMLPullParser(("start",), tag=(xml.ENTITY, xml.GROUP), encoding="utf-8", **xml.PARSER_OPTIONS)
+        parser = etree.XMLPullParser(("comment",), encoding="utf-8", **xml.PARSER_OPTIONS)
         too_deep = etree.XPath(f"boolean({'/'.join('*' * self._limits.depth)})")
+        handle: Element | None = None
         root: Element | None = None
         started = False
         try:
@@ -80,11 +82,13 @@ class GrowingTree:
                     if not chunk:
                         continue
                     _check_beginning(chunk)
-                    started = True
+                    chunk, started = _with_handle(chunk), True
                 self._hold(chunk)
                 parser.feed(chunk)
-                for _, element in parser.read_events():
-                    root = _checked_root(element) if root is None else root
+                for _, comment in parser.read_events():
+                    handle = comment if handle is None else handle
+                if root is None and handle is not None and (found := handle.getroottree().getroot()) is not None:
+                    root = _checked_root(found)
                 if root is not None:
                     if too_deep(root):
                         raise self._limits.too_deep()
@@ -146,6 +150,14 @@ def encoding_of(head: bytes) -> str:
     return "utf-8" if name.lower().replace("-", "").startswith(("utf16", "utf32", "unicode")) else name
 
 
+def _with_handle(head: bytes) -> bytes:
+    """Puts in a comment, whose event leads to the tree while it grows. Asking for the root's own start event would
+    cost a call into lxml for every element, two fifths of the parsing time. No signature covers a comment."""
+    declaration = _DECLARATION.match(head)
+    end = declaration.end() if declaration else 0
+    return head[:end] + b"<!---->" + head[end:]
+
+
 def _check_beginning(head: bytes) -> None:
     prolog = _PROLOG.match(head)
     rest = head[prolog.end() if prolog else 0 :]
@@ -160,6 +172,6 @@ def _check_beginning(head: bytes) -> None:
 def _checked_root(element: Element) -> Element:
     if element.getroottree().docinfo.doctype:
         raise _not_metadata(_HAS_DTD)
-    if element.getparent() is not None or element.tag not in (xml.ENTITY, xml.GROUP):
+    if element.tag not in (xml.ENTITY, xml.GROUP):
         raise _not_metadata(_WRONG_ROOT)
     return element

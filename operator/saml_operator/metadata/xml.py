@@ -47,14 +47,15 @@ def text_of(element: Element) -> str:
     return (element.text or "") + "".join(child.tail or "" for child in element)
 
 
+def add_text_before(element: Element, text: str) -> None:
+    if (previous := element.getprevious()) is not None:
+        previous.tail = (previous.tail or "") + text
+    elif (parent := element.getparent()) is not None:
+        parent.text = (parent.text or "") + text
+
+
 def remove(element: Element) -> None:
     """Takes the element out and leaves the text after it in place."""
-    parent, previous = element.getparent(), element.getprevious()
-    if parent is None:
-        return
-    if element.tail:
-        if previous is None:
-            parent.text = (parent.text or "") + element.tail
-        else:
-            previous.tail = (previous.tail or "") + element.tail
-    parent.remove(element)
+    add_text_before(element, element.tail or "")
+    if (parent := element.getparent()) is not None:
+        parent.remove(element)

@@ -44,7 +44,10 @@ class Feed:
         self._index_at = spool.size
         if self.count > SMALL:
             # marshal takes plain tuples only. The file is ours alone and never outlives the process.
-            rows = [(*entity[:3], tuple(map(tuple, entity.roles)), *entity[4:-1]) for entity in index.values()]
+            rows = [
+                (*entity[:3], tuple(map(tuple, entity.roles)), *entity[4:-2], entity.is_deferred)
+                for entity in index.values()
+            ]
             spool.append(marshal.dumps(rows))
         spool.finish()
         self.size = spool.size + reply.kept_bytes
@@ -59,7 +62,8 @@ class Feed:
         if index is None:
             rows = marshal.loads(self._spool.read(self._index_at, self._spool.size - self._index_at))
             index = self._index = {
-                row[0]: Entity._make((*row[:3], tuple(map(Role._make, row[3])), *row[4:], self._spool)) for row in rows
+                row[0]: Entity._make((*row[:3], tuple(map(Role._make, row[3])), *row[4:-1], self._spool, row[-1]))
+                for row in rows
             }
         return index
 

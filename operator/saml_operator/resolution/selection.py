@@ -11,7 +11,9 @@ from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
 from saml_operator.api.times import earliest, format_instant
+from saml_operator.metadata.certificates import earliest_certificate_expiry
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
+from saml_operator.metadata.extract import complete
 from saml_operator.resolution.feed import Feed
 from saml_operator.resolution.fetch import SourceResult
 from saml_operator.resolution.policy import Policy
@@ -182,6 +184,7 @@ class _Judge:
         self._filter = registration.spec.filter
         self._trusted = policy.trusts(registration.key.namespace)
         self._trusted_signers = policy.trusted_signers
+        self._max_size = policy.sources.limits.entity_size
         self._bound = bound
         self._now = now
 
@@ -191,6 +194,12 @@ class _Judge:
         def skip(reason: Reason, message: str) -> Skip:
             return Skip(entity.entity_id, reason, message)
 
+        if entity.is_deferred and rules.roles != ["SPSSODescriptor"]:
+            try:
+                entity = complete(entity, self._max_size)
+            except Failure as failure:
+                return skip(failure.reason, failure.message)
+            candidate = candidate._replace(entity=entity)
         wanted = [role for role in entity.roles if role.name in rules.roles]
         if not wanted:
             return skip(Reason.ENTITY_NOT_FOUND, f"it has no {' or '.join(rules.roles)}; see filter.roles")
@@ -205,15 +214,15 @@ class _Judge:
         valid_until = earliest(entity.valid_until, *(role.valid_until for role in roles or wanted))
         if valid_until is not None and valid_until <= self._now:
             return skip(Reason.METADATA_EXPIRED, f"it expired at {format_instant(valid_until)} (validUntil)")
-        expiry = earliest(*(role.certificate_expiry for role in roles))
+        strip = () if self._trusted or entity.signer in self._trusted_signers else entity.tag_spans
+        cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
+        form = Published(entity.body(cuts), valid_until, entity.cache_duration)
+        expiry = earliest_certificate_expiry(form.body)
         if rules.reject_expired_certificates and expiry is not None and expiry <= self._now:
             return skip(
                 Reason.METADATA_EXPIRED,
                 f"a certificate in it expired at {format_instant(expiry)}, and filter.rejectExpiredCertificates is set",
             )
-        strip = () if self._trusted or entity.signer in self._trusted_signers else entity.tag_spans
-        cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
-        form = Published(entity.body(cuts), valid_until, entity.cache_duration)
         return Chosen(
             entity,
             entity_key(entity.entity_id),

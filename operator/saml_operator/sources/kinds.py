@@ -1,37 +1,31 @@
-"""Finds the module for a source's kind."""
+"""Finds the module for a source's kind. Each is imported on first use: `resolve` is often over in a second."""
 
-from collections.abc import Awaitable, Callable
+import importlib
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import Source
-from saml_operator.sources import cas_json, config_map, file, generate, inline, isolated, mdq, rest, script, url
 from saml_operator.sources.base import Context, Location
 
-Locate = Callable[[Source, Context], Awaitable[list[Location]]]
-
-_NETWORK: dict[str, Locate] = {
-    "url": url.locate,
-    "mdq": mdq.locate,
-    "rest": rest.locate,
-    **dict.fromkeys(("git", "s3", "sql", "mongodb", "redis"), isolated.locate),
-}
-_LOCAL: dict[str, Locate] = {
-    "inline": inline.locate,
-    "configMap": config_map.locate,
-    "file": file.locate,
-    "generate": generate.locate,
-    "json": cas_json.locate,
-    "script": script.locate,
+_NETWORK = {"url": "url", "mdq": "mdq", "rest": "rest"} | dict.fromkeys(
+    ("git", "s3", "sql", "mongodb", "redis"), "isolated"
+)
+_LOCAL = {
+    "inline": "inline",
+    "configMap": "config_map",
+    "file": "file",
+    "generate": "generate",
+    "json": "cas_json",
+    "script": "script",
 }
 
 
 async def locate(source: Source, context: Context) -> list[Location]:
     """The places to try, in order."""
     kind = source.kind
-    if kind in _LOCAL:
-        return await _LOCAL[kind](source, context)
-    if context.policy.require_signature and source.verify is None:
+    if kind in _NETWORK and context.policy.require_signature and source.verify is None:
         raise Failure(
             Reason.SOURCE_NOT_ALLOWED, f"the operator runs with --require-signature; add verify to this {kind} source"
         )
-    return await _NETWORK[kind](source, context)
+    module = importlib.import_module(f"saml_operator.sources.{_NETWORK.get(kind) or _LOCAL[kind]}")
+    locations: list[Location] = await module.locate(source, context)
+    return locations
