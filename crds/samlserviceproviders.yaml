@@ -619,6 +619,11 @@ spec:
                       additionalProperties:
                         type: string
                   type: object
+                  x-kubernetes-validations:
+                    - message: a key in labels is not valid
+                      rule: '!has(self.labels) || self.labels.all(k, k.matches(''^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$''))'
+                    - message: a key in annotations is not valid
+                      rule: '!has(self.annotations) || self.annotations.all(k, k.matches(''^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$''))'
                   description: The ConfigMap to publish in.
                 cas:
                   properties:

@@ -37,6 +37,10 @@ _METADATA_KEY = (
 LabelValue = Annotated[str, Field(max_length=63, pattern=r"^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$")]
 
 
+def _keys_are_valid(field: str) -> tuple[str, str]:
+    return f"!has(self.{field}) || self.{field}.all(k, k.matches('{_METADATA_KEY}'))", f"a key in {field} is not valid"
+
+
 class Criteria(Model):
     entity_id_pattern: Pattern | None = Field(None, alias="entityIDPattern")
     """RE2, a full match on the entityID."""
@@ -58,6 +62,8 @@ class Filter(Model):
 
 
 class Target(Model):
+    model_config = ConfigDict(json_schema_extra=rules(*map(_keys_are_valid, ("labels", "annotations"))))
+
     name: str | None = Field(None, max_length=MAX_TARGET_NAME_LENGTH, pattern=OBJECT_NAME_PATTERN)
     """The ConfigMap's name. Default: <name>-metadata."""
     labels: dict[str, LabelValue] = Field({}, max_length=64)

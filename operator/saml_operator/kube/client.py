@@ -68,8 +68,10 @@ async def _load_configuration() -> Any:
             config.load_incluster_config(client_configuration=configuration)
         else:
             await config.load_kube_config(client_configuration=configuration, persist_config=False)
-    except (config.ConfigException, OSError) as error:
-        raise CannotRun(f"no cluster to connect to: not in a pod, and KUBECONFIG is unusable ({error})") from None
+    except Exception as error:
+        # The loader raises anything for an empty or odd file, and a YAML error would quote a token.
+        detail = error if isinstance(error, config.ConfigException | OSError) else type(error).__name__
+        raise CannotRun(f"no cluster to connect to: not in a pod, and KUBECONFIG is unusable ({detail})") from None
     return configuration
 
 

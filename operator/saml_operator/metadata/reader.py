@@ -20,7 +20,10 @@ from saml_operator.metadata.xml import Element
 _UNSIGNED = Failure(Reason.SIGNATURE_MISSING, "neither it nor a group around it is signed")
 _NOT_CANONICAL = "the signed XML has no canonical form (a namespace URI is relative)"
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
-_MAX_INHERITED_BYTES = 64 * 1024
+_MAX_NAMESPACES = 200
+# Room for a comment and a group around each entity.
+_CHILDREN_PER_ENTITY, _CHILDREN_SLACK = 3, 1000
+_COPY_RATIO, _COPY_SLACK = 16, 16 * 1024 * 1024
 
 
 @dataclass
@@ -99,6 +102,8 @@ class _Group:
     # Why its entities are unusable, or why they are not signed.
     broken: Failure | None
     unsigned: Failure
+    # How many bytes it and the groups around it add to each child.
+    handed_down: int
     has_text_out: bool = False
     signatures: int = 0
     # What came before its signature. None once other content, or the signature, has been seen.
@@ -126,7 +131,7 @@ class _Reading:
         self._seals = seals
         self._document = Document()
         self._groups: list[_Group] = []
-        self._groups_seen = 0
+        self._groups_seen = self._children_seen = self._copied = 0
         self._cover: _Cover | None = None
         self.met_late_signature = False
         self.root_entity_id: str | None = None
@@ -176,6 +181,7 @@ class _Reading:
             elif number < finished:
                 self._read_child(group, child)
             if number < finished:
+                self._account(child, group)
                 self._emit_text(group, child.tail)
         return finished
 
@@ -186,12 +192,20 @@ class _Reading:
             inherited = inherited.through(element)
         except Failure as failure:
             broken = failure.detached()
+        if len(element.nsmap) > _MAX_NAMESPACES:
+            raise Failure(Reason.LIMIT_EXCEEDED, f"a group in it has more than {_MAX_NAMESPACES} namespaces in scope")
         start = start_tag(xml.serialise(element))
-        group = _Group(element, self._groups_seen, start, inherited, broken, parent.unsigned if parent else _UNSIGNED)
+        group = _Group(
+            element,
+            self._groups_seen,
+            start,
+            inherited,
+            broken,
+            parent.unsigned if parent else _UNSIGNED,
+            len(start) + (parent.handed_down if parent else 0),
+        )
         self._groups.append(group)
         self._groups_seen += 1
-        if self._groups_seen > self._limits.entities:
-            raise self._limits.too_many()
         if self._cover:
             self._cover.seal.refuse_duplicate_id(xml.parse(start + end_tag(start)))
             self._cover.digest.open(start)
@@ -265,13 +279,12 @@ class _Reading:
         elif child.tag == xml.ENTITY:
             self._read_entity(child, group)
         else:
-            self._emit_element(child, xml.serialise(child))
+            serialised = xml.serialise(child)
+            self._emit_element(child, serialised)
             # Tags on a group that no signature covers could have been put there by anyone.
             if child.tag == xml.EXTENSIONS and (self._cover or not self._trust):
-                group.inherited = inherited = group.inherited.with_tags(child)
-                # Each entity gets a copy, so a small document could otherwise fill the disk.
-                if sum(map(len, (*inherited.attributes, inherited.registration_info or b""))) > _MAX_INHERITED_BYTES:
-                    raise Failure(Reason.LIMIT_EXCEEDED, "a group hands down more than 64 KiB of entity attributes")
+                group.inherited = group.inherited.with_tags(child)
+                group.handed_down += len(serialised)
         group.preamble = None
 
     def _read_group_signature(self, group: _Group, signature: Element) -> None:
@@ -321,12 +334,19 @@ class _Reading:
             )
         except Failure as failure:
             document.skipped.append(Skip(entity_id, failure.reason, failure.message))
-        # Groups' namespaces and tags are copied into each entity, so output can outgrow input.
-        if (
-            document.entities
-            and document.entities[-1].offset - document.entities[0].offset > 4 * self._limits.document_size
+
+    def _account(self, child: Element, group: _Group) -> None:
+        """Each child gets a copy of its groups' namespaces and tags, so work could far outgrow the input."""
+        self._children_seen += 1
+        self._copied += group.handed_down if isinstance(child.tag, str) else 0
+        if self._children_seen > _CHILDREN_PER_ENTITY * self._limits.entities + _CHILDREN_SLACK:
+            raise self._limits.too_many()
+        if self._copied > min(
+            _COPY_SLACK + _COPY_RATIO * self._tree.bytes_read, _COPY_SLACK + 2 * self._limits.document_size
         ):
-            raise self._limits.too_large()
+            raise Failure(
+                Reason.LIMIT_EXCEEDED, "its groups hand down far more namespaces and tags than it has content"
+            )
 
     def _signer_of(self, element: Element, group: _Group | None) -> str:
         if self._cover:

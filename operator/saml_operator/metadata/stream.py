@@ -17,6 +17,8 @@ _CHUNK_BYTES = 128 * 1024
 # One entity is held as a tree. Under these bounds an oversized one is only skipped; over them the document is refused.
 _MAX_HELD_BYTES = 16 * 1024 * 1024
 _MAX_HELD_NODES = 200_000
+_MAX_PROLOG_NODES = 10_000
+_MAX_ATTRIBUTES = 2000
 _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
 _DECLARATION = re.compile(rb"<\?xml\s[^>]*>")
 _PROLOG = re.compile(rb"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
@@ -63,7 +65,7 @@ class GrowingTree:
     def __init__(self, file: IO[bytes], limits: Limits) -> None:
         self._file = file
         self._limits = limits
-        self._held_bytes = self._held_nodes = 0
+        self._held_bytes = self._held_nodes = self.bytes_read = 0
 
     def freed(self) -> None:
         self._held_bytes = self._held_nodes = 0
@@ -74,7 +76,7 @@ class GrowingTree:
         too_deep = etree.XPath(f"boolean({'/'.join('*' * self._limits.depth)})")
         handle: Element | None = None
         root: Element | None = None
-        started = False
+        started, prolog_nodes = False, 0
         try:
             for chunk in self._chunks():
                 if not started:
@@ -89,10 +91,14 @@ class GrowingTree:
                     handle = comment if handle is None else handle
                 if root is None and handle is not None and (found := handle.getroottree().getroot()) is not None:
                     root = _checked_root(found)
-                if root is not None:
-                    if too_deep(root):
-                        raise self._limits.too_deep()
-                    yield root, False
+                if root is None:
+                    # lxml walks all that precedes the root for each comment there.
+                    if (prolog_nodes := prolog_nodes + chunk.count(b"<")) > _MAX_PROLOG_NODES:
+                        raise Failure(Reason.LIMIT_EXCEEDED, "it has thousands of comments before its root element")
+                    continue
+                if too_deep(root):
+                    raise self._limits.too_deep()
+                yield root, False
             if not started:
                 raise _not_metadata("it is empty")
             yield _checked_root(parser.close()), True
@@ -101,8 +107,13 @@ class GrowingTree:
 
     def _hold(self, chunk: bytes) -> None:
         if self._held_bytes:
-            self._held_nodes += chunk.count(b"<") + chunk.count(b"=")
+            elements, attributes = chunk.count(b"<"), chunk.count(b"=")
+            self._held_nodes += elements + attributes
+            # Canonicalising an element takes time in the square of its attributes.
+            if attributes > _MAX_ATTRIBUTES + 8 * elements:
+                raise Failure(Reason.LIMIT_EXCEEDED, "an element in it has thousands of attributes")
         self._held_bytes += len(chunk)
+        self.bytes_read += len(chunk)
         if self._held_bytes > _MAX_HELD_BYTES or self._held_nodes > _MAX_HELD_NODES:
             raise Failure(
                 Reason.LIMIT_EXCEEDED,

@@ -22,7 +22,9 @@ async def locate(source: Source, context: Context) -> list[Location]:
     if any("\0" in argument for argument in source.script.args):
         raise Failure(Reason.INVALID_SPEC, "script.args may not hold a NUL character")
     command = [str(path), *source.script.args]
+    environment = {}
     if path.suffix == ".groovy":
+        environment = {name: os.environ[name] for name in ("JAVA_HOME", "GROOVY_HOME") if name in os.environ}
         groovy = shutil.which("groovy")
         if groovy is None:
             raise Failure(Reason.SOURCE_NOT_ALLOWED, "groovy is not on the operator's PATH; add it to the image")
@@ -40,7 +42,7 @@ async def locate(source: Source, context: Context) -> list[Location]:
 
     async def read(_: object, __: bool) -> Reply:
         workspace = Workspace(context.reach.scratch)
-        code, output = await run_process(context, command, request.encode(), workspace)
+        code, output = await run_process(context, command, request.encode(), workspace, environment)
         if code:
             raise Failure(Reason.FETCH_FAILED, f"it exited with status {code}; run it by hand to see why")
         # An open file outlives its directory.

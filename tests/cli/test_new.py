@@ -1,0 +1,39 @@
+import pytest
+import yaml
+
+from tests.support.resolving import LOOPBACK, cli, resolve_all
+from tests.support.saml import SP, entity, group, role, sign, sign_sha1, sp
+
+
+def test_a_signed_url(origin):
+    printed = cli("new", origin.source(sign(entity()))["url"]).stdout
+    assert "another channel" in printed
+    assert "--allow-network" in printed
+    body = yaml.safe_load(printed)
+    assert (body["metadata"]["name"], body["spec"]["entityID"]) == ("sp-example-org", SP)
+    assert resolve_all(body, flags=[LOOPBACK])[0].verified
+
+
+def test_an_unsigned_aggregate(origin):
+    url = origin.source(group(entity(), entity(sp(1))))["url"]
+    assert len(resolve_all(yaml.safe_load(cli("new", url).stdout), flags=[LOOPBACK])[0].files) == 2
+    assert yaml.safe_load(cli("new", url, "--entity-id", sp(1)).stdout)["spec"]["entityID"] == sp(1)
+
+
+def test_a_signed_file_from_windows_still_verifies_inline(tmp_path):
+    (tmp_path / "sp.xml").write_bytes(
+        sign_sha1(entity(acs="https://é", head="\t \n")).replace("\n", "\r\n").encode("utf-16")
+    )
+    assert resolve_all(yaml.safe_load(cli("new", tmp_path / "sp.xml").stdout))[0].verified
+
+
+@pytest.mark.parametrize(
+    ("document", "words"),
+    [
+        (lambda: sign(entity()).replace("/acs", "/x"), "changed after"),
+        (lambda: entity(roles=role("IDPSSODescriptor")), "no service provider"),
+    ],
+)
+def test_nothing_is_printed_for_unusable_metadata(origin, document, words):
+    done = cli("new", origin.source(document())["url"])
+    assert (done.exit_code, done.stdout, words in done.stderr) == (1, "", True)

@@ -1,0 +1,41 @@
+import os
+
+import pytest
+
+from devtools.control_plane import ControlPlane, own_environment
+from tests.support.api_proxy import ApiProxy
+from tests.support.cluster import Sandbox
+from tests.support.web import Origin
+
+
+def pytest_configure():
+    """No test may find the user's cluster, proxy or cloud identity."""
+    for name in os.environ.keys() - own_environment().keys() - {"SAML_OPERATOR_TOOL_CACHE"}:
+        del os.environ[name]
+    os.environ.update(KUBECONFIG=os.devnull, AWS_EC2_METADATA_DISABLED="true")
+
+
+@pytest.fixture
+def origin():
+    with Origin() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def plane(tmp_path_factory):
+    with ControlPlane(tmp_path_factory.mktemp("plane")).running() as running:
+        yield running
+
+
+@pytest.fixture
+def box(plane, tmp_path):
+    sandbox = Sandbox(plane, tmp_path)
+    yield sandbox
+    sandbox.close()
+
+
+@pytest.fixture
+def proxy(plane, tmp_path):
+    running = ApiProxy(plane, tmp_path)
+    yield running
+    running.close()

@@ -1,0 +1,163 @@
+import asyncio
+import getpass
+import gzip
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from devtools.control_plane import free_port
+from saml_operator.api.registration import Registration
+from tests.support.fetching import fetcher_in
+from tests.support.resolving import resolve, secret
+from tests.support.saml import SP, entity, file_of, keys, registration, sign, sp
+from tests.support.servers import server
+from tests.support.tools import need, run
+from tests.support.web import Origin
+
+
+class Repository:
+    def __init__(self, path):
+        self.path = path
+        run(need("git"), "init", "-q", "-b", "main", path)
+
+    def git(self, *arguments):
+        identity = ("-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false")
+        return run("git", "-C", self.path, *identity, *arguments).strip()
+
+    def commit(self, files):
+        for name, content in files.items():
+            (self.path / name).parent.mkdir(exist_ok=True)
+            (self.path / name).symlink_to(content) if isinstance(content, Path) else (self.path / name).write_text(
+                content
+            )
+        self.git("add", ".")
+        self.git("commit", "-qm", "change")
+        return self.git("rev-parse", "HEAD")
+
+    def backend(self, request):
+        """git's own smart HTTP, as CGI."""
+        path, _, query = request.path.partition("?")
+        body = request.rfile.read(int(request.headers["Content-Length"] or 0))
+        body = gzip.decompress(body) if request.headers["Content-Encoding"] else body
+        self.bodies.append(body)
+        environment = {
+            "GIT_PROJECT_ROOT": str(self.path),
+            "GIT_HTTP_EXPORT_ALL": "1",
+            "GIT_PROTOCOL": request.headers["Git-Protocol"] or "",
+            "PATH_INFO": path,
+            "QUERY_STRING": query,
+            "REQUEST_METHOD": request.command,
+            "CONTENT_TYPE": request.headers["Content-Type"] or "",
+        }
+        output = subprocess.run(
+            ["git", "http-backend"], input=body, env=os.environ | environment, capture_output=True
+        ).stdout
+        head, _, content = output.partition(b"\r\n\r\n")
+        request.reply(200, content, **dict(line.split(": ", 1) for line in head.decode().splitlines()))
+
+
+@pytest.fixture
+def repository(tmp_path, origin):
+    made = Repository(tmp_path / "repository")
+    made.bodies, made.url, origin.default = [], f"http://localhost:{origin.server_port}/.git", made.backend
+    return made
+
+
+def test_branches_tags_and_commits(repository):
+    first = repository.commit({"sp-metadata/sp.xml": entity(acs="https://first")})
+    repository.git("tag", "-am", "one", "v1")
+    repository.git("branch", "old")
+    repository.commit({"sp-metadata/sp.xml": entity(acs="https://second")})
+    for ref, acs in {None: "second", "old": "first", "v1": "first", first: "first"}.items():
+        assert f"https://{acs}" in resolve({"git": {"url": repository.url, "ref": ref}}).xml
+    assert "no branch or tag" in resolve({"git": {"url": repository.url, "ref": "absent"}}).message
+    assert all(b"deepen 1" in body for body in repository.bodies if b"command=fetch" in body)
+
+
+def test_paths_signers_and_links(repository, tmp_path):
+    (tmp_path / "outside.xml").write_text(entity(sp(1)))
+    signed = {
+        "in/a.xml": sign(entity()),
+        "in/a.pem": keys().certificate,
+        "in/b.xml": sign(entity(sp(2))),
+        "in/b.pem": keys("other").certificate,
+    }
+    repository.commit(signed | {"in/link.xml": tmp_path / "outside.xml", "in2/c.xml": entity(sp(3))})
+    found = resolve({"git": {"url": repository.url, "path": "in/"}}, entityIDPattern=".+")
+    assert (list(found.files), found.verified) == ([file_of(SP)], False)
+    assert found.skipped == {sp(2): "SignatureInvalid", "in/link.xml": "InvalidMetadata"}
+
+
+def test_nothing_is_cloned_when_the_head_has_not_moved(repository, tmp_path):
+    repository.commit({"sp.xml": entity()})
+
+    async def scenario():
+        fetcher, one = (
+            fetcher_in(tmp_path),
+            Registration.from_json(registration(sources=[{"git": {"url": repository.url}}])),
+        )
+        counts = []
+        for step in range(3):
+            if step == 2:
+                repository.commit({"more.xml": entity(sp(1))})
+            (result,) = await fetcher.fetch(one, "")
+            counts.append((result.feed.count, sum(b"command=fetch" in body for body in repository.bodies)))
+        return counts
+
+    assert asyncio.run(scenario()) == [(1, 1), (1, 1), (2, 2)]
+
+
+def test_https_with_a_token(repository, tmp_path):
+    repository.commit({"sp.xml": entity()})
+    with Origin(tls=keys("server").write(tmp_path)) as secure:
+        secure.default = lambda r: repository.backend(r) if r.headers["Authorization"] == "Bearer abc" else r.reply(401)
+        source = {"git": {"url": f"{secure.url}/.git"}, "secretRef": {"name": "login"}}
+        assert "certificate" in resolve(source, secret(token="abc")).message
+        assert resolve(source | {"ca": {"pem": keys("server").certificate}}, secret(token="abc")).reason == "Published"
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "{path}",
+        "file://{path}",
+        "ext::sh -c id",
+        "git://127.0.0.1/a",
+        "-uid",
+        "ssh://-oProxyCommand=id/a",
+        "http://127.0.0.1\\@127.0.0.2/",
+    ],
+)
+def test_other_transports_are_refused(repository, url):
+    repository.commit({"sp.xml": entity()})
+    assert resolve({"git": {"url": url.format(path=repository.path)}}).reason == "SourceNotAllowed"
+
+
+def test_ssh_needs_the_right_host_key(repository, tmp_path):
+    repository.commit({"sp.xml": entity()})
+    for name in ("host", "user"):
+        run(need("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / name)
+    if os.geteuid() == 0:
+        os.makedirs("/run/sshd", exist_ok=True)
+    port = free_port()
+    options = [
+        f"-oAuthorizedKeysFile={tmp_path}/user.pub",
+        "-oStrictModes=no",
+        "-oPidFile=none",
+        f"-oListenAddress=127.0.0.1:{port}",
+    ]
+    source = {
+        "git": {"url": f"ssh://{getpass.getuser()}@localhost:{port}{repository.path}"},
+        "secretRef": {"name": "login"},
+    }
+
+    def knowing(host):
+        known = {"known_hosts": f"[localhost]:{port} {(tmp_path / f'{host}.pub').read_text()}"} if host else {}
+        return resolve(source, secret(identity=(tmp_path / "user").read_text(), **known))
+
+    with server([need("sshd"), "-D", "-e", "-f", os.devnull, "-h", tmp_path / "host", *options], port):
+        assert knowing("host").reason == "Published"
+        assert "host key" in knowing("user").message
+        assert knowing(None).reason == "ReferenceNotFound"

@@ -1,0 +1,180 @@
+"""A test's share of the real control plane, and the product's processes on it."""
+
+import contextlib
+import json
+import secrets
+import subprocess
+import sys
+import time
+
+import httpx
+
+from devtools.control_plane import free_port, wait_for
+from tests.support.saml import check_invariants, condition, registration
+
+_MERGE = {"Content-Type": "application/merge-patch+json"}
+_PATHS = {
+    "SamlServiceProvider": "/apis/saml-operator.io/v1/namespaces/{}/samlserviceproviders",
+    "Lease": "/apis/coordination.k8s.io/v1/namespaces/{}/leases",
+    "Namespace": "/api/v1/namespaces",
+}
+
+
+class Process:
+    def __init__(self, command, environment, log, port):
+        self.url, self._log = f"http://127.0.0.1:{port}", log
+        self.http = httpx.Client(base_url=self.url, trust_env=False, timeout=60)
+        with log.open("ab") as output:
+            self.popen = subprocess.Popen(command, env=environment, stdout=output, stderr=output)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def probe(self, path):
+        assert self.popen.poll() is None, self.log
+        with contextlib.suppress(httpx.TransportError):
+            return self.http.get(path).status_code
+
+    def wait_ready(self):
+        wait_for(lambda: self.probe("/readyz") == 200, "the process to be ready")
+        return self
+
+    def stop(self):
+        self.popen.terminate()
+        assert self.popen.wait(30) == 0, self.log
+
+    def kill(self):
+        self.popen.kill()
+        self.popen.wait()
+
+
+class Sandbox:
+    """Three namespaces: `apps` and `other` are tenants', and `home` is the operator's."""
+
+    def __init__(self, plane, folder):
+        self.plane, self.folder, self.api, self.processes = plane, folder, plane.client(), []
+        self.apps, self.other, self.home = self.namespaces = [
+            f"{name}-{secrets.token_hex(4)}" for name in ("apps", "other", "home")
+        ]
+        for name in self.namespaces:
+            self.api.post(_PATHS["Namespace"], json={"metadata": {"name": name}}).raise_for_status()
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+            print(f"--- {process.popen.args[3]}\n{process.log[-6000:]}")
+        assert not any("Traceback" in process.log or '  File "' in process.log for process in self.processes)
+
+    def spawn(self, arguments, port, kubeconfig=None, environment=None):
+        environment = self.plane.environment() | {"TMPDIR": str(self.folder)} | (environment or {})
+        environment |= {"KUBECONFIG": str(kubeconfig)} if kubeconfig else {}
+        command = [sys.executable, "-m", "saml_operator", *map(str, arguments)]
+        self.processes.append(Process(command, environment, self.folder / f"{len(self.processes)}.log", port))
+        return self.processes[-1]
+
+    def start(self, command, *flags, wait=True, **options):
+        port = free_port()
+        scope = [f"--operator-namespace={self.home}", *(f"--namespace={name}" for name in self.namespaces)]
+        address = f"--{'address' if command == 'serve' else 'metrics-address'}=127.0.0.1:{port}"
+        process = self.spawn([command, *scope, address, *flags], port, **options)
+        return process.wait_ready() if wait else process
+
+    def operator(self, *flags, **options):
+        return self.start("run", "--allow-network=127.0.0.1/32", "--min-refresh-interval=1s", *flags, **options)
+
+    def sync_once(self, folder, *flags):
+        process = self.start("sync", folder, "--once", *flags, wait=False)
+        assert process.popen.wait(90) == 0, process.log
+        return process
+
+    def path(self, kind, name=None, namespace=None):
+        base = _PATHS.get(kind, f"/api/v1/namespaces/{{}}/{kind.lower()}s").format(namespace or self.apps)
+        return f"{base}/{name}" if name else base
+
+    def create(self, body, namespace=None):
+        body = body | {"metadata": body["metadata"] | {"namespace": namespace or self.apps}}
+        reply = self.api.post(self.path(body["kind"], namespace=namespace), json=body)
+        assert reply.is_success, reply.text
+        return reply.json()
+
+    def declare(self, *sources, name="sp", namespace=None, **spec):
+        sources = [{"inline": source} if isinstance(source, str) else source for source in sources]
+        return self.create(registration(name, sources=sources, **spec), namespace)
+
+    def get(self, kind, name, namespace=None):
+        reply = self.api.get(self.path(kind, name, namespace))
+        return None if reply.status_code == 404 else reply.raise_for_status().json()
+
+    def patch(self, kind, name, patch, namespace=None):
+        reply = self.api.patch(self.path(kind, name, namespace), content=json.dumps(patch), headers=_MERGE)
+        assert reply.is_success, reply.text
+        return reply.json()
+
+    def delete(self, kind="SamlServiceProvider", name="sp", namespace=None):
+        self.api.delete(self.path(kind, name, namespace)).raise_for_status()
+
+    def edit(self, name="sp", namespace=None, **spec):
+        self.patch("SamlServiceProvider", name, {"spec": spec}, namespace)
+
+    def annotate(self, name="sp", namespace=None):
+        token = secrets.token_hex(4)
+        self.patch(
+            "SamlServiceProvider", name, {"metadata": {"annotations": {"saml-operator.io/refresh": token}}}, namespace
+        )
+        return token
+
+    def refresh(self, name="sp", namespace=None):
+        token = self.annotate(name, namespace)
+        return self.until(lambda status: status.get("lastHandledRefresh") == token, name, namespace)
+
+    def status(self, name="sp", namespace=None):
+        return self.get("SamlServiceProvider", name, namespace)["status"]
+
+    def until(self, holds, name="sp", namespace=None):
+        """Waits for a status of the current generation."""
+
+        def current():
+            body = self.get("SamlServiceProvider", name, namespace)
+            status = body["status"]
+            is_current = (
+                status["observedGeneration"] == body["metadata"]["generation"] and "pendingConfigMaps" not in status
+            )
+            return is_current and holds(status) and status
+
+        try:
+            status = wait_for(current, name)
+        except TimeoutError:
+            raise AssertionError(json.dumps(self.status(name, namespace), indent=1)[:5000]) from None
+        check_invariants(status)
+        return status
+
+    def reaches(self, reason, name="sp", namespace=None, kind="Ready"):
+        return self.until(lambda status: condition(status, kind).get("reason") == reason, name, namespace)
+
+    def data(self, name="sp-metadata", namespace=None):
+        found = self.get("ConfigMap", name, namespace)
+        return found and found.get("data", {})
+
+    def outputs(self, namespace=None):
+        query = {"labelSelector": "app.kubernetes.io/managed-by=saml-operator"}
+        items = self.api.get(self.path("ConfigMap", namespace=namespace), params=query).json()["items"]
+        return {item["metadata"]["name"]: item for item in items}
+
+    def published(self, namespace=None):
+        return {key for item in self.outputs(namespace).values() for key in item.get("data", ())} - {"metadata.xml"}
+
+    def versions(self):
+        return {name: item["metadata"]["resourceVersion"] for name, item in self.outputs().items()}
+
+    def events(self, namespace=None):
+        items = self.api.get(self.path("Event", namespace=namespace)).json()["items"]
+        return [(e["reason"], e["message"]) for e in sorted(items, key=lambda e: int(e["metadata"]["resourceVersion"]))]
+
+    def settle(self):
+        """Gives the operator its chance to do something that it should not: it handles a later registration whole."""
+        name = f"later-{secrets.token_hex(3)}"
+        self.declare({"configMap": {"name": "absent"}}, name=name, namespace=self.home, entityID=name)
+        self.reaches("ReferenceNotFound", name, self.home)
+        self.delete(name=name, namespace=self.home)
+        time.sleep(0.5)

@@ -1,0 +1,52 @@
+"""Real servers on loopback, as child processes."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+from devtools.control_plane import own_environment, wait_for
+
+# PostgreSQL and MariaDB refuse to run as root.
+UNPRIVILEGED = {"user": "nobody", "cwd": "/"} if os.geteuid() == 0 else {}
+
+
+def is_listening(port):
+    with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def server(command, port, env=None, **options):
+    with tempfile.TemporaryFile() as log:
+        process = subprocess.Popen(
+            list(map(str, command)),
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+            env=own_environment() | (env or {}),
+            **options,
+        )
+        try:
+            wait_for(lambda: process.poll() is not None or is_listening(port), command[0], 120, 0.1)
+            assert process.poll() is None, os.pread(log.fileno(), 9000, 0).decode()
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                process.send_signal(signal.SIGINT)
+                process.wait(2)
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+@contextlib.contextmanager
+def open_folder():
+    """One that an unprivileged server can write to."""
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        os.chmod(folder, 0o777)
+        yield Path(folder)
