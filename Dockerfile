@@ -9,7 +9,8 @@ COPY pyproject.toml README.md ./
 COPY operator operator
 RUN "$PREFIX/bin/pip" install --no-cache-dir --no-deps .
 # On a read-only root nothing can be compiled later. Hash-based bytecode stays valid when a layer's times are rewritten.
-RUN "$PREFIX/bin/python" -m compileall -q -f -j 0 --invalidation-mode unchecked-hash "$PREFIX/lib"
+# javaobj/v3 is not used, and does not compile before Python 3.12.
+RUN "$PREFIX/bin/python" -m compileall -q -f -j 0 -x javaobj/v3 --invalidation-mode unchecked-hash "$PREFIX/lib"
 
 FROM ${BASE}
 # ssh refuses to run for a user that has no name. The base image ships its standard library without bytecode.

@@ -100,8 +100,7 @@ spec:
                             pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
                             type: string
                           sha1:
-                            default: false
-                            description: Ask for {sha1} and the entityID's hash, not for the entityID.
+                            description: 'Ask for {sha1} and the entityID''s hash, not for the entityID. Default: false.'
                             type: boolean
                         required:
                           - baseURL
@@ -140,8 +139,7 @@ spec:
                             pattern: '^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$'
                             type: string
                           binding:
-                            default: urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST
-                            description: 'That endpoint''s binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST.'
+                            description: 'That endpoint''s binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST. Default: urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST.'
                             maxLength: 2048
                             minLength: 1
                             type: string
@@ -202,8 +200,7 @@ spec:
                             pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
                             type: string
                           method:
-                            default: GET
-                            description: The HTTP method.
+                            description: 'The HTTP method. Default: GET.'
                             enum:
                               - GET
                               - POST
@@ -250,8 +247,7 @@ spec:
                             type: string
                             description: 'The address of an S3-compatible service. Default: Amazon''s.'
                           region:
-                            default: us-east-1
-                            description: The bucket's region.
+                            description: 'The bucket''s region. Default: us-east-1.'
                             maxLength: 63
                             pattern: '^[a-zA-Z0-9-]+$'
                             type: string
@@ -262,8 +258,7 @@ spec:
                       sql:
                         properties:
                           table:
-                            default: saml_metadata_document
-                            description: The table, or schema.table, with the columns id, name, value and signature.
+                            description: 'The table, or schema.table, with the columns id, name, value and signature. Default: saml_metadata_document.'
                             maxLength: 128
                             pattern: '^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)?$'
                             type: string
@@ -277,8 +272,7 @@ spec:
                             type: string
                             description: 'The database. Default: the one in the connection URL.'
                           collection:
-                            default: cas-saml-metadata
-                            description: The collection.
+                            description: 'The collection. Default: cas-saml-metadata.'
                             maxLength: 2048
                             minLength: 1
                             type: string
@@ -287,8 +281,7 @@ spec:
                       redis:
                         properties:
                           keyPattern:
-                            default: SamlMetadataDocument:*
-                            description: The pattern that SCAN matches keys with.
+                            description: 'The pattern that SCAN matches keys with. Default: SamlMetadataDocument:*.'
                             maxLength: 2048
                             minLength: 1
                             type: string
@@ -390,12 +383,10 @@ spec:
                             rule: '!self.endsWith(''P'') && !self.endsWith(''T'')'
                         description: 'The deadline for one whole fetch, at most 10m. Default: --fetch-timeout.'
                       allowUnsigned:
-                        default: false
-                        description: Accept a url or mdq source with no signature check, over https only.
+                        description: 'Accept a url or mdq source with no signature check, over https only. Default: false.'
                         type: boolean
                       allowInsecure:
-                        default: false
-                        description: Accept a url or mdq source with no signature check, over plain http too.
+                        description: 'Accept a url or mdq source with no signature check, over plain http too. Default: false.'
                         type: boolean
                       verify:
                         properties:
@@ -453,12 +444,10 @@ spec:
                             minItems: 1
                             type: array
                           requireSignedRoot:
-                            default: true
-                            description: When false an unsigned root passes, but only entities under a valid signature, theirs or a group's, are kept.
+                            description: 'When false an unsigned root passes, but only entities under a valid signature, theirs or a group''s, are kept. Default: true.'
                             type: boolean
                           allowSHA1:
-                            default: false
-                            description: Accept SHA-1 signatures and digests.
+                            description: 'Accept SHA-1 signatures and digests. Default: false.'
                             type: boolean
                           maxValidity:
                             maxLength: 64
@@ -479,9 +468,9 @@ spec:
                       - message: mirrors needs url
                         rule: '!has(self.mirrors) || has(self.url)'
                       - message: 'a url or mdq source needs verify, or allowUnsigned: true (https only), or allowInsecure: true'
-                        rule: '!(has(self.url) || has(self.mdq)) || has(self.verify) || self.allowUnsigned || self.allowInsecure'
+                        rule: '!(has(self.url) || has(self.mdq)) || has(self.verify) || has(self.allowUnsigned) && self.allowUnsigned || has(self.allowInsecure) && self.allowInsecure'
                       - message: 'unsigned metadata over plain http needs allowInsecure: true; use https or verify instead'
-                        rule: has(self.verify) || self.allowInsecure || !(has(self.url) && self.url.startsWith('http:') || has(self.mdq) && self.mdq.baseURL.startsWith('http:') || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))
+                        rule: has(self.verify) || has(self.allowInsecure) && self.allowInsecure || !(has(self.url) && self.url.startsWith('http:') || has(self.mdq) && self.mdq.baseURL.startsWith('http:') || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))
                       - message: a sql, mongodb or redis source needs secretRef, with the connection URL in key url
                         rule: '!(has(self.sql) || has(self.mongodb) || has(self.redis)) || has(self.secretRef)'
                   maxItems: 16
@@ -655,7 +644,7 @@ spec:
               description: What is published, and how the last attempt went.
               properties:
                 observedGeneration:
-                  description: The generation of the spec that this status describes.
+                  description: 'The generation of the spec that this status describes. Default: -1.'
                   type: integer
                 conditions:
                   description: Ready, Refreshed and SignatureVerified; Reconciling or Stalled while not Ready.
@@ -672,10 +661,10 @@ spec:
                           - Unknown
                         type: string
                       reason:
-                        description: The cause, as one word for programs.
+                        description: 'The cause, as one word for programs. Default: .'
                         type: string
                       message:
-                        description: The cause and the mend, for people.
+                        description: 'The cause and the mend, for people. Default: .'
                         type: string
                       lastTransitionTime:
                         format: date-time
@@ -706,7 +695,7 @@ spec:
                         description: SHA-256 of its exact keys and bytes. Content that does not match is not trusted.
                         type: string
                       realm:
-                        description: The realm that this content was checked and published for.
+                        description: 'The realm that this content was checked and published for. Default: default.'
                         type: string
                       origins:
                         items:
@@ -731,7 +720,7 @@ spec:
                         description: SHA-256 of its exact keys and bytes. Content that does not match is not trusted.
                         type: string
                       realm:
-                        description: The realm that this content was checked and published for.
+                        description: 'The realm that this content was checked and published for. Default: default.'
                         type: string
                       origins:
                         items:
@@ -793,7 +782,7 @@ spec:
                         description: Why it was skipped, as one word.
                         type: string
                       message:
-                        description: Why it was skipped, for people.
+                        description: 'Why it was skipped, for people. Default: .'
                         type: string
                     required:
                       - entityID
@@ -850,19 +839,19 @@ spec:
                 observed:
                   properties:
                     annotations:
-                      description: The registration's annotations and those of the ConfigMap saml-operator-cache.
+                      description: 'The registration''s annotations and those of the ConfigMap saml-operator-cache. Default: .'
                       type: string
                     references:
-                      description: The versions of the ConfigMaps, Secrets and files that the spec names.
+                      description: 'The versions of the ConfigMaps, Secrets and files that the spec names. Default: .'
                       type: string
                     policy:
-                      description: The operator's policy flags and the namespace's bounds.
+                      description: 'The operator''s policy flags and the namespace''s bounds. Default: .'
                       type: string
                     target:
-                      description: The labels and annotations given to the ConfigMaps.
+                      description: 'The labels and annotations given to the ConfigMaps. Default: .'
                       type: string
                     selector:
-                      description: The realm and the entityID or pattern.
+                      description: 'The realm and the entityID or pattern. Default: .'
                       type: string
                   type: object
                   description: Hashes of the inputs that were last acted on, to notice what changed while the operator was down.

@@ -265,12 +265,10 @@ spec:
                   items:
                     properties:
                       allowInsecure:
-                        default: false
-                        description: Accept a url or mdq source with no signature check, over plain http too.
+                        description: 'Accept a url or mdq source with no signature check, over plain http too. Default: false.'
                         type: boolean
                       allowUnsigned:
-                        default: false
-                        description: Accept a url or mdq source with no signature check, over https only.
+                        description: 'Accept a url or mdq source with no signature check, over https only. Default: false.'
                         type: boolean
                       ca:
                         description: The authorities to trust for TLS, in place of the system's.
@@ -347,8 +345,7 @@ spec:
                             pattern: '^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$'
                             type: string
                           binding:
-                            default: urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST
-                            description: 'That endpoint''s binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST.'
+                            description: 'That endpoint''s binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST. Default: urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST.'
                             maxLength: 2048
                             minLength: 1
                             type: string
@@ -442,8 +439,7 @@ spec:
                             pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
                             type: string
                           sha1:
-                            default: false
-                            description: Ask for {sha1} and the entityID's hash, not for the entityID.
+                            description: 'Ask for {sha1} and the entityID''s hash, not for the entityID. Default: false.'
                             type: boolean
                         required:
                           - baseURL
@@ -460,8 +456,7 @@ spec:
                         description: Read CAS's collection in MongoDB.
                         properties:
                           collection:
-                            default: cas-saml-metadata
-                            description: The collection.
+                            description: 'The collection. Default: cas-saml-metadata.'
                             maxLength: 2048
                             minLength: 1
                             type: string
@@ -480,8 +475,7 @@ spec:
                         description: Read CAS's keys in Redis.
                         properties:
                           keyPattern:
-                            default: SamlMetadataDocument:*
-                            description: The pattern that SCAN matches keys with.
+                            description: 'The pattern that SCAN matches keys with. Default: SamlMetadataDocument:*.'
                             maxLength: 2048
                             minLength: 1
                             type: string
@@ -490,8 +484,7 @@ spec:
                         description: Ask a REST endpoint written for CAS.
                         properties:
                           method:
-                            default: GET
-                            description: The HTTP method.
+                            description: 'The HTTP method. Default: GET.'
                             enum:
                               - GET
                               - POST
@@ -522,8 +515,7 @@ spec:
                             maxLength: 1024
                             type: string
                           region:
-                            default: us-east-1
-                            description: The bucket's region.
+                            description: 'The bucket''s region. Default: us-east-1.'
                             maxLength: 63
                             pattern: '^[a-zA-Z0-9-]+$'
                             type: string
@@ -563,8 +555,7 @@ spec:
                         description: Read CAS's table in PostgreSQL or MySQL.
                         properties:
                           table:
-                            default: saml_metadata_document
-                            description: The table, or schema.table, with the columns id, name, value and signature.
+                            description: 'The table, or schema.table, with the columns id, name, value and signature. Default: saml_metadata_document.'
                             maxLength: 128
                             pattern: '^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)?$'
                             type: string
@@ -586,8 +577,7 @@ spec:
                         description: Check the XML signature.
                         properties:
                           allowSHA1:
-                            default: false
-                            description: Accept SHA-1 signatures and digests.
+                            description: 'Accept SHA-1 signatures and digests. Default: false.'
                             type: boolean
                           certificates:
                             description: The signers. Any one may have signed. Only the key counts, not a certificate's dates or issuer.
@@ -651,8 +641,7 @@ spec:
                               - message: write a duration like 1h30m, 14d or PT90M
                                 rule: '!self.endsWith(''P'') && !self.endsWith(''T'')'
                           requireSignedRoot:
-                            default: true
-                            description: When false an unsigned root passes, but only entities under a valid signature, theirs or a group's, are kept.
+                            description: 'When false an unsigned root passes, but only entities under a valid signature, theirs or a group''s, are kept. Default: true.'
                             type: boolean
                         required:
                           - certificates
@@ -664,9 +653,9 @@ spec:
                       - message: mirrors needs url
                         rule: '!has(self.mirrors) || has(self.url)'
                       - message: 'a url or mdq source needs verify, or allowUnsigned: true (https only), or allowInsecure: true'
-                        rule: '!(has(self.url) || has(self.mdq)) || has(self.verify) || self.allowUnsigned || self.allowInsecure'
+                        rule: '!(has(self.url) || has(self.mdq)) || has(self.verify) || has(self.allowUnsigned) && self.allowUnsigned || has(self.allowInsecure) && self.allowInsecure'
                       - message: 'unsigned metadata over plain http needs allowInsecure: true; use https or verify instead'
-                        rule: has(self.verify) || self.allowInsecure || !(has(self.url) && self.url.startsWith('http:') || has(self.mdq) && self.mdq.baseURL.startsWith('http:') || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))
+                        rule: has(self.verify) || has(self.allowInsecure) && self.allowInsecure || !(has(self.url) && self.url.startsWith('http:') || has(self.mdq) && self.mdq.baseURL.startsWith('http:') || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))
                       - message: a sql, mongodb or redis source needs secretRef, with the connection URL in key url
                         rule: '!(has(self.sql) || has(self.mongodb) || has(self.redis)) || has(self.secretRef)'
                   maxItems: 16
@@ -726,13 +715,13 @@ spec:
                         format: date-time
                         type: string
                       message:
-                        description: The cause and the mend, for people.
+                        description: 'The cause and the mend, for people. Default: .'
                         type: string
                       observedGeneration:
                         description: The generation of the spec that this describes.
                         type: integer
                       reason:
-                        description: The cause, as one word for programs.
+                        description: 'The cause, as one word for programs. Default: .'
                         type: string
                       status:
                         description: Whether the condition holds.
@@ -771,7 +760,7 @@ spec:
                           type: string
                         type: array
                       realm:
-                        description: The realm that this content was checked and published for.
+                        description: 'The realm that this content was checked and published for. Default: default.'
                         type: string
                     required:
                       - name
@@ -810,23 +799,23 @@ spec:
                   description: Hashes of the inputs that were last acted on, to notice what changed while the operator was down.
                   properties:
                     annotations:
-                      description: The registration's annotations and those of the ConfigMap saml-operator-cache.
+                      description: 'The registration''s annotations and those of the ConfigMap saml-operator-cache. Default: .'
                       type: string
                     policy:
-                      description: The operator's policy flags and the namespace's bounds.
+                      description: 'The operator''s policy flags and the namespace''s bounds. Default: .'
                       type: string
                     references:
-                      description: The versions of the ConfigMaps, Secrets and files that the spec names.
+                      description: 'The versions of the ConfigMaps, Secrets and files that the spec names. Default: .'
                       type: string
                     selector:
-                      description: The realm and the entityID or pattern.
+                      description: 'The realm and the entityID or pattern. Default: .'
                       type: string
                     target:
-                      description: The labels and annotations given to the ConfigMaps.
+                      description: 'The labels and annotations given to the ConfigMaps. Default: .'
                       type: string
                   type: object
                 observedGeneration:
-                  description: The generation of the spec that this status describes.
+                  description: 'The generation of the spec that this status describes. Default: -1.'
                   type: integer
                 pendingConfigMaps:
                   description: Contents that are being written. They are trusted too, so that a crash between two writes loses nothing.
@@ -847,7 +836,7 @@ spec:
                           type: string
                         type: array
                       realm:
-                        description: The realm that this content was checked and published for.
+                        description: 'The realm that this content was checked and published for. Default: default.'
                         type: string
                     required:
                       - name
@@ -879,7 +868,7 @@ spec:
                         description: The entity, or the name of a document whose entity is unknown.
                         type: string
                       message:
-                        description: Why it was skipped, for people.
+                        description: 'Why it was skipped, for people. Default: .'
                         type: string
                       reason:
                         description: Why it was skipped, as one word.

@@ -36,6 +36,14 @@ tests:
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 70m
         exp_samples: []
+  - name: metadata that is fetched without fault, but that its publisher does not renew
+    interval: 1m
+    input_series:
+      - {series: 'saml_operator_registration_valid_until_timestamp_seconds{namespace="a",name="fixed"}', values: 150000x1500}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="SamlMetadataExpiring",alertstate="firing"})
+        eval_time: 1470m
+        exp_samples: [{labels: '{}', value: 1}]
   - name: no pod at all is no leader
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})

@@ -125,7 +125,7 @@ def test_the_verdict_is_the_peers(seed, monkeypatch):
     unsigned, count = generate(chance, signature, signed_id)
     if is_plain:
         # signxml also fails on any text after the signature.
-        unsigned = re.sub(r"(?s)(?<=</Signature>).*?(?=<[A-Za-z/])", "", unsigned)
+        unsigned = re.sub(r"(?s)</Signature>.*?(?=<[A-Za-z/])", "</Signature>", unsigned)
     document = fill_in(unsigned)
     assert xmlsec_accepts(document)
     assert entities_we_accept(document, is_nested) == count

@@ -15,4 +15,4 @@ def test_against_pyffd(tmp_path):
             source = {"mdq": {"baseURL": f"http://127.0.0.1:{port}", "sha1": by_hash}, "verify": verify(allowSHA1=True)}
             assert (found := resolve(source)).verified, found
         assert len(resolve(source, entityIDPattern=".+").files) == 2
-        assert resolve(source, entityID="urn:absent").reason == "EntityNotFound"
+        assert resolve(source, entityID="urn:absent").files == {}

@@ -82,7 +82,9 @@ class ApiProxy:
         headers["Authorization"] = f"Bearer {self._plane.token}"
         if call.is_watch:
             self._watches.add(asyncio.current_task())
-        async with self._session.request(request.method, request.rel_url, data=body, headers=headers) as upstream:
+        async with self._session.request(
+            request.method, request.rel_url, data=body or None, headers=headers
+        ) as upstream:
             response = web.StreamResponse(status=upstream.status, headers={"Content-Type": "application/json"})
             with contextlib.suppress(ConnectionError):
                 await response.prepare(request)

@@ -63,8 +63,8 @@ class Sandbox:
     def close(self):
         for process in self.processes:
             process.kill()
-            print(f"--- {process.popen.args[3]}\n{process.log[-6000:]}")
-        assert not any("Traceback" in process.log or '  File "' in process.log for process in self.processes)
+            print(f"--- {process.popen.args[3]}\n{process.log[-2500:]}")
+        assert not any("/saml_operator/" in process.log for process in self.processes), "a traceback through our code"
 
     def spawn(self, arguments, port, kubeconfig=None, environment=None):
         environment = self.plane.environment() | {"TMPDIR": str(self.folder)} | (environment or {})

@@ -20,8 +20,11 @@ groups:
       - alert: SamlMetadataExpiring
         expr: >-
           max by (namespace, name) (saml_operator_registration_valid_until_timestamp_seconds) - time() < 86400
-          unless max by (namespace, name) (delta(saml_operator_registration_valid_until_timestamp_seconds[1d])) > 0
-          and max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 1
+          and (
+            max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 0
+            or max by (namespace, name) (saml_operator_registration_valid_until_timestamp_seconds)
+            == max by (namespace, name) (saml_operator_registration_valid_until_timestamp_seconds offset 1d)
+          )
         for: 15m
         labels: {severity: critical}
         annotations:

@@ -1,5 +1,7 @@
 """The CustomResourceDefinition, generated from the models."""
 
+import json
+
 from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.spec import Spec
@@ -15,8 +17,10 @@ def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
     if "$ref" in schema:
         schema = definitions[schema.pop("$ref").rpartition("/")[2]] | schema
     schema.pop("title", None)
-    if not defaults or schema.get("default") in (None, [], {}):
+    if schema.get("default") in (None, [], {}):
         schema.pop("default", None)
+    elif not defaults:
+        schema["description"] += f" Default: {json.dumps(schema.pop('default')).strip(chr(34))}."
     if schema.get("format") == "int64":
         # The API server holds bounds as floats, which cannot express this one.
         del schema["maximum"]
@@ -26,7 +30,9 @@ def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
     elif values:
         schema["additionalProperties"] = _structural(values, definitions, defaults=defaults)
     if "items" in schema:
-        schema["items"] = _structural(schema["items"], definitions, defaults=defaults)
+        # A list is one value to server-side apply. Filled-in defaults would make it differ from the manifest, which
+        # is a conflict for kubectl and drift for a GitOps tool.
+        schema["items"] = _structural(schema["items"], definitions, defaults=False)
     if "properties" in schema:
         schema["properties"] = {
             name: _structural(field, definitions, defaults=defaults) for name, field in schema["properties"].items()

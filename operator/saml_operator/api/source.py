@@ -194,13 +194,14 @@ KINDS = (
 _FIELD_OF_KIND = {kind: kind for kind in KINDS} | {"configMap": "config_map", "json": "cas_json"}
 
 _ONE_KIND = exactly_one(*KINDS)
+_UNSIGNED, _INSECURE = (f"has(self.{name}) && self.{name}" for name in ("allowUnsigned", "allowInsecure"))
 _MIRRORS = ("!has(self.mirrors) || has(self.url)", "mirrors needs url")
 _DECIDED = (
-    "!(has(self.url) || has(self.mdq)) || has(self.verify) || self.allowUnsigned || self.allowInsecure",
+    f"!(has(self.url) || has(self.mdq)) || has(self.verify) || {_UNSIGNED} || {_INSECURE}",
     "a url or mdq source needs verify, or allowUnsigned: true (https only), or allowInsecure: true",
 )
 HTTPS_ONLY = (
-    "has(self.verify) || self.allowInsecure || !(has(self.url) && self.url.startsWith('http:')"
+    f"has(self.verify) || {_INSECURE} || !(has(self.url) && self.url.startsWith('http:')"
     " || has(self.mdq) && self.mdq.baseURL.startsWith('http:')"
     " || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))",
     "unsigned metadata over plain http needs allowInsecure: true; use https or verify instead",

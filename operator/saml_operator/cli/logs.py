@@ -12,7 +12,10 @@ class _Formatter(logging.Formatter):
         self._as_json = as_json
 
     def format(self, record: logging.LogRecord) -> str:
-        message = record.getMessage() + (f"\n{self.formatException(record.exc_info)}" if record.exc_info else "")
+        message = record.getMessage()
+        # kopf attaches pages of its own frames to every API error, and its message already names the error.
+        if record.exc_info and not record.name.startswith("kopf"):
+            message += f"\n{self.formatException(record.exc_info)}"
         time, about = format_instant(record.created), getattr(record, "registration", None)
         if self._as_json:
             fields = {"time": time, "level": record.levelname.lower(), "logger": record.name, "message": message}

@@ -1,0 +1,69 @@
+"""What the parts of the benchmark share."""
+
+import contextlib
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from devtools.control_plane import ControlPlane
+from tests.support.cluster import Sandbox
+from tests.support.tools import SHARED, need, run
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder = folder
+
+    def aggregate(self, entities=10_000):
+        """Its file and its signer's certificate."""
+        folder = self.folder / str(entities)
+        if not folder.exists():
+            run(sys.executable, SHARED / "tools" / "make-aggregate", folder, "--entities", entities)
+        return folder / "aggregate.xml", folder / "signer.pem"
+
+    @contextlib.contextmanager
+    def cluster(self):
+        folder = Path(tempfile.mkdtemp(dir=self.folder))
+        with ControlPlane(folder).running(with_controllers=False) as plane:
+            box = Sandbox(plane, folder)
+            try:
+                yield box
+            finally:
+                for process in box.processes:
+                    process.kill()
+
+
+def whole_process(command, expect, env=None, code=0):
+    """Seconds and peak MB. A run that does not print what it should is an error, not a figure."""
+    with tempfile.NamedTemporaryFile("r") as peak:
+        began = time.monotonic()
+        done = subprocess.run(
+            [need("time"), "-f%M", "-o", peak.name, *map(str, command)],
+            env=env,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        seconds = time.monotonic() - began
+        assert done.returncode == code and expect in done.stdout + done.stderr, (
+            done.stdout[-2000:] + done.stderr[-2000:]
+        )
+        return seconds, int(peak.read().split()[-1]) * 1024 / 1e6
+
+
+def peak_mb(pid):
+    return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) * 1024 / 1e6
+
+
+def seconds_for(work):
+    began = time.monotonic()
+    work()
+    return time.monotonic() - began
+
+
+def table(*rows):
+    header, *body = ("| " + " | ".join(map(str, row)) + " |" for row in rows)
+    print(header, "|" + "---|" * len(rows[0]), *body, sep="\n", flush=True)
