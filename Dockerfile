@@ -20,8 +20,7 @@ RUN apt-get update \
     && useradd --uid 65532 --no-create-home --shell /usr/sbin/nologin saml-operator \
     && python3 -m compileall -q -j 0 -x '/(test|tests|lib2to3|site-packages)/' "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
 COPY --from=build /opt/saml-operator /opt/saml-operator
-# glibc keeps an arena for each thread, eight for each of the node's cores, and seldom gives their memory back.
-ENV PATH=/opt/saml-operator/bin:$PATH MALLOC_ARENA_MAX=2
+ENV PATH=/opt/saml-operator/bin:$PATH
 USER 65532:65532
 ENTRYPOINT ["saml-operator"]
 CMD ["run"]

@@ -6,7 +6,7 @@ import pytest
 
 from devtools.control_plane import free_port
 from saml_operator.api.times import parse_instant
-from saml_operator.sources import connection
+from saml_operator.sources import egress
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import SP, entity, group, keys, sha1, sign, sp, verify
 from tests.support.web import Origin, cut_off, drip, hang, redirect
@@ -131,7 +131,7 @@ def test_a_proxy_tunnels_https(origin, secure):
 
 def test_the_operators_own_proxy_is_allowed(origin, monkeypatch):
     with Origin("127.0.0.2") as proxy:
-        monkeypatch.setattr(connection, "_environment_proxies", lambda: {"http": proxy.url})
+        monkeypatch.setattr(egress, "_environment_proxies", lambda: {"http": proxy.url})
         proxy.default = DOCUMENT
         assert resolve(origin.source(500)).reason == "Published"
         assert resolve(origin.source(500), flags=[]).reason == "SourceNotAllowed"

@@ -20,6 +20,10 @@ class StatusModel(Model):
     # A newer release may have written fields that this one does not know.
     model_config = ConfigDict(extra="ignore", validate_by_name=True, strict=False)
 
+    def model_post_init(self, _: object, /) -> None:
+        # Nothing reads it, and it is a fifth of what the operator holds for a registration.
+        self.model_fields_set.clear()
+
 
 class Condition(StatusModel):
     type: str

@@ -1,6 +1,7 @@
 """The commands and their flags. Each imports what it needs when it runs, so that `resolve` never loads kopf."""
 
 import asyncio
+import ctypes
 import gc
 import logging
 import sys
@@ -17,6 +18,7 @@ from saml_operator.cli.options import ADDRESS, DURATION, FILE, NAME, NEW_FOLDER,
 if TYPE_CHECKING:
     from saml_operator.delivery.view import Scope
 
+_M_ARENA_MAX = -8
 _CACHE_DIR = "Where downloads and checked feeds are kept. Default: the temporary directory."
 _NAMESPACE = "Put the registration in this namespace."
 
@@ -190,6 +192,12 @@ def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> N
     from saml_operator.kube.lifecycle import CannotRun
 
     configure_logging(flags["log_format"], flags["log_level"])
+    # What was imported stays for good, and thousands of registrations do too: collections need not walk them so often.
+    gc.freeze()
+    gc.set_threshold(10_000)
+    # glibc gives threads up to eight heaps for each of the node's cores, and seldom returns their memory.
+    if set_malloc_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_malloc_option(_M_ARENA_MAX, 2)
     try:
         asyncio.run(service)
     except CannotRun as error:

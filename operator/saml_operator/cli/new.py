@@ -22,9 +22,10 @@ from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import NoSpool
 from saml_operator.metadata.stream import Limits, encoding_of
 from saml_operator.sources.base import Reach
-from saml_operator.sources.connection import Connection, label_of
+from saml_operator.sources.connection import Connection
 from saml_operator.sources.egress import Guard
 from saml_operator.sources.http import download
+from saml_operator.sources.labels import label_of
 
 # kubectl keeps a copy of what it applies in an annotation, which holds 256 KiB.
 _MAX_INLINE_BYTES = 200_000

@@ -36,7 +36,6 @@ def _registry(cluster: Cluster, controller: Controller) -> kopf.OperatorRegistry
             certificate_path=settings.cert_file,
             private_key_path=settings.key_file,
             proxy_url=settings.proxy,
-            trust_env=True,
         )
 
     @kopf.on.event(names.GROUP, names.VERSION, names.PLURAL, registry=registry)
@@ -46,9 +45,23 @@ def _registry(cluster: Cluster, controller: Controller) -> kopf.OperatorRegistry
     return registry
 
 
+class _NoDiffs(kopf.DiffBaseStorage):
+    """Spares kopf a deep copy of every object, for diffs that no handler of ours asks for."""
+
+    def build(self, **_: Any) -> kopf.BodyEssence:
+        return {}
+
+    def fetch(self, **_: Any) -> None:
+        return None
+
+    def store(self, **_: Any) -> None:
+        return None
+
+
 def _settings() -> kopf.OperatorSettings:
     settings = kopf.OperatorSettings()
     settings.posting.enabled = False
+    settings.persistence.diffbase_storage = _NoDiffs()
     # Scanning needs rights on all CRDs and namespaces, which a namespaced install does not have.
     settings.scanning.disabled = True
     settings.watching.server_timeout = 300

@@ -8,11 +8,8 @@ from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import ConfigMapStatus
-from saml_operator.kube.client import ALL_NAMESPACES, Cluster, data_of, path_of, version_of
+from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, Cluster, data_of, path_of, version_of
 from saml_operator.resolution.shards import Summary, Version
-
-# A page of full ConfigMaps can be this many MiB.
-_PAGE_SIZE = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +87,7 @@ class Outputs:
         """Saves a GET for each ConfigMap after a restart."""
         for scope in namespaces or [ALL_NAMESPACES]:
             query = {"labelSelector": names.OUTPUT_SELECTOR}
-            async for page in self._cluster.pages(path_of("configmaps", scope), query, _PAGE_SIZE):
+            async for page in self._cluster.pages(path_of("configmaps", scope), query, CONFIG_MAP_PAGE):
                 for body in page["items"]:
                     if Key.of(body) in self._seen and _controller(body):
                         self.record(body)

@@ -21,7 +21,7 @@ class Served:
     # SHA-256 of the published document.
     digest: bytes
     modified: float
-    # Compressed: a federation is tens of megabytes, and what is asked for is cached ready to send.
+    # Compressed: a federation is tens of megabytes.
     packed: bytes
 
     def is_expired(self, now: float) -> bool:

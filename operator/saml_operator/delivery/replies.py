@@ -17,7 +17,7 @@ from saml_operator.metadata.signing import SigningKey, make_signable
 from saml_operator.metadata.xml import DECLARATION, MD
 from saml_operator.sources.threads import in_thread
 
-_CACHE_BYTES = 96 * 1024 * 1024
+_CACHE_BYTES = 64 * 1024 * 1024
 _SIGNING_THREADS = 2
 
 
@@ -66,11 +66,21 @@ class Replies:
         return Terms(key, self._cache_duration, day + self._reply_validity if key else None, day if key else 0)
 
     async def entity(self, terms: Terms, tag: str, entity: Served, gzipped: bool) -> bytes:
-        def make() -> bytes:
-            body = _entity_document(terms, tag, entity)
-            return gzip.compress(body, 6, mtime=0) if gzipped else body
-
-        return await self._cached((tag, "gzip" if gzipped else "plain"), make, self._threads)
+        """Only what is slow to make is cached: the signature, and the compressed form."""
+        if gzipped and (found := self._recall((tag, "gzip"))):
+            return found
+        element = terms.element(entity)
+        if terms.key:
+            bare = start_tag(element)
+            start, rest = bare[:-1] + f' ID="_{tag}">'.encode(), element[len(bare) :]
+            sign = partial(terms.key.signature, f"_{tag}", start, [rest.removesuffix(end_tag(bare))])
+            element = start + await self._cached((tag, "signature"), sign, self._threads) + rest
+        body = DECLARATION + element + b"\n"
+        return (
+            await self._cached((tag, "gzip"), partial(gzip.compress, body, 6, mtime=0), self._threads)
+            if gzipped
+            else body
+        )
 
     async def aggregate(self, terms: Terms, tag: str, entities: Sequence[Served]) -> Iterator[bytes]:
         """Only the signature is cached. The rest is produced as it is sent."""
@@ -92,9 +102,13 @@ class Replies:
 
         return pieces()
 
-    async def _cached(self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore) -> bytes:
-        if (found := self._cache.get(name)) is not None:
+    def _recall(self, name: tuple[str, str]) -> bytes | None:
+        if name in self._cache:
             self._cache.move_to_end(name)
+        return self._cache.get(name)
+
+    async def _cached(self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore) -> bytes:
+        if found := self._recall(name):
             return found
         if name not in self._making:
             self._making[name] = asyncio.create_task(self._make(name, make, threads))
@@ -110,13 +124,3 @@ class Replies:
         while self._cached_bytes > _CACHE_BYTES:
             self._cached_bytes -= len(self._cache.popitem(last=False)[1])
         return made
-
-
-def _entity_document(terms: Terms, tag: str, entity: Served) -> bytes:
-    element = terms.element(entity)
-    if terms.key is None:
-        return DECLARATION + element + b"\n"
-    bare = start_tag(element)
-    start, end = bare[:-1] + f' ID="_{tag}">'.encode(), end_tag(bare)
-    content = element[len(bare) : -len(end)]
-    return DECLARATION + start + terms.key.signature(f"_{tag}", start, [content]) + content + end + b"\n"

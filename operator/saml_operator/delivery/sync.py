@@ -23,7 +23,7 @@ from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import CannotRun, Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
 from saml_operator.metadata.entity import Published
-from saml_operator.sources.connection import label_of
+from saml_operator.sources.labels import label_of
 from saml_operator.sources.threads import in_thread
 
 # Changes come in bursts, one for each shard.

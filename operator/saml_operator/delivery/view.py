@@ -14,14 +14,13 @@ from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.delivery.entities import Served, read_entities
-from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, data_of
+from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, ApiError, Cluster, data_of
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
 from saml_operator.resolution.ownership import Claimant, winner
 from saml_operator.resolution.shards import digest_of
 from saml_operator.sources.threads import in_thread
 
-_CONFIG_MAP_PAGE = 20
 _INLINE_BYTES = 64 * 1024
 log = logging.getLogger(__name__)
 
@@ -66,7 +65,7 @@ class View:
         self._stages = (
             [Watch(cluster, names.PLURAL, name, self._on_registration, selectors=chosen) for name in scopes],
             [
-                Watch(cluster, "configmaps", name, self._on_config_map, selectors=ours, page_size=_CONFIG_MAP_PAGE)
+                Watch(cluster, "configmaps", name, self._on_config_map, selectors=ours, page_size=CONFIG_MAP_PAGE)
                 for name in scopes
             ],
         )

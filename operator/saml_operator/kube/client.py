@@ -18,6 +18,7 @@ from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
 from saml_operator.kube.lifecycle import CannotRun
+from saml_operator.sources.egress import operator_proxy
 
 ALL_NAMESPACES = ""
 MERGE_PATCH = "application/merge-patch+json"
@@ -25,6 +26,8 @@ JSON_PATCH = "application/json-patch+json"
 # Ask the API server to leave out everything but metadata, so that no Secret's or ConfigMap's data arrives.
 METADATA = "application/json;as=PartialObjectMetadata;g=meta.k8s.io;v=v1"
 METADATA_LIST = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+# For lists of whole ConfigMaps. Each can be 1 MiB, and several times that while it is parsed.
+CONFIG_MAP_PAGE = 8
 _JSON = "application/json"
 _TIMEOUT = 30
 _PREFIXES = {
@@ -75,10 +78,18 @@ async def _load_configuration() -> Any:
     return configuration
 
 
+def _api_client(configuration: Any) -> Any:
+    # aiohttp would look the environment's proxy up on a thread for each request, a fifth of the operator's work.
+    configuration.client_session_kwargs = {"trust_env": False}
+    configuration.proxy = configuration.proxy or operator_proxy(configuration.host)
+    api = client.ApiClient(configuration)
+    api.user_agent = names.MANAGER
+    return api
+
+
 class Cluster:
     def __init__(self, configuration: Any) -> None:
-        self._client = client.ApiClient(configuration)
-        self._client.user_agent = names.MANAGER
+        self._client = _api_client(configuration)
         self._anonymous: Any = None
         # Asked before each write. A leader that may have lost its Lease must not write.
         self.may_write: Callable[[], bool] = lambda: True
@@ -117,6 +128,8 @@ class Cluster:
             page = await self.call("GET", path, query={**query, "limit": str(size), **more}, accept=accept)
             more = {"continue": page["metadata"].get("continue")}
             yield page
+            # The caller's name for it would keep it while the next one is read.
+            page.clear()
             if not more["continue"]:
                 return
 
@@ -199,7 +212,7 @@ class Cluster:
             bare = client.Configuration()
             for name in ("host", "ssl_ca_cert", "ca_cert_data", "verify_ssl", "tls_server_name", "proxy"):
                 setattr(bare, name, getattr(self.configuration, name))
-            self._anonymous = client.ApiClient(bare)
+            self._anonymous = _api_client(bare)
         return self._anonymous
 
 

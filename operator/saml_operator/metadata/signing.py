@@ -22,6 +22,8 @@ _START_TAG = re.compile(rb"<[^>]* xmlns[^>]*>")
 _ATTRIBUTE = re.compile(rb' ([^\s=]+)="([^"]*)"')
 _ABSOLUTE_URI = re.compile(rb"[A-Za-z][A-Za-z0-9+.-]*:[A-Za-z0-9._~:/?@!$'()*+,;=-]*(#[A-Za-z0-9._~:/-]*)?|")
 
+_NOT_ABSOLUTE = re.compile(rb' xmlns[^\s=]*="(?!(?:%s)")' % _ABSOLUTE_URI.pattern)
+
 
 class _DigestSigner(XMLSigner):
     """Has signxml build and sign the Signature for a digest that was computed as the document streamed by."""
@@ -84,4 +86,6 @@ def make_signable(element: bytes) -> bytes:
             return found[0]
         return b' %s="urn:x-relative:%s"' % (name, quote(value, safe="").encode())
 
+    if _NOT_ABSOLUTE.search(element) is None:
+        return element
     return _START_TAG.sub(lambda tag: _ATTRIBUTE.sub(attribute, tag[0]), element)

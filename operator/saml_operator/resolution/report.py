@@ -93,6 +93,7 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
     if not ready[0]:
         verdicts["Stalled" if ready[1] in NEEDS_A_PERSON else "Reconciling"] = (True, *ready[1:])
     status.conditions = [_condition(kind, *verdict, old, status, now) for kind, verdict in verdicts.items()]
+    status.model_fields_set.clear()
     return status
 
 

@@ -4,11 +4,10 @@ import base64
 import re
 import ssl
 import tempfile
-import urllib.request
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 import httpx
 
@@ -78,28 +77,6 @@ async def connection_from(context: Context, source: Source, secret: dict[str, st
 
 def basic_authorization(username: str, password: str) -> str:
     return "Basic " + base64.b64encode(f"{username}:{password}".encode()).decode()
-
-
-def label_of(url: str) -> str:
-    """The address without what may be a credential."""
-    scheme, separator, rest = re.split(r"[?;]|(?<!\$\{)#", re.sub(r"(?<=://)[^/]*@", "", url))[0].partition("://")
-    # A password with a / or # in it is not valid in a URL, and is a password all the same.
-    if "@" in url and re.match(r"[^/\[]*:(?!\d*(/|$))", rest):
-        return scheme + separator + "…"
-    return scheme + separator + rest
-
-
-def operator_proxy(url: str) -> str | None:
-    """The proxy that the operator's own environment names for this address."""
-    proxies = _environment_proxies()
-    parts = urlsplit(url)
-    proxy = proxies.get(parts.scheme) or proxies.get("all")
-    if not proxy or urllib.request.proxy_bypass_environment(parts.netloc.rpartition("@")[2], proxies):  # type: ignore[attr-defined]
-        return None
-    return proxy if "://" in proxy else f"http://{proxy}"
-
-
-_environment_proxies = lru_cache(maxsize=1)(urllib.request.getproxies_environment)
 
 
 @lru_cache(maxsize=32)

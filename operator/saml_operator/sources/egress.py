@@ -1,8 +1,11 @@
 """Which addresses a registration may reach."""
 
 import socket
+import urllib.request
 from dataclasses import dataclass
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
+from urllib.parse import urlsplit
 
 from saml_operator.api.failure import Failure, Reason
 
@@ -59,6 +62,19 @@ def refusal(host: str) -> Failure:
         f"{host} is not at a public address, or is at one that --deny-network names; "
         "an administrator can permit an internal one with --allow-network",
     )
+
+
+def operator_proxy(url: str) -> str | None:
+    """The proxy that the operator's own environment names for this address."""
+    proxies = _environment_proxies()
+    parts = urlsplit(url)
+    proxy = proxies.get(parts.scheme) or proxies.get("all")
+    if not proxy or urllib.request.proxy_bypass_environment(parts.netloc.rpartition("@")[2], proxies):  # type: ignore[attr-defined]
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
+
+
+_environment_proxies = lru_cache(maxsize=1)(urllib.request.getproxies_environment)
 
 
 def is_address(host: str) -> bool:

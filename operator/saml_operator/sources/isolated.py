@@ -19,7 +19,9 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.model import Json
 from saml_operator.api.source import Source
 from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.connection import PROXY_KEYS, TLS_KEYS, connection_from, label_of, operator_proxy
+from saml_operator.sources.connection import PROXY_KEYS, TLS_KEYS, connection_from
+from saml_operator.sources.egress import operator_proxy
+from saml_operator.sources.labels import label_of
 from saml_operator.sources.placeholders import expand
 from saml_operator.sources.process import Workspace, run_process
 from saml_operator.sources.references import read_secret

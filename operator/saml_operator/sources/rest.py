@@ -7,8 +7,9 @@ from urllib.parse import urlencode
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import Source
 from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.connection import http_connection, label_of
+from saml_operator.sources.connection import http_connection
 from saml_operator.sources.http import download
+from saml_operator.sources.labels import label_of
 from saml_operator.sources.relaxed_json import load_relaxed_json
 from saml_operator.sources.stored import stored_certificate, stored_xml
 from saml_operator.sources.url import expand_address
