@@ -10,7 +10,7 @@ from tests.support.web import Origin
 
 def pytest_configure():
     """No test may find the user's cluster, proxy or cloud identity."""
-    for name in os.environ.keys() - own_environment().keys() - {"SAML_OPERATOR_TOOL_CACHE"}:
+    for name in os.environ.keys() - own_environment().keys() - {"SAML_OPERATOR_TOOL_CACHE", "SAML_OPERATOR_SHARED"}:
         del os.environ[name]
     os.environ.update(KUBECONFIG=os.devnull, AWS_EC2_METADATA_DISABLED="true")
 

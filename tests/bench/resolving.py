@@ -14,7 +14,11 @@ from tests.support.shibboleth import mdquery
 from tests.support.tools import need
 
 ROUNDS = 5
-SIGNXML = "import sys, signxml; signxml.XMLVerifier().verify(open(sys.argv[1], 'rb').read(), x509_cert=open(sys.argv[2]).read()); print('OK')"
+SIGNXML = """
+import sys, signxml
+signxml.XMLVerifier().verify(open(sys.argv[1], 'rb').read(), x509_cert=open(sys.argv[2]).read())
+print('OK')
+"""
 
 
 def ours(bench, feed, signer, expect, code=0):
@@ -45,7 +49,8 @@ def beside_peers(bench):
     feed, signer = bench.aggregate()
     tampered = feed.with_name("tampered.xml")
     tampered.write_bytes(feed.read_bytes().replace(b"sp-9990.example.org/r0", b"sp-9990.example.net/r0"))
-    provider = f'<MetadataProvider type="XML" path="{feed}"><MetadataFilter type="Signature" certificate="{signer}"/></MetadataProvider>'
+    check = f'<MetadataFilter type="Signature" certificate="{signer}"/>'
+    provider = f'<MetadataProvider type="XML" path="{feed}">{check}</MetadataProvider>'
     shibboleth, environment = mdquery(bench.folder, provider, "https://sp-1.example.org/shibboleth")
     xmlsec = [
         need("xmlsec1"),

@@ -1,4 +1,4 @@
-"""The least that a streaming verifier could do: digest an entity at a time. It checks no signature and keeps nothing."""
+"""The least that a streaming verifier could do: digest an entity at a time. It checks no signature."""
 
 import base64
 import hashlib

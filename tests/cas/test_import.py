@@ -108,6 +108,12 @@ def test_it_selects_the_same_entities(imported, tmp_path, direction, numbers):
     )
 
 
+@pytest.mark.parametrize("name", ["Université Zürich", "Universite\u0301 Zu\u0308rich"])
+def test_accents_do_not_break_up_a_name(imported, name):
+    body, _ = imported(name=name)
+    assert (body["metadata"]["name"], body["spec"]["cas"]["name"]) == ("universite-zurich-7", name)
+
+
 def test_a_broken_file_is_named_and_the_rest_are_imported(tmp_path):
     (tmp_path / "a.json").write_text("{ /* never closed")
     (tmp_path / "b.json").write_text('{"@class": "x.CasRegisteredService"}')

@@ -25,6 +25,13 @@ def test_folders_as_windows_saves_them(tmp_path, encoding):
     assert "https://é" in (tmp_path / "out" / "default" / "sp-metadata" / file_of(SP)).read_text()
 
 
+def test_an_encrypted_secret_is_an_error_only_where_it_is_needed():
+    encrypted = "\n---\n{apiVersion: v1, kind: Secret, metadata: {name: login}, data: {token: 'ENC[AES256_GCM]'}}"
+    assert cli("resolve", "-", stdin=GOOD + encrypted).exit_code == 0
+    needing = json.dumps(registration(sources=[{"sql": {}, "secretRef": {"name": "login"}}]))
+    assert "its data is not base64" in cli("resolve", "-", stdin=needing + encrypted).stderr
+
+
 def test_its_own_output_reads_back():
     listing = cli("resolve", "-", "-o", "json", stdin=GOOD).stdout
     assert json.loads(listing)["kind"] == "List"

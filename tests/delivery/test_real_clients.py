@@ -26,7 +26,8 @@ def test_shibboleth(box, look_up, signing, tmp_path):
 
     def over_mdq(signer):
         check = f'<MetadataFilter type="Signature" certificate="{keys(signer).write(tmp_path, signer)[1]}"/>'
-        return f'<MetadataProvider type="MDQ" baseUrl="{server.url}/" ignoreTransport="true" cacheDirectory="{tmp_path}/{signer}">{check}</MetadataProvider>'
+        place = f'baseUrl="{server.url}/" cacheDirectory="{tmp_path}/{signer}"'
+        return f'<MetadataProvider type="MDQ" ignoreTransport="true" {place}>{check}</MetadataProvider>'
 
     assert [finds(over_mdq("mdq")), finds(over_mdq("mdq"), sp(1)), finds(over_mdq("other"))] == [True, False, False]
     assert finds(f'<MetadataProvider type="LocalDynamic" sourceDirectory="{tmp_path}/idp/metadata"/>')

@@ -1,3 +1,4 @@
+import hashlib
 import json
 
 from devtools.control_plane import ROOT, free_port, wait_for
@@ -91,6 +92,7 @@ def test_service_definitions(box, tmp_path):
     assert f"{box.apps}/guarded: no CAS service definition" in log
     assert not any(opening in text for text in texts.values() for opening in ("${", "#{"))
     (tenant,) = (each for each in found.values() if each["name"] != "z-twin")
-    assert (tenant["id"] > 2**52, tenant["evaluationOrder"]) == (True, 0)
+    derived = 2**52 + int(hashlib.sha256(f"{box.apps}/open".encode()).hexdigest(), 16) % 2**52
+    assert (tenant["id"], tenant["evaluationOrder"]) == (derived, 0)
     matched = run(need("java"), ROOT / "tests/peers/Matches.java", tenant["serviceId"], *hostile, "urn:guarded", SP)
     assert matched.splitlines() == hostile

@@ -1,8 +1,9 @@
 """How long a take-over lasts is measured by `make bench`."""
 
+import os
 import signal
 
-from devtools.control_plane import wait_for
+from devtools.control_plane import free_port, wait_for
 from tests.support.saml import entity
 
 
@@ -46,3 +47,20 @@ def test_a_leader_that_was_frozen_writes_nothing_when_it_wakes(box, proxy):
     box.reaches("Published")
     frozen.popen.send_signal(signal.SIGCONT)
     assert (frozen.popen.wait(30), proxy.writes(box.apps)) == (1, [])
+
+
+def test_in_a_pod_it_uses_the_service_account_and_picks_up_a_new_token(box, tmp_path):
+    token, port = tmp_path / "token", free_port()
+    token.write_text("expired")
+    # The paths that a kubelet would mount are constants of the kubernetes client.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import kubernetes.aio.config.incluster_config as pod\n"
+        f"pod.SERVICE_TOKEN_FILENAME, pod.SERVICE_CERT_FILENAME = '{token}', '{box.plane.ca}'\n"
+    )
+    in_pod = {"KUBERNETES_SERVICE_HOST": "127.0.0.1", "KUBERNETES_SERVICE_PORT": box.plane.url.rpartition(":")[2]}
+    arguments = ["run", f"--namespace={box.apps}", f"--metrics-address=127.0.0.1:{port}"]
+    operator = box.spawn(arguments, port, os.devnull, in_pod | {"PYTHONPATH": str(tmp_path)})
+    wait_for(lambda: "HTTP 401" in operator.log, "the old token to be refused")
+    token.write_text(box.plane.token)
+    box.declare(entity())
+    box.reaches("Published")

@@ -182,6 +182,7 @@ def test_a_quota_that_refuses_a_shard(box, origin):
     status = box.refresh()
     assert [found["reason"] for found in status["conditions"][:2]] == ["ServingLastGood", "LimitExceeded"]
     assert box.published() >= {file_of(named("sp", prefix)) for prefix in "ab"}
+    assert "https://old" not in str(box.outputs())
     box.delete("ResourceQuota", "few")
     assert box.reaches("Published")["entityCount"] == len(box.published()) == 3
 

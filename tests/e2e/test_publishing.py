@@ -239,6 +239,13 @@ def test_someone_elses_config_map_is_never_taken_over(box):
     assert box.data() == {"theirs": "1"}
     box.delete("ConfigMap", "sp-metadata")
     box.reaches("Published")
+    # What is already published is still kept right while a new name is taken.
+    box.create(config_map("taken", {"theirs": "1"}))
+    box.edit(target={"name": "taken"}, sources=[{"inline": entity(acs="https://new")}])
+    box.reaches("TargetConflict")
+    assert ("https://new" in box.data()["metadata.xml"], box.data("taken")) == (True, {"theirs": "1"})
+    box.edit(entityID=sp(1))
+    assert (box.reaches("TargetConflict")["entityCount"], box.data()) == (0, {})
 
 
 def test_each_reason_is_reached(box, origin):

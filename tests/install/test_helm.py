@@ -51,7 +51,7 @@ def start_pod(box, namespace, deployment, containers="containers"):
     declared = {port["name"]: port["containerPort"] for port in container.get("ports", ())}
     ports = {number: free_port() for number in (8080, 9090)}
     moved = {f"=:{number}": f"=127.0.0.1:{port}" for number, port in ports.items()}
-    for mount in container["volumeMounts"] if "volumeMounts" in container else ():
+    for mount in container["volumeMounts"] if "volumes" in pod else ():
         volume = next(volume for volume in pod["volumes"] if volume["name"] == mount["name"])
         moved[mount["mountPath"]] = str(folder := box.folder / deployment / mount["name"])
         folder.mkdir(parents=True, exist_ok=True)

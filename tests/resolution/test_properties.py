@@ -72,7 +72,8 @@ def test_backoff_grows_and_retry_after_is_honoured():
 def test_stored_forms_do_not_change():
     """ConfigMaps and statuses that earlier releases wrote depend on these exact bytes."""
     form = Published(b'<a b="c"><d/></a>', 1893456000.5, "PT1H")
-    document = b'<?xml version="1.0" encoding="UTF-8"?>\n<a b="c" validUntil="2030-01-01T00:00:00.500Z" cacheDuration="PT1H"><d/></a>\n'
+    document = b'<?xml version="1.0" encoding="UTF-8"?>\n'
+    document += b'<a b="c" validUntil="2030-01-01T00:00:00.500Z" cacheDuration="PT1H"><d/></a>\n'
     assert (form.render(), Published.split(document)) == (document, form)
     assert (
         digest_of({"b": b"", "a": b"xy"}) == "sha256:b98d0be4bcf0c8475f29ca2e2f1f90f5ca17e197e5aae8eb49227522235ba310"

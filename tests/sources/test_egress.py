@@ -4,6 +4,7 @@ from ipaddress import ip_network
 
 import pytest
 
+from saml_operator.sources import egress
 from saml_operator.sources.egress import Guard
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import entity
@@ -40,6 +41,12 @@ PUBLIC = ["93.184.216.34", "172.32.0.1", "2606:2800:220:1::1", "64:ff9b::5db8:d8
 def test_verdicts(address):
     assert Guard().permits(address) == (address in PUBLIC)
     assert Guard(trusted=True).permits(address) == (address not in NEVER)
+
+
+def test_no_proxy_takes_names_and_ranges(monkeypatch):
+    monkeypatch.setattr(egress, "_environment_proxies", lambda: {"https": "proxy:3128", "no": ".svc, 10.96.0.0/12"})
+    urls = ["https://a.svc/", "https://10.96.0.1:443", "http://example.org", "https://example.org"]
+    assert list(map(egress.operator_proxy, urls)) == [None, None, None, "http://proxy:3128"]
 
 
 def test_deny_overrides_allow_and_trust():

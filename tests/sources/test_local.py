@@ -136,5 +136,6 @@ def test_scripts_that_fail(script, tmp_path):
 
 def test_a_groovy_script(script):
     need("groovy")
-    body = f"def id = new groovy.json.JsonSlurper().parse(System.in).spec.entityID\nprint '''{entity('ID')}'''.replace('\"ID\"', '\"' + id + '\"')"
+    body = "def id = new groovy.json.JsonSlurper().parse(System.in).spec.entityID\n"
+    body += f"print '''{entity('ID')}'''.replace('\"ID\"', '\"' + id + '\"')"
     assert script(body, "resolver.groovy").reason == "Published"

@@ -1,6 +1,7 @@
 """Turns a CAS service definition into a registration, and notes all that a person must look at."""
 
 import re
+import unicodedata
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -19,7 +20,8 @@ _MAX_NAME = 52
 
 
 def object_name(text: str, fallback: str) -> str:
-    return re.sub(r"[^a-z0-9]+", "-", text.lower())[:_MAX_NAME].strip("-") or fallback
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+    return re.sub(r"[^a-z0-9]+", "-", plain)[:_MAX_NAME].strip("-") or fallback
 
 
 def is_saml_service(service: Json) -> bool:

@@ -104,6 +104,7 @@ class Manifests:
     registrations: list[Registration] = field(default_factory=list)
     objects: dict[tuple[str, Key], dict[str, str | bytes]] = field(default_factory=dict)
     bounds: dict[str, str] = field(default_factory=dict)
+    _unreadable: dict[tuple[str, Key], str] = field(default_factory=dict)
 
     def read(self, paths: Sequence[str]) -> None:
         for path in dict.fromkeys(files_in(paths, (".yaml", ".yml", ".json"))):
@@ -119,6 +120,10 @@ class Manifests:
                 raise BadInput(f"{path}: not valid YAML{line}: {error.problem}") from None
             except (yaml.YAMLError, ValueError, RecursionError) as error:
                 raise BadInput(f"{path}: {error}") from None
+        for registration in self.registrations:
+            for kind, name in (reference for source in registration.spec.sources for reference in source.references()):
+                if problem := self._unreadable.get((kind, Key(registration.key.namespace, name))):
+                    raise BadInput(f"the {kind} {name}, which {registration.key} needs: {problem}")
         if not self.registrations:
             raise BadInput(f"there is no {names.KIND} in {', '.join(paths)}")
 
@@ -133,12 +138,22 @@ class Manifests:
             if (kind, version) != (names.KIND, names.API_VERSION):
                 raise ValueError(f"{kind} in {version} is unknown; it must be {names.KIND} in {names.API_VERSION}")
             self._add_registration(document)
-        elif version == "v1" and kind in ("ConfigMap", "Secret") and _mapping(document, "metadata").get("name"):
-            self.objects[kind, self._key(document)] = _data(document)
+        elif version == "v1" and kind in ("ConfigMap", "Secret"):
+            self._add_object(kind, document)
         elif version == "v1" and kind == "Namespace":
             annotations = _texts(_mapping(document, "metadata"), "annotations")
             if names.ALLOWED_IDS_ANNOTATION in annotations:
                 self.bounds[self._key(document).name] = annotations[names.ALLOWED_IDS_ANNOTATION]
+
+    def _add_object(self, kind: str, document: Json) -> None:
+        """A GitOps folder has encrypted Secrets and templated names. They are an error only if one is needed."""
+        key = None
+        try:
+            key = self._key(document)
+            self.objects[kind, key] = _data(document)
+        except ValueError as error:
+            if key:
+                self._unreadable[kind, key] = str(error)
 
     def _key(self, document: Json) -> Key:
         metadata = _mapping(document, "metadata")
@@ -189,5 +204,5 @@ def _data(document: Json) -> dict[str, str | bytes]:
             for key, value in _texts(document, encoded).items()
         }
     except binascii.Error:
-        raise ValueError(f"{encoded} of the {document['kind']} {document['metadata']['name']} is not base64") from None
+        raise ValueError(f"its {encoded} is not base64") from None
     return {**decoded, **_texts(document, plain)}

@@ -7,7 +7,7 @@ users' objects, and GitOps tools see those as drift.
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import kopf
 
@@ -85,6 +85,8 @@ async def run_kopf(
             registry=_registry(cluster, controller),
             settings=_settings(),
             standalone=True,
+            # kopf would make one up from the user's name, which an arbitrary uid lacks, and a reverse DNS look-up.
+            identity=cast(Any, names.MANAGER),
             clusterwide=not namespaces,
             namespaces=namespaces,
         )

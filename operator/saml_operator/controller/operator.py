@@ -13,6 +13,7 @@ from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
 from saml_operator.resolution.policy import Policy
+from saml_operator.sources import kinds
 
 _DEAD_WATCH_SECONDS = 30
 _DEAD_WORKERS_SECONDS = 120
@@ -41,6 +42,7 @@ def liveness_problem(controller: Controller) -> str | None:
 
 
 async def run_operator(settings: Settings) -> None:
+    kinds.import_all()
     lifecycle, cluster, metrics = Lifecycle(), await Cluster.connect(), Metrics()
     controller = Controller(
         cluster,

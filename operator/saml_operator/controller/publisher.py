@@ -9,7 +9,8 @@ The caller then writes the final status.
 
 import contextlib
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
@@ -26,6 +27,8 @@ from saml_operator.resolution.shards import Shard, Summary, digest_of, target_co
 from saml_operator.sources.threads import in_thread
 
 _CHANGES_DESCRIBED = 3
+# Status lists each, twice during a write, and must fit etcd's 1.5 MB.
+_MAX_SHARDS = 1500
 # The API server will say the same again. Anything else is worth a quick retry.
 _REFUSALS = (400, 403, 413, 422)
 
@@ -37,65 +40,88 @@ class Publication:
     registration: Registration
     survey: Survey
     write_status: Callable[[Status], Awaitable[None]]
-    # For the Event: what changed in the first few changed entities, by entityID.
-    details: dict[str, str] = field(default_factory=dict)
+    # Rewrites every ConfigMap, for labels or annotations that the spec no longer has.
+    remark: bool
+    now: float
 
-    async def publish(self, shards: list[Shard], remark: bool, now: float) -> Output:
-        """`remark` rewrites every ConfigMap, for labels or annotations that the spec no longer has."""
-        self._standing = {
-            name: (entry, self.survey.owned[name].summary) for name, entry in self.survey.verified.items()
-        }
+    def __post_init__(self) -> None:
+        # For the Event: what changed in the first few changed entities, by entityID.
+        self.details: dict[str, str] = {}
+        verified = self.survey.verified
+        self._standing = {name: (entry, self.survey.owned[name].summary) for name, entry in verified.items()}
+        # What an earlier, interrupted round wrote must stay vouched for until it is replaced.
+        self._pending = [e for e in self.registration.status.pending_config_maps or () if verified.get(e.name) == e]
+        self._settled: set[str] = set()
         self._failure: Failure | None = None
-        clash = next((shard.name for shard in shards if self.outputs.is_foreign(self.registration, shard.name)), None)
-        if clash:
-            self._conflict(clash)
-            # What is already ours is still kept current and expired on time, but nothing new is made.
-            shards = [shard for shard in shards if shard.name in self.survey.owned and shard.entities]
-        writes = []
-        for shard in shards:
-            if self._is_current(shard, remark, now):
-                self._stand(shard, self.survey.owned[shard.name].summary)
-            else:
-                writes.append(shard)
-        obsolete = [] if clash else [name for name in self.survey.owned if name not in {shard.name for shard in shards}]
-        if self.survey.verified and (writes or obsolete):
-            await self._announce(writes)
-        for shard in writes:
-            if shard.entities:
-                await self._write(shard)
+
+    async def publish(self, shards: list[Shard]) -> Output:
+        self._failure = self._obstacle(shards)
         if self._failure is None:
-            for shard in writes:
-                if not shard.entities:
-                    await self._write(shard)
-            for name in obsolete:
-                await self._delete(name)
+            planned = {shard.name for shard in shards}
+            await self._apply(shards, obsolete=[name for name in self.survey.owned if name not in planned])
+        if self._failure:
+            await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
         order = sorted(self._standing, key=lambda name: (name != self.registration.target_name, name))
         return Output([self._standing[n][0] for n in order], [self._standing[n][1] for n in order], self._failure)
 
-    def _is_current(self, shard: Shard, remark: bool, now: float) -> bool:
-        if remark or shard.name not in self.survey.verified:
+    def _obstacle(self, shards: list[Shard]) -> Failure | None:
+        if len(shards) > _MAX_SHARDS:
+            return Failure(
+                Reason.LIMIT_EXCEEDED,
+                f"it needs {len(shards)} ConfigMaps, and a status can list {_MAX_SHARDS}; split it by entityIDPattern",
+            )
+        for shard in shards:
+            if self.outputs.is_foreign(self.registration, shard.name):
+                self.outputs.wait_for(self.registration, shard.name)
+                return target_conflict(shard.name)
+        return None
+
+    def _in_place(self, shards: list[Shard]) -> list[Shard]:
+        """When the new layout cannot be had, entities are still updated and withdrawn where they are."""
+        chosen = {entity.key: entity for shard in shards for entity in shard.entities}
+        found = []
+        for name in sorted(self.survey.owned.keys() - self._settled):
+            held = self.survey.owned[name].summary
+            entities = [chosen[key] for key in sorted(held.entities) if key in chosen]
+            found.append(Shard(name, entities, held.has_alias and len(entities) == 1))
+        return found
+
+    async def _apply(self, shards: list[Shard], obsolete: list[str], stop_on_failure: bool = True) -> None:
+        writes = []
+        for shard in shards:
+            if self._is_current(shard):
+                self._stand(shard, self.survey.owned[shard.name].summary)
+            else:
+                writes.append(shard)
+        if self.survey.verified and (writes or obsolete):
+            await self._announce(writes)
+        for shard in sorted(writes, key=lambda shard: not shard.entities):
+            if self._failure and stop_on_failure and not shard.entities:
+                return
+            await self._write(shard)
+        for name in () if self._failure else obsolete:
+            await self._delete(name)
+
+    def _is_current(self, shard: Shard) -> bool:
+        if self.remark or shard.name not in self.survey.verified:
             return False
         stored = self.survey.owned[shard.name]
-        return stored.is_marked_for(self.registration) and shard.is_served_by(stored.summary, now)
+        return stored.is_marked_for(self.registration) and shard.is_served_by(stored.summary, self.now)
 
     def _entry(self, shard: Shard, digest: str) -> ConfigMapStatus:
         return describe(shard, digest, self.registration.spec.realm)
 
     def _stand(self, shard: Shard, summary: Summary) -> None:
+        self._settled.add(shard.name)
         self._standing[shard.name] = self._entry(shard, summary.digest), summary
 
     async def _announce(self, writes: list[Shard]) -> None:
-        coming = [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
-        # What an earlier, interrupted round wrote must stay vouched for until it is replaced.
-        left_over = [
-            e for e in self.registration.status.pending_config_maps or () if self.survey.verified.get(e.name) == e
-        ]
-        await self.write_status(
-            self.registration.status.model_copy(update={"pending_config_maps": [*left_over, *coming]})
-        )
+        self._pending += [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
+        await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
 
     async def _write(self, shard: Shard) -> None:
         data, old = await _render(shard), self.survey.owned.get(shard.name)
+        self._settled.add(shard.name)
         await self._describe_changes(shard, data)
         if old and old.is_immutable:
             await self._delete(shard.name)
@@ -136,6 +162,7 @@ class Publication:
         }
 
     async def _delete(self, name: str) -> None:
+        self._settled.add(name)
         key = Key(self.registration.key.namespace, name)
         only_if = {"preconditions": {"resourceVersion": str(self.survey.owned[name].version)}}
         try:
@@ -158,10 +185,6 @@ class Publication:
             + ("; raise the namespace's ResourceQuota" if is_quota else ""),
         )
 
-    def _conflict(self, name: str) -> None:
-        self._failure = target_conflict(name)
-        self.outputs.wait_for(self.registration, name)
-
     async def _describe_changes(self, shard: Shard, data: dict[str, bytes]) -> None:
         if shard.name not in self.survey.verified:
             return
@@ -173,7 +196,9 @@ class Publication:
             if digest_of(old) == self.survey.verified[shard.name].digest:
                 for chosen in changed:
                     key = f"{chosen.key}.xml"
-                    self.details[chosen.entity.entity_id] = describe_change(old[key], data[key])
+                    self.details[chosen.entity.entity_id] = await in_thread(
+                        partial(describe_change, old[key], data[key])
+                    )
 
 
 async def _render(shard: Shard) -> dict[str, bytes]:

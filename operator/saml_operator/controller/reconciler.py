@@ -178,12 +178,11 @@ class Reconciler:
             if selection.chosen or survey.owned or old.config_maps
             else []
         )
-        publication = Publication(
-            self.cluster, self.outputs, registration, survey, partial(self._write_status, tracked)
-        )
         remark = old.observed is not None and old.observed.target != observed.target
+        write_status = partial(self._write_status, tracked)
+        publication = Publication(self.cluster, self.outputs, registration, survey, write_status, remark, self.clock())
         try:
-            output = await publication.publish(shards, remark, self.clock())
+            output = await publication.publish(shards)
             outcome = Outcome(
                 results,
                 selection,
@@ -195,7 +194,7 @@ class Reconciler:
                 self.claims.is_reserved(key),
             )
             status = report(registration, outcome, self.policy, self.clock())
-            await self._write_status(tracked, status)
+            await write_status(status)
         except ApiError:
             # `claim` took this round for done.
             self.claims.unsettled.add(key)

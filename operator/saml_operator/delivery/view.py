@@ -5,6 +5,7 @@ Tenants can write ConfigMaps but not status, so content counts only when its dig
 
 import asyncio
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from saml_operator.resolution.ownership import Claimant, winner
 from saml_operator.resolution.shards import digest_of
 from saml_operator.sources.threads import in_thread
 
+_CATCH_UP_SECONDS = 2
 _INLINE_BYTES = 64 * 1024
 log = logging.getLogger(__name__)
 
@@ -78,6 +80,10 @@ class View:
                     tasks.create_task(watch.run())
                 for watch in watches:
                     await watch.listed.wait()
+            # The two lists are moments apart. If a write fell between them, the watches are about to close the gap.
+            deadline = time.monotonic() + _CATCH_UP_SECONDS
+            while self._unknown and time.monotonic() < deadline:
+                await asyncio.sleep(0.05)
             await self._to_read.join()
             self.ready.set()
             log.info(

@@ -52,10 +52,6 @@ class Feed:
         spool.finish()
         self.size = spool.size + reply.kept_bytes
 
-    @property
-    def is_indexed_in_memory(self) -> bool:
-        return self._index is not None
-
     def index(self) -> dict[str, Entity]:
         """By entityID."""
         index = self._index

@@ -211,6 +211,8 @@ class Fetcher:
     ) -> Feed:
         started, result = time.monotonic(), "failed"
         try:
+            # Something that cleans temporary files may have removed it.
+            self._directory.mkdir(0o700, parents=True, exist_ok=True)
             async with asyncio.timeout(need.timeout):
                 reply = await location.read(previous and previous.validator, need.invalidated is not None)
             if reply is None:

@@ -1,5 +1,6 @@
 """Which addresses a registration may reach."""
 
+import contextlib
 import socket
 import urllib.request
 from dataclasses import dataclass
@@ -71,7 +72,18 @@ def operator_proxy(url: str) -> str | None:
     proxy = proxies.get(parts.scheme) or proxies.get("all")
     if not proxy or urllib.request.proxy_bypass_environment(parts.netloc.rpartition("@")[2], proxies):  # type: ignore[attr-defined]
         return None
+    if _is_in_listed_network(parts.hostname or "", proxies.get("no", "")):
+        return None
     return proxy if "://" in proxy else f"http://{proxy}"
+
+
+def _is_in_listed_network(host: str, no_proxy: str) -> bool:
+    """Clusters list their own addresses in NO_PROXY as CIDR ranges, which Python does not read."""
+    for entry in no_proxy.split(","):
+        with contextlib.suppress(ValueError):
+            if ip_address(host) in ip_network(entry.strip(), strict=False):
+                return True
+    return False
 
 
 _environment_proxies = lru_cache(maxsize=1)(urllib.request.getproxies_environment)

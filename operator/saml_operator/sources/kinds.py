@@ -1,6 +1,7 @@
 """Finds the module for a source's kind. Each is imported on first use: `resolve` is often over in a second."""
 
 import importlib
+from types import ModuleType
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import Source
@@ -26,6 +27,15 @@ async def locate(source: Source, context: Context) -> list[Location]:
         raise Failure(
             Reason.SOURCE_NOT_ALLOWED, f"the operator runs with --require-signature; add verify to this {kind} source"
         )
-    module = importlib.import_module(f"saml_operator.sources.{_NETWORK.get(kind) or _LOCAL[kind]}")
-    locations: list[Location] = await module.locate(source, context)
+    locations: list[Location] = await _module(kind).locate(source, context)
     return locations
+
+
+def import_all() -> None:
+    """For the operator, whose event loop an import would hold up."""
+    for kind in (*_NETWORK, *_LOCAL):
+        _module(kind)
+
+
+def _module(kind: str) -> ModuleType:
+    return importlib.import_module(f"saml_operator.sources.{_NETWORK.get(kind) or _LOCAL[kind]}")

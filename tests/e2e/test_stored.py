@@ -1,0 +1,29 @@
+"""What an earlier release stored must open whole. Add a file to `stored/` for each new format, and never edit one."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support.saml import condition, entity, file_of, sha1, sp
+
+
+@pytest.mark.parametrize("file", sorted(Path(__file__).with_name("stored").glob("*.json")), ids=lambda file: file.stem)
+def test_it_is_served_kept_as_last_good_and_proves_ownership(box, file):
+    stored = json.loads(file.read_text())
+    created = box.create(stored["registration"])
+    box.patch("SamlServiceProvider", "sp/status", {"status": stored["registration"]["status"]})
+    stored["configMap"]["metadata"]["ownerReferences"][0]["uid"] = created["metadata"]["uid"]
+    box.create(stored["configMap"])
+    versions = box.versions()
+    assert box.start("serve").probe(f"/entities/{{sha1}}{sha1(sp(1))}") == 200
+    box.declare(entity(sp(1)), namespace=box.other, entityID=sp(1), evaluationOrder=-1)
+    # The ConfigMaps that were its sources are not there.
+    box.operator()
+    status = box.refresh()
+    assert (condition(status)["reason"], status["digest"]) == (
+        "ServingLastGood",
+        stored["registration"]["status"]["digest"],
+    )
+    assert (box.versions(), box.published()) == (versions, {file_of(sp(n)) for n in (1, 2, 3)})
+    box.reaches("EntityConflict", namespace=box.other)

@@ -1,0 +1,136 @@
+"""`make fuzz`: feeds our own parsers with atheris. A finding belongs in the tests of the code that it was found in."""
+
+import contextlib
+import io
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["saml_operator", "hjson"]):
+    from saml_operator.api.failure import Failure
+    from saml_operator.api.times import format_instant, parse_duration, parse_instant
+    from saml_operator.cas.importer import Import
+    from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
+    from saml_operator.metadata import xml
+    from saml_operator.metadata.certificates import earliest_certificate_expiry, load_public_keys
+    from saml_operator.metadata.entity import Published
+    from saml_operator.metadata.extract import Extraction, Inherited, complete
+    from saml_operator.metadata.reader import read_document
+    from saml_operator.metadata.signature import Trust
+    from saml_operator.metadata.spool import MemorySpool
+    from saml_operator.metadata.stream import Limits
+    from saml_operator.sources.labels import label_of
+    from saml_operator.sources.placeholders import expand
+    from saml_operator.sources.relaxed_json import load_relaxed_json
+    from saml_operator.sources.stores.redis_values import decode_value
+
+import lz4.block
+
+from tests.support.saml import entity, group, keys, registration, role, sign, tags
+
+SECONDS = 60
+TRUST = Trust(tuple(load_public_keys(keys().certificate.encode())), require_signed_root=False)
+SERVICE = {
+    "name": "a",
+    "id": 1,
+    "serviceId": "^a.*",
+    "metadataLocation": "https://a,file:${#env['A']}",
+    "metadataCriteriaPattern": "a",
+}
+SERVICE |= {
+    "matchingStrategy": {"@class": "Literal"},
+    "metadataCriteriaEntityAttributes": {"a": ["java.util.ArrayList", ["b"]]},
+}
+
+
+def documents(data):
+    for trust in (None, TRUST):
+        with contextlib.suppress(Failure):
+            for found in read_document(io.BytesIO(data), MemorySpool(), trust, Limits(), 0).entities:
+                found = complete(found, 10**6) if found.is_deferred else found
+                if found.roles:
+                    form = Published(found.body(found.tag_spans), found.valid_until, found.cache_duration)
+                    earliest_certificate_expiry(form.body)
+                    again = Extraction(xml.parse(form.render()), Inherited()).store(MemorySpool(), "", "", 10**6)
+                    assert Published.split(form.render()).body == form.body == again.body()
+                    assert (again.entity_id, again.tag_spans) == (found.entity_id, ())
+
+
+def scalars(data):
+    text = data.decode(errors="replace")
+    label_of(text)
+    for parse in (parse_duration, lambda t: format_instant(parse_instant(t)), lambda t: expand(t, {"A": "b"})):
+        with contextlib.suppress(ValueError, Failure):
+            parse(text)
+
+
+def values(data):
+    for parse in (load_public_keys, lambda stored: decode_value(stored, 10**6)):
+        with contextlib.suppress(ValueError):
+            parse(data)
+
+
+def services(data):
+    try:
+        imported = Import(load_relaxed_json(data), "a", None)
+    except ValueError:
+        return
+    to_yaml(imported.resource, imported.notes).encode()
+
+
+def manifests(data):
+    Path("in.yaml").write_bytes(data)
+    with contextlib.suppress(BadInput):
+        Manifests("default").read(["in.yaml"])
+
+
+def seeds():
+    whole = entity(
+        head=tags("a", "b"),
+        roles=role(certificate=keys().base64) + role("IDPSSODescriptor"),
+        validUntil="2030-01-01T00:00:00Z",
+    )
+    nested = group(tags("c"), group(whole, cacheDuration="PT1H"), "<!-- a --><?b?>", ID="a")
+    stored = json.dumps({"value": "<a/>"}).encode()
+    secret = "---\n{apiVersion: v1, kind: Secret, metadata: {name: a}, data: {a: YQ==}}"
+    return {
+        documents: [whole, nested, sign(whole), sign(nested, uri="#a")],
+        scalars: ["1h30m", "P1DT2H", "2030-01-01T00:00:00.1+01:00", "https://a:b@c/${#env['A']}?d"],
+        values: [
+            keys().certificate,
+            stored,
+            len(stored).to_bytes(4) + lz4.block.compress(stored, store_size=False),
+            b"\xac\xed\x00\x05t\x00\x01a",
+        ],
+        services: [json.dumps(SERVICE)],
+        manifests: [to_yaml(registration(sources=[{"inline": "a"}], cas={"service": {"a": 1}})) + secret],
+    }
+
+
+if __name__ == "__main__":
+    targets = {target.__name__: (target, examples) for target, examples in seeds().items()}
+    if len(sys.argv) == 1:
+        sys.exit(
+            max(subprocess.run([sys.executable, "-m", "tests.fuzz", name], check=False).returncode for name in targets)
+        )
+    target, examples = targets[sys.argv[1]]
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("corpus").mkdir()
+        for number, example in enumerate(examples):
+            Path("corpus", str(number)).write_bytes(example if isinstance(example, bytes) else example.encode())
+        atheris.Setup(
+            [
+                sys.argv[0],
+                "corpus",
+                f"-max_total_time={SECONDS}",
+                "-timeout=10",
+                "-verbosity=0",
+                "-print_final_stats=1",
+            ],
+            target,
+        )
+        atheris.Fuzz()
