@@ -64,18 +64,29 @@ def test_signed_replies(box, look_up, signing, tmp_path):
     box.operator()
     soon = after(DAY)
     box.declare(
-        group(entity(), entity(sp(1), validUntil=soon), entity(sp(2), **{"xmlns:xsi": "xsi"})), entityIDPattern=".+"
+        group(
+            entity(),
+            entity(sp(1), validUntil=soon),
+            entity(sp(2), **{"xmlns:xsi": "xsi"}),
+            entity(sp(3), '<a xmlns="a"/>'),
+        ),
+        entityIDPattern=".+",
     )
     first, second = box.start("serve", *signing), box.start("serve", *signing)
     replies = [look_up(server, SP) for server in (first, second)]
     assert (replies[0].content, replies[0].headers["ETag"]) == (replies[1].content, replies[1].headers["ETag"])
     assert parse_instant(etree.fromstring(replies[0].content).get("validUntil")) == time.time() // DAY * DAY + 7 * DAY
     assert etree.fromstring(look_up(first, sp(1)).content).get("validUntil") == soon
-    for reply in (replies[0], look_up(first, sp(2)), first.http.get("/entities")):
+    # The second time, each comes from the cache.
+    plain = [
+        first.http.get(f"/entities/{{sha1}}{sha1(name)}", headers={"Accept-Encoding": ""})
+        for name in (SP, sp(2), sp(3)) * 2
+    ]
+    for reply in (replies[0], *plain, first.http.get("/entities")):
         assert xmlsec_accepts(reply.content, keys("mdq"))
         assert not xmlsec_accepts(reply.content.replace(b"/acs", b"/x"), keys("mdq"))
     ours = {"mdq": {"baseURL": first.url, "sha1": True}, "verify": verify(keys("mdq"))}
-    assert (resolve(ours).verified, len(resolve(ours, entityIDPattern=".+").files)) == (True, 3)
+    assert (resolve(ours).verified, len(resolve(ours, entityIDPattern=".+").files)) == (True, 4)
 
     renewed = KeyPair.new("renewed", elliptic=True)
     (tmp_path / "mdq.key").write_text(renewed.key)

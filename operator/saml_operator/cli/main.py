@@ -80,7 +80,7 @@ def resolve(**flags: Any) -> None:
     depend on. Exits with 0 when all are Ready, 1 when not, and 2 for bad usage.
     """
     # Imports and entities make many objects that all live to the end, and each collection would walk them again.
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     from saml_operator.cli.resolve import resolve
 
     code = resolve(flags)

@@ -1,7 +1,6 @@
 """Published entities, as delivery holds them."""
 
 import hashlib
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -21,15 +20,14 @@ class Served:
     # SHA-256 of the published document.
     digest: bytes
     modified: float
-    # Compressed: a federation is tens of megabytes.
-    packed: bytes
+    body: bytes
 
     def is_expired(self, now: float) -> bool:
         return self.valid_until is not None and self.valid_until <= now
 
     def form(self, max_cache_duration: float, valid_until: float | None = None) -> Published:
         return Published(
-            zlib.decompress(self.packed),
+            self.body,
             earliest(self.valid_until, valid_until),
             shorter_duration(self.cache_duration, format_iso_duration(max_cache_duration)),
         )
@@ -54,7 +52,6 @@ def read_entities(config_map: Json, data: Mapping[str, bytes]) -> dict[str, Serv
             form.cache_duration,
             hashlib.sha256(document).digest(),
             modified,
-            # zlib shrinks a large buffer in place, which leaves holes in the heap. A copy does not.
-            bytes(bytearray(zlib.compress(form.body, 1))),
+            form.body,
         )
     return entities

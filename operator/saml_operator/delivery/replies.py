@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from email.utils import formatdate
-from functools import partial
+from functools import lru_cache, partial
 
 from saml_operator.api.times import DAY, format_iso_duration
 from saml_operator.delivery.entities import Served
@@ -19,6 +19,7 @@ from saml_operator.sources.threads import in_thread
 
 _CACHE_BYTES = 64 * 1024 * 1024
 _SIGNING_THREADS = 2
+_http_date = lru_cache(maxsize=1024)(partial(formatdate, usegmt=True))
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +43,7 @@ class Terms:
         ]
 
     def last_modified(self, entities: Sequence[Served]) -> str:
-        return formatdate(max(self.day, *(entity.modified for entity in entities)), usegmt=True)
+        return _http_date(max(self.day, *(entity.modified for entity in entities)))
 
     def element(self, entity: Served) -> bytes:
         element = entity.form(self.cache_duration, self.valid_until).element()
@@ -66,21 +67,25 @@ class Replies:
         return Terms(key, self._cache_duration, day + self._reply_validity if key else None, day if key else 0)
 
     async def entity(self, terms: Terms, tag: str, entity: Served, gzipped: bool) -> bytes:
-        """Only what is slow to make is cached: the signature, and the compressed form."""
+        """All before the entity's content is cached, signature included. The content is in the view already."""
         if gzipped and (found := self._recall((tag, "gzip"))):
             return found
-        element = terms.element(entity)
-        if terms.key:
+        content = memoryview(entity.body)[entity.body.index(b">") + 1 :]
+        if terms.key is None:
+            body = DECLARATION + terms.element(entity) + b"\n"
+        elif head := self._recall((tag, "head")):
+            body = b"".join((head, content, b"\n"))
+        else:
+            element = terms.element(entity)
             bare = start_tag(element)
             start, rest = bare[:-1] + f' ID="_{tag}">'.encode(), element[len(bare) :]
             sign = partial(terms.key.signature, f"_{tag}", start, [rest.removesuffix(end_tag(bare))])
-            element = start + await self._cached((tag, "signature"), sign, self._threads) + rest
-        body = DECLARATION + element + b"\n"
-        return (
-            await self._cached((tag, "gzip"), partial(gzip.compress, body, 6, mtime=0), self._threads)
-            if gzipped
-            else body
-        )
+            # `make_signable` may have changed the content, and then the head does not fit what the view has.
+            name = tag, "head" if rest == content else "head of changed content"
+            body = await self._cached(name, lambda: DECLARATION + start + sign(), self._threads) + rest + b"\n"
+        if gzipped:
+            return await self._cached((tag, "gzip"), partial(gzip.compress, body, 6, mtime=0), self._threads)
+        return body
 
     async def aggregate(self, terms: Terms, tag: str, entities: Sequence[Served]) -> Iterator[bytes]:
         """Only the signature is cached. The rest is produced as it is sent."""

@@ -19,6 +19,8 @@ from saml_operator.api.times import earliest
 
 _ARMOURED = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END")
 _ARMOUR = re.compile(r"-----[A-Z0-9 ]+-----")
+# In base64. What follows an end tag is shorter, and need not be tried.
+_SHORTEST_CERTIFICATE = 200
 _IN_BODY = b"X509Certificate"
 _UNREADABLE = (ValueError, TypeError, KeyError, OverflowError, x509.InvalidVersion, UnsupportedAlgorithm)
 
@@ -94,12 +96,21 @@ def load_public_keys(data: bytes) -> list[PublicKey]:
 
 def earliest_certificate_expiry(body: bytes) -> float | None:
     """Of an entity's body, which has no comment or CDATA for a tag to hide in. Unreadable certificates do not count."""
-    # Each piece begins inside a start or an end tag. Splitting is ten times as fast as a regular expression.
-    texts = {piece.partition(b">")[2].partition(b"<")[0].strip() for piece in body.split(_IN_BODY)[1:]} - {b""}
+    texts, end = set(), 0
+    # Plain searches are many times as fast as a regular expression, and this runs for every published entity.
+    while (name := body.find(_IN_BODY, end)) >= 0 and (start := body.find(b">", name)) >= 0:
+        end = body.find(b"<", start)
+        if end < 0:
+            break
+        texts.add(body[start + 1 : end])
     expiries = []
     for text in texts:
+        if len(text) < _SHORTEST_CERTIFICATE:
+            continue
         with contextlib.suppress(binascii.Error):
-            expiries.append(expiry_of(binascii.a2b_base64(text.replace(b"&#13;", b"") + b"==")))
+            expiries.append(
+                expiry_of(binascii.a2b_base64((text.replace(b"&#13;", b"") if b"&" in text else text) + b"=="))
+            )
     return earliest(*expiries)
 
 
