@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from saml_operator.api import names
 from saml_operator.api.model import Json
@@ -61,6 +62,7 @@ class Survey:
     is_damaged: bool = False
     is_in_order: bool = True
 
+    @cached_property
     def entities(self) -> dict[str, Version]:
         return {key: version for name in self.verified for key, version in self.owned[name].summary.entities.items()}
 

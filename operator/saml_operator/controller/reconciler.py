@@ -203,13 +203,13 @@ class Reconciler:
         self.claims.commit(key, ((entry.realm, name) for entry, summary in pairs for name in summary.entities))
 
         after = {name: version for summary in output.summaries for name, version in summary.entities.items()}
-        for event in events.events_for(old, status, survey.entities(), after, selection, publication.details):
+        for event in events.events_for(old, status, survey.entities, after, selection, publication.details):
             await events.post(self.cluster, registration, event)
 
     async def _select(
         self, registration: Registration, results: list[SourceResult], survey: Survey, bound: str | None
     ) -> Selection:
-        is_needed = needs_last_good(results, registration.spec, survey.entities())
+        is_needed = needs_last_good(results, registration.spec, survey.entities)
         last_good = await self.last_good.read(registration, survey) if is_needed else []
         work = partial(select, registration, results, last_good, self.policy, bound, self.clock())
         is_small = len(last_good) + sum(result.feed.count for result in results if result.feed) <= SMALL

@@ -72,7 +72,7 @@ class Replies:
             return found
         content = memoryview(entity.body)[entity.body.index(b">") + 1 :]
         if terms.key is None:
-            body = DECLARATION + terms.element(entity) + b"\n"
+            body = entity.form(terms.cache_duration).render()
         elif head := self._recall((tag, "head")):
             body = b"".join((head, content, b"\n"))
         else:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from saml_operator.api.failure import Reason
-from saml_operator.api.times import DAY, format_instant, parse_instant, parse_iso_duration
+from saml_operator.api.times import DAY, earliest, format_instant, parse_instant, parse_iso_duration
 from saml_operator.metadata.spool import Spool
 from saml_operator.metadata.xml import DECLARATION
 
@@ -76,6 +76,12 @@ def shorter_duration(first: str | None, second: str | None) -> str | None:
     if first is None or second is None:
         return first or second
     return min(first, second, key=lambda text: parse_iso_duration(text) or 0)
+
+
+def shortest_cache_duration(entities: Iterable[Entity]) -> float | None:
+    """In seconds."""
+    texts = {entity.cache_duration for entity in entities}
+    return earliest(*(parse_iso_duration(text) for text in texts if text))
 
 
 def validity_attributes(valid_until: float | None, cache_duration: str | None) -> bytes:

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import IO
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.times import earliest, format_instant, parse_iso_duration
+from saml_operator.api.times import earliest, format_instant
 from saml_operator.metadata.certificates import load_public_keys
-from saml_operator.metadata.entity import Entity, Role, Skip, document_key, entity_key
+from saml_operator.metadata.entity import Entity, Role, Skip, document_key, entity_key, shortest_cache_duration
 from saml_operator.metadata.reader import Document, read_document
 from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import FileSpool, NoSpool
@@ -37,8 +37,7 @@ class Feed:
         self.is_gone = reply.is_gone
         self.is_signed_aggregate = root is not None and root.is_signed and root.is_aggregate
         self.valid_until = _document_expiry(root) if root else None
-        durations = {entity.cache_duration for entity in index.values()}
-        self.cache_duration = earliest(*(parse_iso_duration(text) for text in durations if text))
+        self.cache_duration = shortest_cache_duration(index.values())
         self._spool = spool
         self._index: dict[str, Entity] | None = index
         self._index_at = spool.size

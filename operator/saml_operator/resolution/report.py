@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from saml_operator.api.failure import NEEDS_A_PERSON, Failure, Reason
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Condition, ConfigMapStatus, Observed, Skipped, SourceStatus, Status
-from saml_operator.api.times import earliest, parse_iso_duration
+from saml_operator.api.times import earliest
+from saml_operator.metadata.entity import shortest_cache_duration
 from saml_operator.resolution.fetch import SourceResult
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.provenance import origins_of
@@ -200,8 +201,7 @@ def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], i
 def _schedule(
     status: Status, registration: Registration, outcome: Outcome, failure: Failure | None, policy: Policy, now: float
 ) -> None:
-    durations = {chosen.entity.cache_duration for chosen in outcome.selection.chosen.values()}
-    shortest = earliest(*(parse_iso_duration(text) for text in durations if text))
+    shortest = shortest_cache_duration(chosen.entity for chosen in outcome.selection.chosen.values())
     interval, status.refresh_policy = refresh_interval(shortest, registration.spec, policy)
     if registration.spec.suspend:
         status.next_refresh_time = None
