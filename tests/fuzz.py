@@ -12,6 +12,7 @@ import atheris
 
 with atheris.instrument_imports(include=["saml_operator", "hjson"]):
     from saml_operator.api.failure import Failure
+    from saml_operator.api.relaxed_json import load_relaxed_json
     from saml_operator.api.times import format_instant, parse_duration, parse_instant
     from saml_operator.cas.importer import Import
     from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
@@ -23,10 +24,9 @@ with atheris.instrument_imports(include=["saml_operator", "hjson"]):
     from saml_operator.metadata.signature import Trust
     from saml_operator.metadata.spool import MemorySpool
     from saml_operator.metadata.stream import Limits
-    from saml_operator.sources.labels import label_of
-    from saml_operator.sources.placeholders import expand
-    from saml_operator.sources.relaxed_json import load_relaxed_json
+    from saml_operator.net.labels import label_of
     from saml_operator.sources.stores.redis_values import decode_value
+    from saml_operator.sources.support.placeholders import expand
 
 import lz4.block
 

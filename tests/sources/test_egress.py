@@ -4,8 +4,8 @@ from ipaddress import ip_network
 
 import pytest
 
-from saml_operator.sources import egress
-from saml_operator.sources.egress import Guard
+from saml_operator.net import egress
+from saml_operator.net.egress import Guard
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import entity
 from tests.support.web import Origin, redirect

@@ -6,7 +6,7 @@ import pytest
 
 from devtools.control_plane import free_port
 from saml_operator.api.times import parse_instant
-from saml_operator.sources import egress
+from saml_operator.net import egress
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import SP, entity, group, keys, sha1, sign, sp, verify
 from tests.support.web import Origin, cut_off, drip, hang, redirect

@@ -260,7 +260,7 @@ def test_a_driver_that_is_led_elsewhere_is_stopped_at_the_socket():
     with Origin("127.0.0.2") as refused:
         program = f"""
 import socket, types
-from saml_operator.sources.egress import Guard
+from saml_operator.net.egress import Guard
 from saml_operator.sources.stores.child import guard_connections
 guard_connections(types.SimpleNamespace(is_guarded=True, exempt=(), guard=Guard()), [])
 socket.create_connection({refused.server_address})

@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 
 from saml_operator.api.model import Json
 from saml_operator.sources.cas_json import FILE_NAME
-from saml_operator.sources.placeholders import variables_in
+from saml_operator.sources.support.placeholders import variables_in
 
 Note = Callable[[str], None]
 _MDQ_SUFFIX = "/entities/{0}"

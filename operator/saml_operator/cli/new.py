@@ -12,20 +12,21 @@ import click
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.limits import Limits
 from saml_operator.api.model import Json
 from saml_operator.api.times import format_instant
 from saml_operator.cas.importer import object_name
 from saml_operator.cli.manifests import BadInput, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory
-from saml_operator.metadata.reader import Document, read_document
+from saml_operator.metadata.reader import read_document
 from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import NoSpool
-from saml_operator.metadata.stream import Limits, encoding_of
-from saml_operator.sources.base import Reach
-from saml_operator.sources.connection import Connection
-from saml_operator.sources.egress import Guard
-from saml_operator.sources.http import download
-from saml_operator.sources.labels import label_of
+from saml_operator.metadata.stream import encoding_of
+from saml_operator.metadata.walk import Document
+from saml_operator.net.connection import Connection, Reach
+from saml_operator.net.egress import Guard
+from saml_operator.net.http import download
+from saml_operator.net.labels import label_of
 
 # kubectl keeps a copy of what it applies in an annotation, which holds 256 KiB.
 _MAX_INLINE_BYTES = 200_000

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from saml_operator.metadata.stream import LARGEST_ENTITY, Limits
+from saml_operator.api.limits import LARGEST_ENTITY, Limits
 from saml_operator.resolution.policy import Policy
 from saml_operator.sources.base import SourcePolicy
 

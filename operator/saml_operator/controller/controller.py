@@ -1,4 +1,4 @@
-"""Keeps track of registrations, and wires the parts of the operator together."""
+"""Takes what the handlers report, and queues each registration for the reconciler."""
 
 import asyncio
 import logging
@@ -11,13 +11,15 @@ from pathlib import Path
 from saml_operator.api import names
 from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
-from saml_operator.api.registration import Key, Registration, annotations_fingerprint
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Status
+from saml_operator.controller.config_maps import ConfigMaps
 from saml_operator.controller.inputs import ClusterReferences, Inputs
 from saml_operator.controller.last_good import LastGood
 from saml_operator.controller.metrics import Metrics
-from saml_operator.controller.outputs import Outputs
 from saml_operator.controller.queue import WorkQueue
-from saml_operator.controller.reconciler import Gone, Reconciler, Tracked
+from saml_operator.controller.reconciler import Reconciler
+from saml_operator.controller.state import Deleted, State
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, version_of
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
@@ -36,51 +38,77 @@ class Controller(Observer):
         cluster: Cluster,
         policy: Policy,
         namespaces: Sequence[str],
-        operator_namespace: str,
         directory: Path,
         cache_size: int,
         metrics: Metrics,
     ) -> None:
-        self.tracked: dict[Key, Tracked] = {}
+        self.states: dict[Key, State] = {}
         self.is_working = False
-        self.queue = WorkQueue(self._work)
+        self.queue = WorkQueue(self._reconcile)
         self.cache = FeedCache(cache_size)
-        self._policy = policy
-        self._namespaces = namespaces
-        self._metrics = metrics
-        self._by_place: defaultdict[str, set[Key]] = defaultdict(set)
-        # Registrations that kopf has yet to deliver at the version that our own watch saw, and since when.
-        self._awaited: dict[Key, tuple[int, float]] = {}
-        self._delivered = time.monotonic()
+        self.inputs = Inputs(cluster, policy, self.queue.wake)
+        self._policy, self._namespaces, self._metrics = policy, namespaces, metrics
+        self._by_location: defaultdict[str, set[Key]] = defaultdict(set)
+        # The uids that our own watch sees, and since when kopf has delivered none of those that it still owes.
         self._uids: dict[Key, str] = {}
-        self._inputs = Inputs(cluster, policy, self.queue.wake)
-        self._outputs = Outputs(cluster, self.queue.wake)
+        self._undelivered: set[Key] = set()
+        self._delivered = time.monotonic()
         self._claims = Claims(self.queue.wake)
+        self._config_maps = ConfigMaps(cluster, self.queue.wake, self._claims.unsettle)
         self._fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
+        last_good = LastGood(cluster, self._config_maps, directory)
         self._reconciler = Reconciler(
-            cluster,
-            policy,
-            self._inputs,
-            self._outputs,
-            LastGood(cluster, self._outputs, directory),
-            self._fetcher,
-            self._claims,
-            lambda tracked: self.queue.wake(tracked.registration.key),
+            cluster, policy, self.inputs, self._config_maps, last_good, self._fetcher, self._claims, self.queue.wake
         )
-        self.watches = self._inputs.watches(namespaces, operator_namespace)
+        self.watches = self.inputs.watches(namespaces)
         for scope in namespaces or [ALL_NAMESPACES]:
+            on_listed = self._config_maps.on_listed
             self.watches += [
-                Watch(
-                    cluster,
-                    "configmaps",
-                    scope,
-                    self._on_config_map,
-                    metadata_only=True,
-                    on_listed=self._outputs.on_listed,
-                ),
+                Watch(cluster, "configmaps", scope, self._on_config_map, metadata_only=True, on_listed=on_listed),
                 # kopf does not say when its first list is complete, and misses deletions while its watch is down.
-                Watch(cluster, names.PLURAL, scope, self._on_registration_metadata, metadata_only=True),
+                Watch(cluster, names.PLURAL, scope, self._on_uid, metadata_only=True),
             ]
+
+    def state_of(self, body: Json) -> State | None:
+        state = self.states.get(Key.of(body))
+        return state if state and state.registration.uid == body["metadata"]["uid"] else None
+
+    def add(self, body: Json) -> None:
+        key, other = Key.of(body), self.states.get(Key.of(body))
+        # kopf orders events by uid, so those of an earlier registration of this name can come late.
+        if other and other.version >= version_of(body):
+            return
+        if other:
+            self.remove(other)
+        self.states[key] = State(Registration.from_json(body), version_of(body))
+        self._undelivered.discard(key)
+        self._delivered = time.monotonic()
+        self._index(self.states[key].registration)
+
+    def update(self, state: State, body: Json) -> None:
+        self._unindex(state.registration)
+        state.registration = replace(Registration.from_json(body), status=state.registration.status)
+        self._index(state.registration)
+
+    def take_status(self, state: State, body: Json) -> None:
+        status = Status.model_validate(body.get("status") or {})
+        if status != state.registration.status:
+            state.take_status(status, version_of(body))
+            self._index(state.registration)
+        state.version = version_of(body)
+
+    def remove(self, state: State) -> None:
+        if state.is_deleted:
+            return
+        key, state.is_deleted = state.registration.key, True
+        state.cancel_fetch()
+        del self.states[key]
+        self._unindex(state.registration)
+        self.inputs.forget(key)
+        self._claims.withdraw(key)
+        self.cache.release(key)
+        # Clears its timer.
+        self.queue.wake(key)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -89,44 +117,25 @@ class Controller(Observer):
             for watch in self.watches:
                 await watch.listed.wait()
             # No entityID is given out before every earlier owner is known.
-            while self._awaited.keys() - self.tracked.keys() or not await self._restore_claims():
-                await asyncio.sleep(0.05 if self._awaited else 1)
-            log.info("working on %d registrations", len(self.tracked))
+            while self._undelivered or not await self._restore_claims():
+                await asyncio.sleep(0.05 if self._undelivered else 1)
+            log.info("working on %d registrations", len(self.states))
             self.is_working = True
-            tasks.create_task(self._inputs.poll(self._namespaces))
+            tasks.create_task(self.inputs.poll(self._namespaces))
             await self.queue.run()
 
-    def kopf_lag(self) -> float:
-        """How long kopf has owed us an event without delivering any."""
-        oldest = min((since for _, since in self._awaited.values()), default=None)
-        return 0 if oldest is None else time.monotonic() - max(oldest, self._delivered)
+    async def _reconcile(self, key: Key) -> float | None:
+        if state := self.states.get(key):
+            try:
+                with self._metrics.reconcile_seconds.time(), self._metrics.reconcile_errors.count_exceptions():
+                    return await self._reconciler.reconcile(state)
+            except Deleted:
+                self.remove(state)
+        return None
 
-    def on_registration(self, body: Json, deleted: bool) -> None:
-        key, version, metadata = Key.of(body), version_of(body), body["metadata"]
-        self._delivered = time.monotonic()
-        if self._awaited.get(key, (0,))[0] <= version:
-            self._awaited.pop(key, None)
-        tracked = self.tracked.get(key)
-        if tracked and version <= tracked.version:
-            return
-        if tracked and (deleted or metadata.get("deletionTimestamp") or tracked.registration.uid != metadata["uid"]):
-            self._drop(tracked)
-            tracked = None
-        if deleted or metadata.get("deletionTimestamp"):
-            return
-        if tracked is None:
-            self._adopt(Tracked(Registration.from_json(body), version, version, time.monotonic()))
-            return
-        old, tracked.version = tracked.registration, version
-        is_annotated = annotations_fingerprint(metadata) != old.annotations
-        if version <= tracked.status_version and metadata["generation"] == old.generation and not is_annotated:
-            return
-        new = Registration.from_json(body)
-        self._unindex(old)
-        tracked.registration = new if version > tracked.status_version else replace(new, status=old.status)
-        tracked.status_version = max(tracked.status_version, version)
-        tracked.annotated = time.monotonic() if is_annotated else tracked.annotated
-        self._adopt(tracked)
+    def kopf_lag(self) -> float:
+        """How long kopf has owed us a registration without delivering any."""
+        return time.monotonic() - self._delivered if self._undelivered else 0
 
     def fetched(self, kind: str, result: str, seconds: float) -> None:
         self._metrics.fetches.labels(kind, result).inc()
@@ -136,93 +145,63 @@ class Controller(Observer):
         self._metrics.cache_hits.labels(kind).inc()
 
     def content_changed(self, place: str, slot_key: str) -> None:
-        for key in self._by_place.get(place, ()):
-            if self._fetcher.may_share(self.tracked[key].registration, slot_key):
-                self.tracked[key].may_have_news = True
+        for key in self._by_location.get(place, ()):
+            if self._fetcher.may_share(self.states[key].registration, slot_key):
+                self.states[key].shared_feed_changed = True
                 self.queue.wake(key)
 
-    def _adopt(self, tracked: Tracked) -> None:
-        registration = tracked.registration
-        self.tracked[registration.key] = tracked
-        self._inputs.follow(registration)
+    def _index(self, registration: Registration) -> None:
+        self.inputs.follow(registration)
         self._claims.enrol(Claimant.of(registration, self._policy.trusts(registration.key.namespace)))
-        for place in _places(registration):
-            self._by_place[place].add(registration.key)
+        for location in _locations(registration):
+            self._by_location[location].add(registration.key)
         self.queue.wake(registration.key)
 
     def _unindex(self, registration: Registration) -> None:
-        for place in _places(registration):
-            self._by_place[place].discard(registration.key)
-            if not self._by_place[place]:
-                del self._by_place[place]
+        for location in _locations(registration):
+            self._by_location[location].discard(registration.key)
+            if not self._by_location[location]:
+                del self._by_location[location]
 
-    def _drop(self, tracked: Tracked) -> None:
-        if tracked.is_gone:
-            return
-        key = tracked.registration.key
-        tracked.is_gone = True
-        tracked.cancel_fetch()
-        del self.tracked[key]
-        self._unindex(tracked.registration)
-        self._inputs.forget(key)
-        self._claims.withdraw(key)
-        self._outputs.unblocked.discard(key)
-        self.cache.release(key)
-        # Clears its timer.
-        self.queue.wake(key)
-
-    async def _on_registration_metadata(self, key: Key, body: Json | None) -> None:
-        tracked = self.tracked.get(key)
+    async def _on_uid(self, key: Key, body: Json | None) -> None:
+        state = self.states.get(key)
         if body is None or body["metadata"].get("deletionTimestamp"):
-            self._awaited.pop(key, None)
-            uid = self._uids.pop(key, None)
-            if tracked and tracked.registration.uid == uid:
-                self._drop(tracked)
+            self._undelivered.discard(key)
+            if self._uids.pop(key, "") == (state and state.registration.uid) and state:
+                self.remove(state)
             return
         self._uids[key] = body["metadata"]["uid"]
-        if tracked is None or tracked.version < version_of(body):
-            self._awaited[key] = version_of(body), self._awaited.get(key, (0, time.monotonic()))[1]
+        if state is None or (state.registration.uid != self._uids[key] and state.version < version_of(body)):
+            self._delivered = self._delivered if self._undelivered else time.monotonic()
+            self._undelivered.add(key)
 
     async def _on_config_map(self, key: Key, body: Json | None) -> None:
-        self._outputs.on_config_map(key, body)
-        await self._inputs.on_object("ConfigMap", key, body)
+        self._config_maps.on_config_map(key, body)
+        await self.inputs.on_object("ConfigMap", key, body)
 
     async def _restore_claims(self) -> bool:
         try:
-            await self._outputs.preload(self._namespaces)
-            surveys = [
-                (tracked, await self._outputs.survey(tracked.registration)) for tracked in list(self.tracked.values())
-            ]
+            await self._config_maps.preload(self._namespaces)
+            found = [(state, await self._config_maps.owned_by(state.registration)) for state in [*self.states.values()]]
         except ApiError as error:
             log.warning("reading the published ConfigMaps: %s; retrying", error)
             return False
-        for tracked, survey in surveys:
-            if tracked.is_gone:
+        for state, owned in found:
+            if state.is_deleted:
                 continue
-            key, status = tracked.registration.key, tracked.registration.status
+            key, status = state.registration.key, state.registration.status
             realm, refreshed = status.realm or "", status.condition("Refreshed")
             reserved = (realm, entity_key(status.reserved_entity_id)) if status.reserved_entity_id else None
             lost = [
                 (realm, entity_key(s.entity_id)) for s in status.skipped or () if s.reason == Reason.ENTITY_CONFLICT
             ]
-            self._claims.restore(key, survey.titles(), reserved, lost)
+            self._claims.restore(key, owned.titles(), reserved, lost)
             # Status does not say all that these are waiting for, so they have to look again.
             if len(lost) == SKIPPED_SHOWN or (refreshed and refreshed.reason == Reason.TARGET_CONFLICT):
                 self._claims.unsettled.add(key)
         self._claims.review()
         return True
 
-    async def _work(self, key: Key) -> float | None:
-        tracked = self.tracked.get(key)
-        if tracked is None:
-            return None
-        try:
-            with self._metrics.reconcile_seconds.time(), self._metrics.reconcile_errors.count_exceptions():
-                return await self._reconciler.reconcile(tracked)
-        except Gone:
-            self._drop(tracked)
-            return None
 
-
-def _places(registration: Registration) -> set[str]:
-    return {place for source in registration.spec.sources for place in places_of(registration, source)}
+def _locations(registration: Registration) -> set[str]:
+    return {location for source in registration.spec.sources for location in places_of(registration, source)}

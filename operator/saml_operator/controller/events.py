@@ -2,17 +2,17 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Status
 from saml_operator.api.times import format_instant
+from saml_operator.controller.publisher import Publication
 from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
 from saml_operator.metadata.changes import listed
 from saml_operator.resolution.selection import Selection
-from saml_operator.resolution.shards import Version
 
 _MAX_MESSAGE = 1024
 log = logging.getLogger(__name__)
@@ -24,14 +24,10 @@ class Event(NamedTuple):
     message: str
 
 
-def events_for(
-    old: Status,
-    new: Status,
-    before: Mapping[str, Version],
-    after: Mapping[str, Version],
-    selection: Selection,
-    details: Mapping[str, str],
-) -> Iterator[Event]:
+def _changes(old: Status, new: Status, selection: Selection, publication: Publication) -> Iterator[Event]:
+    before, details = publication.owned.entities, publication.details
+    after = {key: version for summary in publication.output.summaries for key, version in summary.entities.items()}
+
     def named(keys: list[str]) -> list[str]:
         return [selection.chosen[key].entity.entity_id for key in keys if key in selection.chosen]
 
@@ -53,6 +49,13 @@ def events_for(
         yield Event("Warning", now.reason, f"Refresh failed: {now.message}")
     elif now and was and (was.status, now.status) == ("False", "True"):
         yield Event("Normal", "Recovered", f"Recovered from {was.reason}")
+
+
+async def post_changes(
+    cluster: Cluster, registration: Registration, new: Status, selection: Selection, publication: Publication
+) -> None:
+    for event in _changes(registration.status, new, selection, publication):
+        await post(cluster, registration, event)
 
 
 async def post(cluster: Cluster, registration: Registration, event: Event) -> None:

@@ -1,103 +1,87 @@
-"""kopf, which delivers registrations to the controller.
+"""Where everything starts: kopf says what happened to a registration.
 
-Only an `on.event` handler that returns nothing is used: any other kind would put a finalizer or kopf's annotations on
-users' objects, and GitOps tools see those as drift.
+Each handler tells `controller.py`, which queues the registration for `reconciler.py`. None waits or returns a value.
 """
 
-import asyncio
-import logging
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+import time
+from typing import Any
 
 import kopf
 
 from saml_operator.api import names
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key, annotations_fingerprint
 from saml_operator.controller.controller import Controller
-from saml_operator.kube.client import Cluster
+from saml_operator.kube.client import Cluster, version_of
+from saml_operator.kube.watch import Watch
 
-_MAX_LAG_SECONDS = 10
-log = logging.getLogger(__name__)
+_REGISTRATIONS = names.GROUP, names.VERSION, names.PLURAL
 
 
-def _registry(cluster: Cluster, controller: Controller) -> kopf.OperatorRegistry:
-    registry = kopf.OperatorRegistry()
+def handle_registrations(registry: kopf.OperatorRegistry, controller: Controller) -> kopf.OperatorRegistry:
+    def is_gone(type: str | None, body: Any, **_: Any) -> bool:
+        return type == "DELETED" or "deletionTimestamp" in body["metadata"]
 
-    @kopf.on.login(registry=registry)
-    async def log_in(**_: Any) -> kopf.ConnectionInfo:
-        """kopf calls this again after a 401, which is how it gets a rotated token."""
-        await cluster.reload_token()
-        settings = cluster.configuration
-        authorization = (await settings.auth_settings()).get("BearerToken", {}).get("value") or ""
-        return kopf.ConnectionInfo(
-            server=settings.host,
-            ca_path=settings.ssl_ca_cert,
-            insecure=not settings.verify_ssl,
-            token=authorization.strip().rpartition(" ")[2] or None,
-            certificate_path=settings.cert_file,
-            private_key_path=settings.key_file,
-            proxy_url=settings.proxy,
-        )
+    def is_newer(body: Any, **_: Any) -> bool:
+        state = controller.state_of(body)
+        return state is not None and version_of(body) > state.version
 
-    @kopf.on.event(names.GROUP, names.VERSION, names.PLURAL, registry=registry)
-    async def on_event(event: kopf.RawEvent, **_: Any) -> None:
-        controller.on_registration(dict(event["object"]), event["type"] == "DELETED")
+    @kopf.on.create(*_REGISTRATIONS, registry=registry)
+    @kopf.on.resume(*_REGISTRATIONS, registry=registry)
+    async def created_or_resumed(body: Any, **_: Any) -> None:
+        controller.add(body)
+
+    @kopf.on.update(*_REGISTRATIONS, field="spec", registry=registry)
+    async def spec_changed(body: Any, **_: Any) -> None:
+        if state := controller.state_of(body):
+            controller.update(state, body)
+
+    @kopf.on.update(*_REGISTRATIONS, field="metadata.annotations", registry=registry)
+    async def annotations_changed(body: Any, **_: Any) -> None:
+        """The invalidation: only a download that starts after now will do."""
+        if state := controller.state_of(body):
+            state.invalidated = time.monotonic()
+            controller.update(state, body)
+
+    # `on.delete` runs only under a finalizer.
+    @kopf.on.event(*_REGISTRATIONS, when=is_gone, registry=registry)
+    async def deleted(body: Any, **_: Any) -> None:
+        if state := controller.state_of(body):
+            controller.remove(state)
+
+    @kopf.on.event(*_REGISTRATIONS, when=is_newer, registry=registry)
+    async def status_written_elsewhere(body: Any, **_: Any) -> None:
+        """By another leader, or by a restore."""
+        if state := controller.state_of(body):
+            controller.take_status(state, body)
 
     return registry
 
 
-class _NoDiffs(kopf.DiffBaseStorage):
-    """Spares kopf a deep copy of every object, for diffs that no handler of ours asks for."""
+def handle_cluster_wide_invalidation(cluster: Cluster, controller: Controller, operator_namespace: str) -> Watch:
+    """On a watch of ours: work must not start before this ConfigMap is known, or known to be absent."""
 
-    def build(self, **_: Any) -> kopf.BodyEssence:
-        return {}
+    async def cache_annotations_changed(_: Key, body: Json | None) -> None:
+        controller.inputs.invalidate_all(body["metadata"] if body else {})
 
-    def fetch(self, **_: Any) -> None:
-        return None
-
-    def store(self, **_: Any) -> None:
-        return None
+    by_name = {"fieldSelector": f"metadata.name={names.CACHE_CONFIG_MAP}"}
+    return Watch(cluster, "configmaps", operator_namespace, cache_annotations_changed, selectors=by_name)
 
 
-def _settings() -> kopf.OperatorSettings:
-    settings = kopf.OperatorSettings()
-    settings.posting.enabled = False
-    settings.persistence.diffbase_storage = _NoDiffs()
-    # Scanning needs rights on all CRDs and namespaces, which a namespaced install does not have.
-    settings.scanning.disabled = True
-    settings.watching.server_timeout = 300
-    settings.watching.client_timeout = 330
-    settings.watching.connect_timeout = 10
-    settings.watching.reconnect_backoff = 0.5
-    settings.watching.chunk_size = 250
-    settings.networking.error_backoffs = (0.5, 1, 2)
-    settings.queueing.idle_timeout = 0.5
-    # kopf would otherwise kill the process some minutes after we restart it.
-    settings.process.ultimate_exiting_timeout = None
-    return settings
+class LastSeen(kopf.DiffBaseStorage):
+    """What kopf compares an event with to find its cause. It would otherwise keep that in an annotation."""
 
+    def __init__(self, controller: Controller) -> None:
+        super().__init__()
+        self._controller = controller
 
-async def run_kopf(
-    cluster: Cluster, controller: Controller, namespaces: Sequence[str], reclaim_signals: Callable[[], None]
-) -> None:
-    """kopf stops for good on an API error that lasts, and a watch of its can hang. Either way it is started again."""
-    while True:
-        tasks = await kopf.spawn_tasks(
-            registry=_registry(cluster, controller),
-            settings=_settings(),
-            standalone=True,
-            # kopf would make one up from the user's name, which an arbitrary uid lacks, and a reverse DNS look-up.
-            identity=cast(Any, names.MANAGER),
-            clusterwide=not namespaces,
-            namespaces=namespaces,
-        )
-        reclaim_signals()
-        try:
-            done, _ = await asyncio.wait(tasks, timeout=_MAX_LAG_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-            while not done and controller.kopf_lag() < _MAX_LAG_SECONDS:
-                done, _ = await asyncio.wait(tasks, timeout=2, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-        log.warning("kopf has stopped delivering registrations; starting it again")
-        await asyncio.sleep(1)
+    def build(self, *, body: Any, **_: Any) -> Any:
+        metadata = body["metadata"]
+        return {"spec": metadata["generation"], "metadata": {"annotations": annotations_fingerprint(metadata)}}
+
+    def fetch(self, *, body: Any) -> Any:
+        if state := self._controller.state_of(body):
+            return {"spec": state.registration.generation, "metadata": {"annotations": state.registration.annotations}}
+        return self.build(body=body) if "conditions" in body.get("status", ()) else None
+
+    def store(self, **_: Any) -> None: ...

@@ -15,9 +15,9 @@ from saml_operator.api.registration import Key, Registration, annotations_finger
 from saml_operator.api.status import Observed
 from saml_operator.kube.client import ALL_NAMESPACES, METADATA, ApiError, Cluster, version_of
 from saml_operator.kube.watch import Watch
+from saml_operator.net.threads import in_thread
 from saml_operator.resolution.policy import Policy
 from saml_operator.sources.file import version_of as file_version
-from saml_operator.sources.threads import in_thread
 
 _POLL_SECONDS = 2
 # A kind (ConfigMap, Secret, File) and a key. Files have no namespace.
@@ -54,14 +54,10 @@ class Inputs:
         # The monotonic time of the last invalidation of all registrations.
         self.invalidated = time.monotonic()
 
-    def watches(self, namespaces: Sequence[str], operator_namespace: str) -> list[Watch]:
-        """ConfigMaps are not among them: `Outputs` watches those, and passes them to `on_object`."""
+    def watches(self, namespaces: Sequence[str]) -> list[Watch]:
+        """ConfigMaps are not among them: `ConfigMaps` watches those, and passes them to `on_object`."""
         watch = partial(Watch, self._cluster, metadata_only=True)
-        by_name = {"fieldSelector": f"metadata.name={names.CACHE_CONFIG_MAP}"}
-        found = [watch("configmaps", operator_namespace, self._on_cache, selectors=by_name)]
-        found += [
-            watch("secrets", scope, partial(self.on_object, "Secret")) for scope in namespaces or [ALL_NAMESPACES]
-        ]
+        found = [watch("secrets", scope, partial(self.on_object, "Secret")) for scope in namespaces or [ALL_NAMESPACES]]
         return found if namespaces else [*found, watch("namespaces", None, self._on_namespace)]
 
     def follow(self, registration: Registration) -> None:
@@ -147,9 +143,8 @@ class Inputs:
                 if dependent.namespace == key.name:
                     self._wake(dependent)
 
-    async def _on_cache(self, _: Key, body: Json | None) -> None:
-        annotations = annotations_fingerprint(body["metadata"] if body else {})
-        if annotations != self._cache_annotations:
+    def invalidate_all(self, metadata: Json) -> None:
+        if (annotations := annotations_fingerprint(metadata)) != self._cache_annotations:
             self._cache_annotations, self.invalidated = annotations, time.monotonic()
             for key in self._dependencies:
                 self._wake(key)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from saml_operator.controller.controller import Controller
-from saml_operator.controller.handlers import run_kopf
+from saml_operator.controller.handlers import LastSeen, handle_cluster_wide_invalidation, handle_registrations
+from saml_operator.controller.kopf_runner import new_registry, run_kopf
 from saml_operator.controller.lease import Lease
 from saml_operator.controller.metrics import Metrics, RegistrationCollector
 from saml_operator.kube.client import Cluster
@@ -44,15 +45,10 @@ def liveness_problem(controller: Controller) -> str | None:
 async def run_operator(settings: Settings) -> None:
     kinds.import_all()
     lifecycle, cluster, metrics = Lifecycle(), await Cluster.connect(), Metrics()
-    controller = Controller(
-        cluster,
-        settings.policy,
-        settings.namespaces,
-        settings.operator_namespace,
-        settings.directory,
-        settings.cache_size,
-        metrics,
-    )
+    namespaces = settings.namespaces
+    controller = Controller(cluster, settings.policy, namespaces, settings.directory, settings.cache_size, metrics)
+    controller.watches.append(handle_cluster_wide_invalidation(cluster, controller, settings.operator_namespace))
+    handlers = handle_registrations(new_registry(cluster), controller)
     lease = Lease(cluster, settings.operator_namespace) if settings.leader_elect else None
     is_leading = lease.is_held if lease else lambda: True
     cluster.may_write = is_leading
@@ -60,7 +56,7 @@ async def run_operator(settings: Settings) -> None:
     metrics.queue_depth.set_function(lambda: controller.queue.depth)
     metrics.cache_bytes.set_function(lambda: controller.cache.size)
     metrics.registry.register(
-        RegistrationCollector(lambda: [tracked.registration for tracked in list(controller.tracked.values())])
+        RegistrationCollector(lambda: [state.registration for state in list(controller.states.values())])
     )
     # A standby is ready: a rollout would otherwise wait for it for ever.
     probes = Probes(
@@ -74,13 +70,13 @@ async def run_operator(settings: Settings) -> None:
                 return
             await lifecycle.run(
                 controller.run(),
-                run_kopf(cluster, controller, settings.namespaces, lifecycle.claim_signals),
+                run_kopf(handlers, LastSeen(controller), controller.kopf_lag, namespaces, lifecycle.claim_signals),
                 *([lease.keep()] if lease else []),
             )
     finally:
         cluster.may_write = lambda: False
-        for tracked in controller.tracked.values():
-            tracked.cancel_fetch()
+        for state in controller.states.values():
+            state.cancel_fetch()
         if lease:
             await lease.release()
         await cluster.close()

@@ -17,14 +17,15 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import ConfigMapStatus, Status
-from saml_operator.controller.outputs import Outputs, Stored, Survey, labels_for
+from saml_operator.controller.config_maps import Cached, ConfigMaps, Owned, labels_for
 from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
 from saml_operator.metadata.changes import describe_change
+from saml_operator.net.threads import in_thread
 from saml_operator.resolution.feed import SMALL
 from saml_operator.resolution.provenance import describe
 from saml_operator.resolution.report import Output
-from saml_operator.resolution.shards import Shard, Summary, digest_of, target_conflict
-from saml_operator.sources.threads import in_thread
+from saml_operator.resolution.selection import Selection
+from saml_operator.resolution.shards import Shard, Summary, digest_of, lay_out, target_conflict
 
 _CHANGES_DESCRIBED = 3
 # Status lists each, twice during a write, and must fit etcd's 1.5 MB.
@@ -36,33 +37,36 @@ _REFUSALS = (400, 403, 413, 422)
 @dataclass
 class Publication:
     cluster: Cluster
-    outputs: Outputs
+    config_maps: ConfigMaps
     registration: Registration
-    survey: Survey
+    owned: Owned
     write_status: Callable[[Status], Awaitable[None]]
     # Rewrites every ConfigMap, for labels or annotations that the spec no longer has.
-    remark: bool
+    relabel: bool
     now: float
 
     def __post_init__(self) -> None:
         # For the Event: what changed in the first few changed entities, by entityID.
         self.details: dict[str, str] = {}
-        verified = self.survey.verified
-        self._standing = {name: (entry, self.survey.owned[name].summary) for name, entry in verified.items()}
+        verified = self.owned.verified
+        self._written = {name: (entry, self.owned.found[name].summary) for name, entry in verified.items()}
         # What an earlier, interrupted round wrote must stay vouched for until it is replaced.
         self._pending = [e for e in self.registration.status.pending_config_maps or () if verified.get(e.name) == e]
-        self._settled: set[str] = set()
+        self._handled: set[str] = set()
         self._failure: Failure | None = None
 
-    async def publish(self, shards: list[Shard]) -> Output:
+    async def publish(self, selection: Selection) -> None:
+        # Nothing is made for a registration that has never had anything to publish.
+        is_wanted = selection.chosen or self.owned.found or self.registration.status.config_maps
+        shards = lay_out(self.registration, selection.chosen.values()) if is_wanted else []
         self._failure = self._obstacle(shards)
         if self._failure is None:
             planned = {shard.name for shard in shards}
-            await self._apply(shards, obsolete=[name for name in self.survey.owned if name not in planned])
+            await self._apply(shards, obsolete=[name for name in self.owned.found if name not in planned])
         if self._failure:
             await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
-        order = sorted(self._standing, key=lambda name: (name != self.registration.target_name, name))
-        return Output([self._standing[n][0] for n in order], [self._standing[n][1] for n in order], self._failure)
+        order = sorted(self._written, key=lambda name: (name != self.registration.target_name, name))
+        self.output = Output([self._written[n][0] for n in order], [self._written[n][1] for n in order], self._failure)
 
     def _obstacle(self, shards: list[Shard]) -> Failure | None:
         if len(shards) > _MAX_SHARDS:
@@ -71,8 +75,8 @@ class Publication:
                 f"it needs {len(shards)} ConfigMaps, and a status can list {_MAX_SHARDS}; split it by entityIDPattern",
             )
         for shard in shards:
-            if self.outputs.is_foreign(self.registration, shard.name):
-                self.outputs.wait_for(self.registration, shard.name)
+            if self.config_maps.is_foreign(self.registration, shard.name):
+                self.config_maps.wait_for(self.registration, shard.name)
                 return target_conflict(shard.name)
         return None
 
@@ -80,8 +84,8 @@ class Publication:
         """When the new layout cannot be had, entities are still updated and withdrawn where they are."""
         chosen = {entity.key: entity for shard in shards for entity in shard.entities}
         found = []
-        for name in sorted(self.survey.owned.keys() - self._settled):
-            held = self.survey.owned[name].summary
+        for name in sorted(self.owned.found.keys() - self._handled):
+            held = self.owned.found[name].summary
             entities = [chosen[key] for key in sorted(held.entities) if key in chosen]
             found.append(Shard(name, entities, held.has_alias and len(entities) == 1))
         return found
@@ -90,10 +94,10 @@ class Publication:
         writes = []
         for shard in shards:
             if self._is_current(shard):
-                self._stand(shard, self.survey.owned[shard.name].summary)
+                self._record(shard, self.owned.found[shard.name].summary)
             else:
                 writes.append(shard)
-        if self.survey.verified and (writes or obsolete):
+        if self.owned.verified and (writes or obsolete):
             await self._announce(writes)
         for shard in sorted(writes, key=lambda shard: not shard.entities):
             if self._failure and stop_on_failure and not shard.entities:
@@ -103,25 +107,25 @@ class Publication:
             await self._delete(name)
 
     def _is_current(self, shard: Shard) -> bool:
-        if self.remark or shard.name not in self.survey.verified:
+        if self.relabel or shard.name not in self.owned.verified:
             return False
-        stored = self.survey.owned[shard.name]
-        return stored.is_marked_for(self.registration) and shard.is_served_by(stored.summary, self.now)
+        cached = self.owned.found[shard.name]
+        return cached.is_labelled_for(self.registration) and shard.is_served_by(cached.summary, self.now)
 
     def _entry(self, shard: Shard, digest: str) -> ConfigMapStatus:
         return describe(shard, digest, self.registration.spec.realm)
 
-    def _stand(self, shard: Shard, summary: Summary) -> None:
-        self._settled.add(shard.name)
-        self._standing[shard.name] = self._entry(shard, summary.digest), summary
+    def _record(self, shard: Shard, summary: Summary) -> None:
+        self._handled.add(shard.name)
+        self._written[shard.name] = self._entry(shard, summary.digest), summary
 
     async def _announce(self, writes: list[Shard]) -> None:
         self._pending += [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
         await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
 
     async def _write(self, shard: Shard) -> None:
-        data, old = await _render(shard), self.survey.owned.get(shard.name)
-        self._settled.add(shard.name)
+        data, old = await _render(shard), self.owned.found.get(shard.name)
+        self._handled.add(shard.name)
         await self._describe_changes(shard, data)
         if old and old.is_immutable:
             await self._delete(shard.name)
@@ -136,10 +140,10 @@ class Publication:
             self._refused(shard.name, error)
             return
         summary = shard.summary(data)
-        self.outputs.record(reply, summary)
-        self._stand(shard, summary)
+        self.config_maps.record(reply, summary)
+        self._record(shard, summary)
 
-    def _body(self, name: str, data: dict[str, bytes], old: Stored | None) -> Json:
+    def _body(self, name: str, data: dict[str, bytes], old: Cached | None) -> Json:
         registration = self.registration
         owner = {
             "apiVersion": names.API_VERSION,
@@ -162,21 +166,21 @@ class Publication:
         }
 
     async def _delete(self, name: str) -> None:
-        self._settled.add(name)
+        self._handled.add(name)
         key = Key(self.registration.key.namespace, name)
-        only_if = {"preconditions": {"resourceVersion": str(self.survey.owned[name].version)}}
+        only_if = {"preconditions": {"resourceVersion": str(self.owned.found[name].version)}}
         try:
             await self.cluster.call("DELETE", path_of("configmaps", *key), only_if)
         except ApiError as error:
             if error.status != 404:
                 self._refused(name, error)
                 return
-        self.outputs.forget(key)
-        self._standing.pop(name, None)
+        self.config_maps.forget(key)
+        self._written.pop(name, None)
 
     def _refused(self, name: str, error: ApiError) -> None:
         if error.status not in _REFUSALS:
-            self.outputs.forget(Key(self.registration.key.namespace, name))
+            self.config_maps.forget(Key(self.registration.key.namespace, name))
             raise error
         is_quota = "exceeded quota" in error.message
         self._failure = self._failure or Failure(
@@ -186,14 +190,14 @@ class Publication:
         )
 
     async def _describe_changes(self, shard: Shard, data: dict[str, bytes]) -> None:
-        if shard.name not in self.survey.verified:
+        if shard.name not in self.owned.verified:
             return
-        changed = shard.changed_from(self.survey.owned[shard.name].summary)[: _CHANGES_DESCRIBED - len(self.details)]
+        changed = shard.changed_from(self.owned.found[shard.name].summary)[: _CHANGES_DESCRIBED - len(self.details)]
         if not changed:
             return
         with contextlib.suppress(ApiError):
             old = data_of(await self.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {})
-            if digest_of(old) == self.survey.verified[shard.name].digest:
+            if digest_of(old) == self.owned.verified[shard.name].digest:
                 for chosen in changed:
                     key = f"{chosen.key}.xml"
                     self.details[chosen.entity.entity_id] = await in_thread(

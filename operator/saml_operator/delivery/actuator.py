@@ -19,7 +19,7 @@ from saml_operator.delivery.mdq import stream
 from saml_operator.delivery.view import Member, View
 from saml_operator.kube.client import MERGE_PATCH, ApiError, Cluster, path_of
 from saml_operator.metadata.entity import entity_key
-from saml_operator.sources.labels import label_of
+from saml_operator.net.labels import label_of
 
 CACHE_ROUTE = "/actuator/samlIdPRegisteredServiceMetadataCache"
 HEALTH_ROUTE = "/actuator/health"

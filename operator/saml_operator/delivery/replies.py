@@ -15,7 +15,7 @@ from saml_operator.metadata.canonical import end_tag, start_tag
 from saml_operator.metadata.entity import validity_attributes
 from saml_operator.metadata.signing import SigningKey, make_signable
 from saml_operator.metadata.xml import DECLARATION, MD
-from saml_operator.sources.threads import in_thread
+from saml_operator.net.threads import in_thread
 
 _CACHE_BYTES = 64 * 1024 * 1024
 _SIGNING_THREADS = 2

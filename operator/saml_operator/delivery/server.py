@@ -20,7 +20,7 @@ from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import CannotRun, Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
 from saml_operator.metadata.signing import SigningKey
-from saml_operator.sources.threads import in_thread
+from saml_operator.net.threads import in_thread
 
 T = TypeVar("T")
 # A key's file and its certificate's.

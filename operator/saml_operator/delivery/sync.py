@@ -23,8 +23,8 @@ from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import CannotRun, Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
 from saml_operator.metadata.entity import Published
-from saml_operator.sources.labels import label_of
-from saml_operator.sources.threads import in_thread
+from saml_operator.net.labels import label_of
+from saml_operator.net.threads import in_thread
 
 # Changes come in bursts, one for each shard.
 _SETTLE_SECONDS = 0.1

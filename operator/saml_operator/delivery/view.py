@@ -18,9 +18,9 @@ from saml_operator.delivery.entities import Served, read_entities
 from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, ApiError, Cluster, data_of
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
+from saml_operator.net.threads import in_thread
 from saml_operator.resolution.ownership import Claimant, winner
 from saml_operator.resolution.shards import digest_of
-from saml_operator.sources.threads import in_thread
 
 _CATCH_UP_SECONDS = 2
 _INLINE_BYTES = 64 * 1024

@@ -18,7 +18,7 @@ from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
 from saml_operator.kube.lifecycle import CannotRun
-from saml_operator.sources.egress import operator_proxy
+from saml_operator.net.egress import operator_proxy
 
 ALL_NAMESPACES = ""
 MERGE_PATCH = "application/merge-patch+json"

@@ -10,7 +10,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
 
 from saml_operator.kube.lifecycle import CannotRun
-from saml_operator.sources.threads import in_thread
+from saml_operator.net.threads import in_thread
 
 # Returns what is wrong, or None.
 Probe = Callable[[], str | None]

@@ -3,12 +3,12 @@
 import codecs
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import IO
 
 from lxml import etree
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.limits import Limits
 from saml_operator.api.text import marked_encoding
 from saml_operator.metadata import xml
 from saml_operator.metadata.xml import Element
@@ -23,32 +23,6 @@ _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
 _DECLARATION = re.compile(rb"<\?xml\s[^>]*>")
 _PROLOG = re.compile(rb"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _HTML = re.compile(rb"<(!doctype\s+html|html|head|body|title|meta|script|h1|div|p)[\s>]", re.IGNORECASE)
-
-# The most that leaves room in a ConfigMap for the key and the validity attributes.
-LARGEST_ENTITY = 999_000
-
-
-@dataclass(frozen=True, slots=True)
-class Limits:
-    document_size: int = 256 * 1000 * 1000
-    entity_size: int = LARGEST_ENTITY
-    entities: int = 200_000
-    depth: int = 64
-
-    def too_large(self) -> Failure:
-        return Failure(
-            Reason.LIMIT_EXCEEDED,
-            f"it is larger than {self.document_size:,} bytes; if that is expected, raise --max-document-size",
-        )
-
-    def too_deep(self) -> Failure:
-        return Failure(Reason.LIMIT_EXCEEDED, f"its elements are nested deeper than --max-depth ({self.depth})")
-
-    def too_many(self) -> Failure:
-        return Failure(
-            Reason.LIMIT_EXCEEDED,
-            f"it holds more than {self.entities:,} entities; if that is expected, raise --max-entities",
-        )
 
 
 def _not_metadata(problem: str) -> Failure:

@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import IO
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.limits import Limits
 from saml_operator.api.times import earliest, format_instant
 from saml_operator.metadata.certificates import load_public_keys
 from saml_operator.metadata.entity import Entity, Role, Skip, document_key, entity_key, shortest_cache_duration
-from saml_operator.metadata.reader import Document, read_document
+from saml_operator.metadata.reader import read_document
 from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import FileSpool, NoSpool
-from saml_operator.metadata.stream import Limits
+from saml_operator.metadata.walk import Document
 from saml_operator.sources.base import RawDocument, Reply
 
 Progress = Callable[[int], None]

@@ -16,15 +16,16 @@ from saml_operator.api.source import Source
 from saml_operator.api.status import SourceStatus
 from saml_operator.api.times import format_instant, parse_duration
 from saml_operator.metadata.signature import Trust
+from saml_operator.net.connection import Reach
+from saml_operator.net.threads import in_thread
 from saml_operator.resolution.admission import Admission
 from saml_operator.resolution.cache import NEVER, FeedCache, Holding, Need
 from saml_operator.resolution.feed import Feed, build_feed
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.schedule import refresh_interval
 from saml_operator.sources import kinds
-from saml_operator.sources.base import Context, Location, Reach, References
-from saml_operator.sources.references import read_trust
-from saml_operator.sources.threads import in_thread
+from saml_operator.sources.base import Context, Location, References
+from saml_operator.sources.support.references import read_trust
 
 MAX_TIMEOUT = 600
 _SHRINK_FLOOR = 20
@@ -89,6 +90,8 @@ class Fetcher:
         self, registration: Registration, annotations: str, invalidated: float | None = None, is_retry: bool = False
     ) -> list[SourceResult]:
         """`invalidated` is the monotonic time of an invalidation that the answers must be later than."""
+        if registration.problem:
+            return []
         before = self._cache.peek(registration.key) or Holding()
         after = Holding(seen=dict(before.seen))
         # A retry is for the sources that failed. The others are not asked before their time.
@@ -130,6 +133,11 @@ class Fetcher:
             failure = Failure.from_status(state.reason, state.message) if state.reason else None
             results.append(SourceResult(source, state, feed if feed and feed.is_intact() else None, failure))
         return results
+
+    def is_cached(self, registration: Registration) -> bool:
+        holding = self._cache.peek(registration.key)
+        feeds = (holding and holding.accepted.get(source.id) for source in registration.spec.sources)
+        return all(feed and feed.is_intact() for feed in feeds)
 
     def may_share(self, registration: Registration, slot_key: str) -> bool:
         holding = self._cache.peek(registration.key)

@@ -5,17 +5,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from saml_operator.api.failure import Failure
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Observed, Status
 from saml_operator.resolution.cache import FeedCache
+from saml_operator.resolution.draft import Draft
 from saml_operator.resolution.fetch import Fetcher, Observer, SourceResult
 from saml_operator.resolution.ownership import Claimant, Claims
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.provenance import describe
 from saml_operator.resolution.report import Outcome, Output, report
-from saml_operator.resolution.selection import check_bound, select
+from saml_operator.resolution.selection import check_bound
 from saml_operator.resolution.shards import lay_out, target_conflict
+from saml_operator.resolution.steps import resolve
 
 Objects = Mapping[tuple[str, Key], Mapping[str, str | bytes]]
 Write = Callable[[Key, Mapping[str, bytes]], None]
@@ -42,11 +43,8 @@ async def resolve_all(
     """`objects` holds ConfigMaps and Secrets by (kind, key), and `bounds` each namespace's allowed entityIDs."""
     fetcher = Fetcher(policy, _GivenObjects(objects), directory, FeedCache(2**62), clock, observer)
 
-    def blocker_of(registration: Registration) -> Failure | None:
-        return registration.problem or check_bound(bounds.get(registration.key.namespace))
-
     async def ask(registration: Registration) -> list[SourceResult]:
-        if blocker_of(registration):
+        if registration.problem or check_bound(bounds.get(registration.key.namespace)):
             return []
         return fetcher.recall(registration) if registration.spec.suspend else await fetcher.fetch(registration, "")
 
@@ -57,8 +55,9 @@ async def resolve_all(
     # The strongest claim goes first, so nothing that is written has to be taken back.
     contenders = zip(claimants, registrations, answers, strict=True)
     for claimant, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
-        key, spec, blocker = registration.key, registration.spec, blocker_of(registration)
-        selection = select(registration, results, [], policy, None if blocker else bounds.get(key.namespace), clock())
+        key, spec = registration.key, registration.spec
+        draft = resolve(Draft(registration, results, [], policy, bounds.get(key.namespace), clock()))
+        selection = draft.selection
         claims.enrol(claimant)
         claims.claim(key, spec.realm, selection)
         shards = lay_out(registration, selection.chosen.values()) if selection.chosen else []
@@ -72,6 +71,6 @@ async def resolve_all(
             taken.add(Key(key.namespace, shard.name))
             if write:
                 write(Key(key.namespace, shard.name), data)
-        outcome = Outcome(results, selection, output, Observed(), not spec.suspend, blocker)
+        outcome = Outcome(results, selection, output, Observed(), not spec.suspend, draft.blocker)
         statuses[key] = report(registration, outcome, policy, clock()).model_copy(update={"observed": None})
     return statuses

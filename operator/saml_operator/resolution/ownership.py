@@ -1,7 +1,8 @@
 """In a realm, one registration publishes an entityID."""
 
+import contextlib
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from saml_operator.api.registration import Key, Registration
@@ -104,9 +105,9 @@ class Claims:
         for key, claimant in self._claimants.items():
             self._reserve(self._naming.titles(key))
             if any(self._rival(claimant, title) for title in self._publishing.titles(key)):
-                self._unsettle(key, displaced=True)
+                self.unsettle(key, displaced=True)
             elif not all(self._rival(claimant, title) for title in self._waiting.titles(key)):
-                self._unsettle(key)
+                self.unsettle(key)
 
     def withdraw(self, key: Key) -> None:
         self._naming.set(key, ())
@@ -133,7 +134,17 @@ class Claims:
         self.unsettled.discard(key)
         self.displaced.discard(key)
         for other in {other for title in won for other in self._publishing.keys(title)} - {key}:
-            self._unsettle(other, displaced=True)
+            self.unsettle(other, displaced=True)
+
+    @contextlib.contextmanager
+    def claiming(self, registration: Registration, selection: Selection) -> Iterator[None]:
+        """Claims for the writes inside it. If they fail, the registration has to select again."""
+        self.claim(registration.key, registration.spec.realm, selection)
+        try:
+            yield
+        except Exception:
+            self.unsettled.add(registration.key)
+            raise
 
     def commit(self, key: Key, published: Iterable[Title]) -> None:
         if key in self._claimants:
@@ -167,14 +178,14 @@ class Claims:
                 ):
                     self._reserved.set(key, [title])
                     # It has to record this in its status.
-                    self._unsettle(key)
+                    self.unsettle(key)
 
     def _notify_waiting(self, titles: Iterable[Title]) -> None:
         waiting = {key for title in titles for key in self._waiting.keys(title)}
         for key in sorted(waiting, key=lambda key: self._claimants[key].rank):
-            self._unsettle(key)
+            self.unsettle(key)
 
-    def _unsettle(self, key: Key, displaced: bool = False) -> None:
+    def unsettle(self, key: Key, displaced: bool = False) -> None:
         self.unsettled.add(key)
         if displaced:
             self.displaced.add(key)

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from saml_operator.api.model import fingerprint
+from saml_operator.net.egress import Guard, Network
 from saml_operator.sources.base import SourcePolicy
-from saml_operator.sources.egress import Guard, Network
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,13 @@ class Output:
     summaries: list[Summary] = field(default_factory=list)
     failure: Failure | None = None
 
+    def titles(self) -> set[tuple[str, str]]:
+        return {
+            (entry.realm, key)
+            for entry, held in zip(self.entries, self.summaries, strict=True)
+            for key in held.entities
+        }
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.limits import LARGEST_ENTITY
 from saml_operator.api.registration import Registration
 from saml_operator.api.times import earliest
 from saml_operator.metadata.entity import Published
-from saml_operator.metadata.stream import LARGEST_ENTITY
 from saml_operator.resolution.selection import Chosen
 
 # A key, the XML declaration and the validity attributes, at their longest, and the key again in managedFields.

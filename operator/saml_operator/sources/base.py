@@ -1,15 +1,16 @@
 """The interface that every source kind implements: `locate(source, context) -> list[Location]`."""
 
 import io
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Protocol
 
 from saml_operator.api.failure import Failure
+from saml_operator.api.limits import Limits
 from saml_operator.api.registration import Registration
-from saml_operator.metadata.stream import Limits
-from saml_operator.sources.egress import Guard
+from saml_operator.net.connection import Reach
+from saml_operator.net.process import Workspace, run_child
 
 
 class References(Protocol):
@@ -29,15 +30,6 @@ class SourcePolicy:
     script_root: Path | None = None
     allow_ambient_credentials: bool = False
     variables: Mapping[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Reach:
-    """Where a download may connect to, how large it may be, and where it is put."""
-
-    guard: Guard
-    limits: Limits
-    scratch: Path
 
 
 @dataclass(frozen=True)
@@ -108,3 +100,14 @@ class Location:
 def as_bytes(content: str | bytes) -> bytes:
     """Text has been decoded already, so it gets a byte-order mark, which overrules its XML declaration."""
     return content if isinstance(content, bytes) else content.lstrip("\ufeff").encode("utf-8-sig", "replace")
+
+
+async def run_process(
+    context: Context,
+    command: Sequence[str],
+    request: bytes,
+    workspace: Workspace,
+    environment: Mapping[str, str] | None = None,
+) -> tuple[int, Path]:
+    namespace, limits = context.registration.key.namespace, context.policy.limits
+    return await run_child(namespace, limits, command, request, workspace, environment)

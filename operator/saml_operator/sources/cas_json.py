@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.relaxed_json import load_relaxed_json
 from saml_operator.api.source import HTTP_POST, Source
 from saml_operator.metadata.generate import generate_metadata
+from saml_operator.net.threads import in_thread
 from saml_operator.sources.base import Context, Location, RawDocument, Reply, SourcePolicy, as_bytes
 from saml_operator.sources.file import open_file, path_of
-from saml_operator.sources.references import read_key
-from saml_operator.sources.relaxed_json import load_relaxed_json
-from saml_operator.sources.threads import in_thread
+from saml_operator.sources.support.references import read_key
 
 FILE_NAME = "saml-sp-metadata.json"
 _NEEDED = ("entityId", "assertionConsumerServiceUrl", "certificate")

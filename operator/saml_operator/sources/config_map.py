@@ -3,7 +3,7 @@
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import Source
 from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.references import read_key, read_object
+from saml_operator.sources.support.references import read_key, read_object
 
 
 async def locate(source: Source, context: Context) -> list[Location]:

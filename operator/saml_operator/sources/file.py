@@ -9,9 +9,9 @@ from typing import IO
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.model import fingerprint
 from saml_operator.api.source import Source
+from saml_operator.net.threads import in_thread
 from saml_operator.sources.base import Context, Location, RawDocument, Reply, SourcePolicy
-from saml_operator.sources.placeholders import expand
-from saml_operator.sources.threads import in_thread
+from saml_operator.sources.support.placeholders import expand
 
 _ENTITY_FILE = re.compile(r"[0-9a-f]{40}\.xml")
 

@@ -8,7 +8,7 @@ from saml_operator.api.source import Source
 from saml_operator.sources.base import Context, Location
 
 _NETWORK = {"url": "url", "mdq": "mdq", "rest": "rest"} | dict.fromkeys(
-    ("git", "s3", "sql", "mongodb", "redis"), "isolated"
+    ("git", "s3", "sql", "mongodb", "redis"), "stores.isolated"
 )
 _LOCAL = {
     "inline": "inline",

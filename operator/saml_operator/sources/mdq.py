@@ -4,10 +4,10 @@ from urllib.parse import quote
 
 from saml_operator.api.source import Source
 from saml_operator.metadata.entity import entity_key
+from saml_operator.net.http import NotFound, download
+from saml_operator.net.labels import label_of
 from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.connection import http_connection
-from saml_operator.sources.http import NotFound, download
-from saml_operator.sources.labels import label_of
+from saml_operator.sources.support.connection import http_connection
 from saml_operator.sources.url import expand_address
 
 _HEADERS = {"accept": "application/samlmetadata+xml", "accept-charset": "utf-8"}

@@ -5,13 +5,13 @@ from typing import IO
 from urllib.parse import urlencode
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.relaxed_json import load_relaxed_json
 from saml_operator.api.source import Source
+from saml_operator.net.http import download
+from saml_operator.net.labels import label_of
 from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.connection import http_connection
-from saml_operator.sources.http import download
-from saml_operator.sources.labels import label_of
-from saml_operator.sources.relaxed_json import load_relaxed_json
-from saml_operator.sources.stored import stored_certificate, stored_xml
+from saml_operator.sources.support.connection import http_connection
+from saml_operator.sources.support.stored import stored_certificate, stored_xml
 from saml_operator.sources.url import expand_address
 
 _HEADERS = {"content-type": "application/xml", "accept": "application/json, */*;q=0.8"}

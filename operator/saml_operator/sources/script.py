@@ -7,10 +7,10 @@ import shutil
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import Source
-from saml_operator.sources.base import Context, Location, RawDocument, Reply
+from saml_operator.net.process import Workspace
+from saml_operator.sources.base import Context, Location, RawDocument, Reply, run_process
 from saml_operator.sources.file import confine
-from saml_operator.sources.placeholders import expand
-from saml_operator.sources.process import Workspace, run_process
+from saml_operator.sources.support.placeholders import expand
 
 
 async def locate(source: Source, context: Context) -> list[Location]:

@@ -2,11 +2,12 @@
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import HTTPS_ONLY, Source
+from saml_operator.net.connection import Connection
+from saml_operator.net.http import download
+from saml_operator.net.labels import label_of
 from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.connection import Connection, http_connection
-from saml_operator.sources.http import download
-from saml_operator.sources.labels import label_of
-from saml_operator.sources.placeholders import expand
+from saml_operator.sources.support.connection import http_connection
+from saml_operator.sources.support.placeholders import expand
 
 
 async def locate(source: Source, context: Context) -> list[Location]:

@@ -9,7 +9,7 @@ import sys
 from typing import Any
 
 from saml_operator.api.failure import Failure
-from saml_operator.sources.egress import is_address, refusal
+from saml_operator.net.egress import is_address, refusal
 from saml_operator.sources.stores.job import Job, fetch_failed
 
 _DRIVER_MEMORY = 1024 * 1024 * 1024

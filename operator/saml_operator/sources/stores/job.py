@@ -11,9 +11,9 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.metadata.stream import Limits
-from saml_operator.sources.egress import Guard, look_up
-from saml_operator.sources.stored import stored_certificate, stored_xml
+from saml_operator.api.limits import Limits
+from saml_operator.net.egress import Guard, look_up
+from saml_operator.sources.support.stored import stored_certificate, stored_xml
 
 
 @dataclass(frozen=True)

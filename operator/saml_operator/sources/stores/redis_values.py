@@ -6,7 +6,7 @@ import javaobj.v2
 import lz4.block
 import lz4.frame
 
-from saml_operator.sources.relaxed_json import load_relaxed_json
+from saml_operator.api.relaxed_json import load_relaxed_json
 
 _JAVA = b"\xac\xed\x00\x05"
 _LZ4_FRAME = b"\x04\x22\x4d\x18"

@@ -17,10 +17,9 @@ import httpcore
 import httpx
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.sources.base import Reach
-from saml_operator.sources.connection import Connection, basic_authorization, tls_context
-from saml_operator.sources.egress import Guard, is_address, look_up, operator_proxy
-from saml_operator.sources.threads import in_thread
+from saml_operator.net.connection import Connection, Reach, basic_authorization, tls_context
+from saml_operator.net.egress import Guard, is_address, look_up, operator_proxy
+from saml_operator.net.threads import in_thread
 
 USER_AGENT = f"saml-operator/{version('saml-operator')}"
 MAX_REDIRECTS = 5

@@ -14,7 +14,7 @@ from saml_operator.resolution.shards import Summary, Version
 
 
 @dataclass(frozen=True, slots=True)
-class Stored:
+class Cached:
     version: int
     # The uid of the registration that controls it.
     owner: str | None
@@ -24,7 +24,7 @@ class Stored:
     summary: Summary
 
     @classmethod
-    def of(cls, body: Json, summary: Summary | None = None) -> "Stored":
+    def of(cls, body: Json, summary: Summary | None = None) -> "Cached":
         metadata = body["metadata"]
         return cls(
             version_of(body),
@@ -35,7 +35,7 @@ class Stored:
             summary or Summary.of(data_of(body)),
         )
 
-    def is_marked_for(self, registration: Registration) -> bool:
+    def is_labelled_for(self, registration: Registration) -> bool:
         """Other labels and annotations are let be: an admission webhook would only add them again."""
         return (
             labels_for(registration).items() <= self.labels.items()
@@ -53,10 +53,10 @@ def _controller(body: Json) -> Json | None:
 
 
 @dataclass
-class Survey:
+class Owned:
     """One registration's ConfigMaps, set against its status."""
 
-    owned: dict[str, Stored] = field(default_factory=dict)
+    found: dict[str, Cached] = field(default_factory=dict)
     # The status entries whose ConfigMap matches, the newer last. Only these count as last good or prove ownership.
     verified: dict[str, ConfigMapStatus] = field(default_factory=dict)
     is_damaged: bool = False
@@ -64,26 +64,25 @@ class Survey:
 
     @cached_property
     def entities(self) -> dict[str, Version]:
-        return {key: version for name in self.verified for key, version in self.owned[name].summary.entities.items()}
+        return {key: version for name in self.verified for key, version in self.found[name].summary.entities.items()}
 
     def titles(self) -> set[tuple[str, str]]:
         return {
-            (entry.realm, key) for name, entry in self.verified.items() for key in self.owned[name].summary.entities
+            (entry.realm, key) for name, entry in self.verified.items() for key in self.found[name].summary.entities
         }
 
 
-class Outputs:
-    def __init__(self, cluster: Cluster, wake: Callable[[Key], None]) -> None:
+class ConfigMaps:
+    def __init__(self, cluster: Cluster, wake: Callable[[Key], None], unblock: Callable[[Key], None]) -> None:
         self._cluster = cluster
-        self._wake = wake
+        self._wake, self._unblock = wake, unblock
         # From the watch: each ConfigMap's version, and the registration (key and uid) that it says it belongs to.
         self._seen: dict[Key, tuple[int, Key | None, str | None]] = {}
         self._names_by_owner: defaultdict[str, set[str]] = defaultdict(set)
-        self._stored: dict[Key, Stored] = {}
+        self._cached: dict[Key, Cached] = {}
         self._owners: dict[Key, Key] = {}
         # Registrations that are waiting for someone else's ConfigMap to go.
         self._blocked: defaultdict[Key, set[Key]] = defaultdict(set)
-        self.unblocked: set[Key] = set()
 
     async def preload(self, namespaces: Sequence[str]) -> None:
         """Saves a GET for each ConfigMap after a restart."""
@@ -106,31 +105,31 @@ class Outputs:
             self._seen[key] = version_of(body), owner, uid
         if uid:
             self._names_by_owner[uid].add(key.name)
-        stored = self._stored.get(key)
-        if body and stored and stored.version >= version_of(body):
+        cached = self._cached.get(key)
+        if body and cached and cached.version >= version_of(body):
             return
         self.forget(key)
-        blocked = self._blocked.pop(key, set())
-        self.unblocked |= blocked
-        for concerned in {old_owner, owner, *blocked}:
+        for blocked in self._blocked.pop(key, ()):
+            self._unblock(blocked)
+        for concerned in {old_owner, owner}:
             if concerned:
                 self._wake(concerned)
 
     def on_listed(self) -> None:
         """One that was made and deleted while the watch was down has had no event."""
-        for key in self._stored.keys() - self._seen.keys():
+        for key in self._cached.keys() - self._seen.keys():
             self._wake(self._owners[key])
             self.forget(key)
 
-    def record(self, body: Json, summary: Summary | None = None) -> Stored:
-        key, stored, controller = Key.of(body), Stored.of(body, summary), _controller(body)
+    def record(self, body: Json, summary: Summary | None = None) -> Cached:
+        key, cached, controller = Key.of(body), Cached.of(body, summary), _controller(body)
         # If the watch is ahead of this reply, its event has been and gone, and the record would stay stale.
-        if controller and self._seen.get(key, (0,))[0] <= stored.version:
-            self._stored[key], self._owners[key] = stored, Key(key.namespace, controller["name"])
-        return stored
+        if controller and self._seen.get(key, (0,))[0] <= cached.version:
+            self._cached[key], self._owners[key] = cached, Key(key.namespace, controller["name"])
+        return cached
 
     def forget(self, key: Key) -> None:
-        self._stored.pop(key, None)
+        self._cached.pop(key, None)
         self._owners.pop(key, None)
 
     def is_foreign(self, registration: Registration, name: str) -> bool:
@@ -140,29 +139,29 @@ class Outputs:
     def wait_for(self, registration: Registration, name: str) -> None:
         self._blocked[Key(registration.key.namespace, name)].add(registration.key)
 
-    async def survey(self, registration: Registration) -> Survey:
-        status, survey = registration.status, Survey()
+    async def owned_by(self, registration: Registration) -> Owned:
+        status, owned = registration.status, Owned()
         listed = {entry.name for entry in status.vouched()}
         for name in sorted(listed | self._names_by_owner.get(registration.uid, set())):
             key = Key(registration.key.namespace, name)
-            stored = self._stored.get(key)
-            if stored is None and (body := await self._cluster.get("configmaps", key)):
-                stored = self.record(body)
-            if stored and stored.owner == registration.uid:
-                survey.owned[name] = stored
+            cached = self._cached.get(key)
+            if cached is None and (body := await self._cluster.get("configmaps", key)):
+                cached = self.record(body)
+            if cached and cached.owner == registration.uid:
+                owned.found[name] = cached
         for entry in status.vouched():
-            if entry.name in survey.owned and survey.owned[entry.name].summary.digest == entry.digest:
-                survey.verified.pop(entry.name, None)
-                survey.verified[entry.name] = entry
+            if entry.name in owned.found and owned.found[entry.name].summary.digest == entry.digest:
+                owned.verified.pop(entry.name, None)
+                owned.verified[entry.name] = entry
         # While a write is under way a listed ConfigMap may be yet to come, or have been replaced already.
         is_writing = status.pending_config_maps is not None
-        survey.is_damaged = any(
-            entry.origins and entry.name not in survey.verified and (entry.name in survey.owned or not is_writing)
+        owned.is_damaged = any(
+            entry.origins and entry.name not in owned.verified and (entry.name in owned.found or not is_writing)
             for entry in status.config_maps
         )
-        survey.is_in_order = (
+        owned.is_in_order = (
             not is_writing
-            and listed == survey.owned.keys() == survey.verified.keys()
-            and all(stored.is_marked_for(registration) for stored in survey.owned.values())
+            and listed == owned.found.keys() == owned.verified.keys()
+            and all(cached.is_labelled_for(registration) for cached in owned.found.values())
         )
-        return survey
+        return owned

@@ -18,14 +18,14 @@ from typing import IO
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.model import Json
 from saml_operator.api.source import Source
-from saml_operator.sources.base import Context, Location, RawDocument, Reply
-from saml_operator.sources.connection import PROXY_KEYS, TLS_KEYS, connection_from
-from saml_operator.sources.egress import operator_proxy
-from saml_operator.sources.labels import label_of
-from saml_operator.sources.placeholders import expand
-from saml_operator.sources.process import Workspace, run_process
-from saml_operator.sources.references import read_secret
-from saml_operator.sources.threads import in_thread
+from saml_operator.net.egress import operator_proxy
+from saml_operator.net.labels import label_of
+from saml_operator.net.process import Workspace
+from saml_operator.net.threads import in_thread
+from saml_operator.sources.base import Context, Location, RawDocument, Reply, run_process
+from saml_operator.sources.support.connection import PROXY_KEYS, TLS_KEYS, connection_from
+from saml_operator.sources.support.placeholders import expand
+from saml_operator.sources.support.references import read_secret
 
 _LOGIN = ("username", "password")
 _AWS_KEYS = (

@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from saml_operator.sources.base import Context
+from saml_operator.api.limits import Limits
 
 # Bounds the memory of children. It is for each namespace, so that one team's dead stores delay no other team's.
 _CHILDREN_PER_NAMESPACE = 8
@@ -25,17 +25,17 @@ class Workspace:
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
-async def run_process(
-    context: Context,
+async def run_child(
+    namespace: str,
+    limits: Limits,
     command: Sequence[str],
     request: bytes,
     workspace: Workspace,
     environment: Mapping[str, str] | None = None,
 ) -> tuple[int, Path]:
     """Returns the exit code and the file that holds its output. Its stderr may hold credentials, and is dropped."""
-    home, limits = str(workspace.path), context.policy.limits
+    home = str(workspace.path)
     clean = {"PATH": os.environ.get("PATH", os.defpath), "HOME": home, "TMPDIR": home, "LANG": "C.UTF-8"}
-    namespace = context.registration.key.namespace
     async with _slots.setdefault(namespace, asyncio.Semaphore(_CHILDREN_PER_NAMESPACE)):
         output = workspace.path / "stdout"
         with tempfile.TemporaryFile(dir=home) as stdin, output.open("wb") as stdout:

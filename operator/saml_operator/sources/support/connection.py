@@ -1,41 +1,20 @@
-"""How a source connects: TLS material, credentials and proxy."""
+"""Reads how a source connects from its fields and its Secret."""
 
-import base64
 import re
-import ssl
-import tempfile
-from dataclasses import dataclass, field
-from functools import lru_cache
-from pathlib import Path
 from urllib.parse import quote
-
-import httpx
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.source import Source
 from saml_operator.metadata.certificates import der_blocks, to_pem
+from saml_operator.net.connection import Connection, basic_authorization
 from saml_operator.sources.base import Context
-from saml_operator.sources.placeholders import expand
-from saml_operator.sources.references import read_pem, read_secret
+from saml_operator.sources.support.placeholders import expand
+from saml_operator.sources.support.references import read_pem, read_secret
 
 TLS_KEYS = ("tls.crt", "tls.key", "ca.crt")
 PROXY_KEYS = ("proxyUsername", "proxyPassword")
 _HEADER_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 _OUR_HEADERS = {"host", "content-length", "transfer-encoding", "connection", "upgrade", "accept-encoding"}
-
-
-@dataclass(frozen=True)
-class Connection:
-    ca: str | None = None
-    # The certificate and its key, as one PEM text.
-    client_certificate: str | None = field(default=None, repr=False)
-    proxy: str | None = field(default=None, repr=False)
-    # These carry credentials, so they go to the source's own origin only.
-    headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        return self.ca, self.client_certificate, self.proxy, self.headers
 
 
 async def http_connection(context: Context, source: Source) -> Connection:
@@ -73,27 +52,3 @@ async def connection_from(context: Context, source: Source, secret: dict[str, st
         proxy=proxy,
         headers=tuple(sorted(headers.items())),
     )
-
-
-def basic_authorization(username: str, password: str) -> str:
-    return "Basic " + base64.b64encode(f"{username}:{password}".encode()).decode()
-
-
-@lru_cache(maxsize=32)
-def tls_context(ca: str | None, client_certificate: str | None, scratch: Path) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cadata=ca) if ca else httpx.create_ssl_context()
-    except ssl.SSLError:
-        raise Failure(Reason.INVALID_SPEC, "ca is not a PEM certificate") from None
-    if client_certificate:
-        # OpenSSL takes a key only from a file.
-        with tempfile.NamedTemporaryFile("w", dir=scratch) as file:
-            file.write(client_certificate)
-            file.flush()
-            try:
-                context.load_cert_chain(file.name, password="")
-            except ssl.SSLError:
-                raise Failure(
-                    Reason.INVALID_SPEC, "tls.crt and tls.key are not a PEM certificate and its unencrypted key"
-                ) from None
-    return context

@@ -1,0 +1,279 @@
+"""One pass over a document, an entity at a time, freeing each when it is read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import IO
+
+from lxml import etree
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.limits import Limits
+from saml_operator.metadata import xml
+from saml_operator.metadata.canonical import end_tag, start_tag
+from saml_operator.metadata.cover import NOT_CANONICAL, Cover, check_entity_signature
+from saml_operator.metadata.entity import Entity, Skip
+from saml_operator.metadata.extract import Extraction, Inherited, defer, entity_id_of, may_defer, valid_until_of
+from saml_operator.metadata.signature import Seal, Trust, invalid, key_info_certificates, open_seal
+from saml_operator.metadata.spool import Spool
+from saml_operator.metadata.stream import GrowingTree
+from saml_operator.metadata.xml import Element
+
+_UNSIGNED = Failure(Reason.SIGNATURE_MISSING, "neither it nor a group around it is signed")
+_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
+_MAX_NAMESPACES = 200
+# Room for a comment and a group around each entity.
+_CHILDREN_PER_ENTITY, _CHILDREN_SLACK = 3, 1000
+_COPY_RATIO, _COPY_SLACK = 16, 16 * 1024 * 1024
+
+
+@dataclass
+class Document:
+    entities: list[Entity] = field(default_factory=list)
+    skipped: list[Skip] = field(default_factory=list)
+    is_aggregate: bool = False
+    is_signed: bool = False
+    valid_until: float | None = None
+    # What the root's signature, checked or not, says about its signer. None when there is no signature.
+    claimed_certificates: list[bytes] | None = None
+
+
+@dataclass
+class _Group:
+    element: Element
+    number: int
+    start: bytes
+    inherited: Inherited
+    # Why its entities are unusable, or why they are not signed.
+    broken: Failure | None
+    unsigned: Failure
+    # How many bytes it and the groups around it add to each child.
+    handed_down: int
+    has_text_out: bool = False
+    signatures: int = 0
+    # What came before its signature. None once other content, or the signature, has been seen.
+    preamble: list[bytes] | None = field(default_factory=list)
+
+
+class Walk:
+    def __init__(
+        self, spool: Spool, trust: Trust | None, limits: Limits, document_key: str, seals: dict[int, Seal | Failure]
+    ) -> None:
+        self._spool = spool
+        self._trust = trust
+        self._limits = limits
+        self._document_key = document_key
+        self._seals = seals
+        self._document = Document()
+        self._groups: list[_Group] = []
+        self._groups_seen = self._children_seen = self._copied = 0
+        self._cover: Cover | None = None
+        self.met_late_signature = False
+        self.root_entity_id: str | None = None
+
+    def run(self, file: IO[bytes], progress: Callable[[int], None] | None) -> Document:
+        self._tree = GrowingTree(file, self._limits)
+        try:
+            for root, complete in self._tree:
+                self.root_entity_id = entity_id_of(root)
+                self._document.valid_until = valid_until_of(root)
+                self._document.is_aggregate = root.tag == xml.GROUP
+                if self._document.is_aggregate:
+                    self._drain(root, 0, complete)
+                elif complete:
+                    self._read_entity(root, None)
+                if progress:
+                    progress(len(self._document.entities))
+        except (etree.C14NError, etree.XMLSyntaxError):
+            raise invalid(NOT_CANONICAL) from None
+        finally:
+            if self._cover:
+                self._cover.digest.abandon()
+        return self._document
+
+    def _drain(self, element: Element, depth: int, complete: bool) -> None:
+        """Reads and frees a group's finished children. The parser may still be writing the last one."""
+        if depth == len(self._groups):
+            self._enter(element)
+        group = self._groups[depth]
+        # In one go, and with no Python object left for any of them: lxml can then simply free them.
+        if finished := self._read_children(group, depth, complete):
+            del element[:finished]
+            self._tree.freed()
+        if complete:
+            self._leave(group)
+
+    def _read_children(self, group: _Group, depth: int, complete: bool) -> int:
+        children = list(group.element)
+        finished = len(children) if complete else max(len(children) - 1, 0)
+        if not group.has_text_out and (children or complete):
+            group.has_text_out = True
+            self._emit_text(group, group.element.text)
+        for number, child in enumerate(children):
+            if child.tag == xml.GROUP:
+                group.preamble = None
+                self._drain(child, depth + 1, number < finished)
+            elif number < finished:
+                self._read_child(group, child)
+            if number < finished:
+                self._account(child, group)
+                self._emit_text(group, child.tail)
+        return finished
+
+    def _enter(self, element: Element) -> None:
+        parent = self._groups[-1] if self._groups else None
+        inherited, broken = (parent.inherited, parent.broken) if parent else (Inherited(), None)
+        try:
+            inherited = inherited.through(element)
+        except Failure as failure:
+            broken = failure.detached()
+        if len(element.nsmap) > _MAX_NAMESPACES:
+            raise Failure(Reason.LIMIT_EXCEEDED, f"a group in it has more than {_MAX_NAMESPACES} namespaces in scope")
+        start = start_tag(xml.serialise(element))
+        group = _Group(
+            element,
+            self._groups_seen,
+            start,
+            inherited,
+            broken,
+            parent.unsigned if parent else _UNSIGNED,
+            len(start) + (parent.handed_down if parent else 0),
+        )
+        self._groups.append(group)
+        self._groups_seen += 1
+        if self._cover:
+            self._cover.seal.refuse_duplicate_id(xml.parse(start + end_tag(start)))
+            self._cover.digest.open(start)
+        elif group.number in self._seals:
+            self._begin_cover(group)
+
+    def _leave(self, group: _Group) -> None:
+        self._groups.pop()
+        cover = self._cover
+        if cover is None:
+            return
+        cover.digest.close()
+        if cover.group is not group.element:
+            return
+        self._cover = None
+        try:
+            cover.check(group.signatures)
+            self._document.is_signed = not self._groups
+        except Failure as failure:
+            if not self._groups:
+                raise
+            entities = self._document.entities
+            self._document.skipped += (
+                Skip(entity.entity_id, failure.reason, failure.message) for entity in entities[cover.first_entity :]
+            )
+            del entities[cover.first_entity :]
+        finally:
+            cover.digest.abandon()
+
+    def _begin_cover(self, group: _Group) -> None:
+        seal = self._seals[group.number]
+        if isinstance(seal, Failure):
+            group.unsigned = seal
+        else:
+            self._cover = Cover(group.element, group.start, group.preamble or (), seal, len(self._document.entities))
+
+    def _emit_text(self, group: _Group, text: str | None) -> None:
+        if text and self._trust:
+            self._emit(group, text.translate(_ESCAPES).encode())
+
+    def _emit(self, group: _Group, piece: bytes) -> None:
+        if self._cover:
+            self._cover.digest.add(piece)
+        elif group.preamble is not None:
+            group.preamble.append(piece)
+            if len(group.preamble) > 8:
+                group.preamble = None
+
+    def _read_child(self, group: _Group, child: Element) -> None:
+        if not isinstance(child.tag, str):
+            if isinstance(child, etree._ProcessingInstruction):
+                self._emit(group, xml.serialise(child))
+            return
+        if child.tag == xml.SIGNATURE and (self._cover is None or self._cover.group is group.element):
+            self._read_group_signature(group, child)
+        elif child.tag == xml.ENTITY:
+            self._read_entity(child, group)
+        else:
+            serialised = xml.serialise(child)
+            if self._cover:
+                self._cover.add_element(child, serialised)
+            # Tags on a group that no signature covers could have been put there by anyone.
+            if child.tag == xml.EXTENSIONS and (self._cover or not self._trust):
+                group.inherited = group.inherited.with_tags(child)
+                group.handed_down += len(serialised)
+        group.preamble = None
+
+    def _read_group_signature(self, group: _Group, signature: Element) -> None:
+        group.signatures += 1
+        is_root = group.number == 0
+        if is_root:
+            self._document.claimed_certificates = key_info_certificates(signature)
+        if self._trust is None or group.number in self._seals:
+            return
+        try:
+            self._seals[group.number] = open_seal(signature, self._trust)
+        except Failure as failure:
+            if is_root:
+                raise
+            self._seals[group.number] = failure.detached()
+        if group.preamble is None:
+            self.met_late_signature = True
+        else:
+            self._begin_cover(group)
+
+    def _read_entity(self, element: Element, group: _Group | None) -> None:
+        document = self._document
+        if len(document.entities) + len(document.skipped) >= self._limits.entities:
+            raise self._limits.too_many()
+        if group is None and (signature := element.find(xml.SIGNATURE)) is not None:
+            document.claimed_certificates = key_info_certificates(signature)
+        entity_id = entity_id_of(element)
+        try:
+            signer = self._signer_of(element, group)
+        except Failure as failure:
+            if group is None and failure.reason != Reason.SIGNATURE_MISSING:
+                raise
+            document.skipped.append(Skip(entity_id, failure.reason, failure.message))
+            return
+        document.is_signed |= group is None and bool(signer)
+        inherited = group.inherited if group else Inherited()
+        extraction = None if group and may_defer(element, inherited) else Extraction(element, inherited)
+        original = extraction.original if extraction else xml.serialise(element)
+        if self._cover:
+            self._cover.add_element(element, original)
+        try:
+            if group and group.broken:
+                raise group.broken.detached()
+            document.entities.append(
+                extraction.store(self._spool, signer, self._document_key, self._limits.entity_size)
+                if extraction
+                else defer(element, original, inherited, self._spool, signer, self._document_key)
+            )
+        except Failure as failure:
+            document.skipped.append(Skip(entity_id, failure.reason, failure.message))
+
+    def _account(self, child: Element, group: _Group) -> None:
+        """Each child gets a copy of its groups' namespaces and tags, so work could far outgrow the input."""
+        self._children_seen += 1
+        self._copied += group.handed_down if isinstance(child.tag, str) else 0
+        if self._children_seen > _CHILDREN_PER_ENTITY * self._limits.entities + _CHILDREN_SLACK:
+            raise self._limits.too_many()
+        if self._copied > min(
+            _COPY_SLACK + _COPY_RATIO * self._tree.bytes_read, _COPY_SLACK + 2 * self._limits.document_size
+        ):
+            raise Failure(
+                Reason.LIMIT_EXCEEDED, "its groups hand down far more namespaces and tags than it has content"
+            )
+
+    def _signer_of(self, element: Element, group: _Group | None) -> str:
+        if self._cover:
+            return self._cover.seal.signer
+        if self._trust is None:
+            return ""
+        if element.find(xml.SIGNATURE) is None:
+            raise group.unsigned.detached() if group else Failure(Reason.SIGNATURE_MISSING, "it is not signed")
+        return check_entity_signature(element, self._trust).signer
