@@ -35,6 +35,8 @@ policy:
   # Mount these with operator.volumes and operator.volumeMounts.
   fileRoot: ""
   scriptRoot: ""
+  # The operator's cloud identity: for trusted namespaces, or for every tenant. Prefer the first.
+  allowTrustedAmbientCredentials: false
   allowAmbientCredentials: false
   variables: {}
   defaultRefreshInterval: 1h

@@ -95,6 +95,9 @@ spec:
         - jsonPath: '.status.validUntil'
           name: Valid-Until
           type: string
+        - jsonPath: '.spec.suspend'
+          name: Suspended
+          type: boolean
         - jsonPath: '.status.conditions[?(@.type=="Ready")].reason'
           name: Reason
           priority: 1
@@ -643,6 +646,58 @@ spec:
                           requireSignedRoot:
                             description: 'When false an unsigned root passes, but only entities under a valid signature, theirs or a group''s, are kept. Default: true.'
                             type: boolean
+                          revoked:
+                            description: Keys that verify nothing, even if they are in certificates. What they signed is withdrawn at once.
+                            items:
+                              properties:
+                                configMapKeyRef:
+                                  description: A ConfigMap key that holds the PEM.
+                                  properties:
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                fingerprint:
+                                  description: The SHA-256 of a certificate in the document's KeyInfo, in hex, with or without colons.
+                                  pattern: '^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$'
+                                  type: string
+                                pem:
+                                  description: A certificate, a bundle of them or a public key, as PEM.
+                                  minLength: 1
+                                  type: string
+                                secretKeyRef:
+                                  description: A Secret key that holds the PEM.
+                                  properties:
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                              type: object
+                              x-kubernetes-validations:
+                                - message: set exactly one of pem, configMapKeyRef, secretKeyRef, fingerprint
+                                  rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) + (has(self.fingerprint) ? 1 : 0) == 1'
+                            maxItems: 16
+                            type: array
                         required:
                           - certificates
                         type: object
@@ -787,8 +842,41 @@ spec:
                 lastHandledRefresh:
                   description: The saml-operator.io/refresh annotation as of the last finished attempt.
                   type: string
+                lastReadyGeneration:
+                  description: The generation at which it was last Ready.
+                  type: integer
                 lastSuccessTime:
                   description: When a refresh last succeeded.
+                  format: date-time
+                  type: string
+                lostConfigMaps:
+                  description: 'Contents that a fault destroyed. They are not withdrawn: whoever holds a copy delivers it until it expires.'
+                  items:
+                    properties:
+                      digest:
+                        description: SHA-256 of its exact keys and bytes. Content that does not match is not trusted.
+                        type: string
+                      entities:
+                        description: For each entity in key order, its origin's index and its stored document. Absent when all have origin 0.
+                        type: string
+                      name:
+                        description: The ConfigMap's name.
+                        type: string
+                      origins:
+                        description: 'Where its entities came from: source id, signing key, and whether tags were stripped.'
+                        items:
+                          type: string
+                        type: array
+                      realm:
+                        description: 'The realm that this content was checked and published for. Default: default.'
+                        type: string
+                    required:
+                      - name
+                      - digest
+                    type: object
+                  type: array
+                nextCertificateExpiry:
+                  description: The same, of those that had not expired at the last refresh.
                   format: date-time
                   type: string
                 nextRefreshTime:
@@ -805,7 +893,10 @@ spec:
                       description: 'The operator''s policy flags and the namespace''s bounds. Default: .'
                       type: string
                     references:
-                      description: 'The versions of the ConfigMaps, Secrets and files that the spec names. Default: .'
+                      description: 'The data of the ConfigMaps, Secrets and files that the spec names. Default: .'
+                      type: string
+                    rules:
+                      description: 'What applies to the published copy at once, with no fetch: keys that are no longer trusted.'
                       type: string
                     selector:
                       description: 'The realm and the entityID or pattern. Default: .'
@@ -860,6 +951,26 @@ spec:
                 reservedEntityID:
                   description: An entityID that this namespace has published, and keeps for as long as the spec names it.
                   type: string
+                signers:
+                  description: The keys that signed what is published or was last accepted.
+                  items:
+                    properties:
+                      certificates:
+                        description: The SHA-256 of the certificates that are known to hold it.
+                        items:
+                          type: string
+                        type: array
+                      key:
+                        description: A hash of the public key.
+                        type: string
+                      source:
+                        description: The id of the source whose documents it signed.
+                        type: string
+                    required:
+                      - source
+                      - key
+                    type: object
+                  type: array
                 skipped:
                   description: The first 20 of them.
                   items:

@@ -18,6 +18,8 @@ spec:
   chart:
     spec:
       chart: helm/saml-operator
+      # Otherwise a commit is ignored until the chart's version changes.
+      reconcileStrategy: Revision
       sourceRef: {kind: GitRepository, name: saml-operator}
   values:
     image: {repository: YOUR-REPOSITORY/saml-operator}
@@ -27,7 +29,16 @@ kind: Kustomization
 metadata: {name: service-providers, namespace: flux-system}
 spec:
   interval: 10m
+  # On a first install the CRD is not there yet.
+  retryInterval: 30s
+  timeout: 2m
   sourceRef: {kind: GitRepository, name: flux-system}
   path: ./service-providers
   prune: true
   wait: true
+  # Optional: fail at once for any reason, not only for those that are Stalled. A rename can then fail once, and is retried.
+  # healthCheckExprs:
+  #   - apiVersion: saml-operator.io/v1
+  #     kind: SamlServiceProvider
+  #     current: status.conditions.exists(c, c.type == 'Ready' && c.status == 'True')
+  #     failed: status.conditions.exists(c, c.type == 'Ready' && c.status == 'False')

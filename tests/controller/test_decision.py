@@ -18,6 +18,8 @@ CASES = {
     "an expiry": (Situation(must_withdraw=True), KNOWN),
     "an expiry after a restart": (Situation(must_withdraw=True, is_cached=False), BOTH),
     "an expiry while the source hangs": (Situation("running", must_withdraw=True, is_cached=False), KNOWN),
+    "a revoked key while the source hangs": (Situation("running", rules_are_new=True, is_cached=False), KNOWN),
+    "suspended, with a revoked key": (Situation(is_suspended=True, rules_are_new=True), KNOWN),
     "suspended": (Situation(is_suspended=True, inputs_are_new=True, refresh_is_due=True), REST),
     "suspended just now": (Situation(is_suspended=True, spec_is_new=True), KNOWN),
     "suspended, with new flags": (Situation(is_suspended=True, policy_is_new=True), KNOWN),

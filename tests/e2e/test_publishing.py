@@ -45,7 +45,7 @@ def test_a_real_signed_aggregate(box, origin):
     expected = etree.parse(feed).xpath("//md:EntityDescriptor[md:SPSSODescriptor]/@entityID", namespaces={"md": MD})
     assert box.published() == set(map(file_of, expected))
     header, row = box.plane.kubectl("-n", box.apps, "get", "samlsp").splitlines()
-    assert header.split() == ["NAME", "READY", "VERIFIED", "ENTITIES", "VALID-UNTIL", "AGE", "MESSAGE"]
+    assert header.split() == ["NAME", "READY", "VERIFIED", "ENTITIES", "VALID-UNTIL", "SUSPENDED", "AGE", "MESSAGE"]
     assert row.split()[:4] == ["sp", "True", "True", "137"]
 
 

@@ -250,7 +250,12 @@ def test_s3(s3, origin, rows, tmp_path, monkeypatch):
     asyncio.run(only_the_changed_object_is_downloaded())
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "OPERATOR")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
-    for flags, is_used in (([LOOPBACK], False), ([LOOPBACK, "--allow-ambient-credentials"], True)):
+    for flags, is_used in (
+        ([LOOPBACK], False),
+        ([LOOPBACK, "--allow-ambient-credentials"], True),
+        ([LOOPBACK, "--allow-trusted-ambient-credentials"], False),
+        ([LOOPBACK, "--allow-trusted-ambient-credentials", "--trusted-namespace=default"], True),
+    ):
         origin.seen.clear()
         resolve(source, flags=flags)
         assert {"OPERATOR" in (seen.headers["Authorization"] or "") for seen in origin.seen} == {is_used}

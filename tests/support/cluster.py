@@ -10,7 +10,7 @@ import time
 import httpx
 
 from devtools.control_plane import free_port, wait_for
-from tests.support.saml import check_invariants, condition, registration
+from tests.support.saml import check_invariants, condition, registration, sha1
 
 _MERGE = {"Content-Type": "application/merge-patch+json"}
 _PATHS = {
@@ -35,6 +35,9 @@ class Process:
         assert self.popen.poll() is None, self.log
         with contextlib.suppress(httpx.TransportError):
             return self.http.get(path).status_code
+
+    def look_up(self, entity_id):
+        return self.http.get(f"/entities/{{sha1}}{sha1(entity_id)}")
 
     def wait_ready(self):
         wait_for(lambda: self.probe("/readyz") == 200, "the process to be ready")
@@ -170,6 +173,20 @@ class Sandbox:
     def events(self, namespace=None):
         items = self.api.get(self.path("Event", namespace=namespace)).json()["items"]
         return [(e["reason"], e["message"]) for e in sorted(items, key=lambda e: int(e["metadata"]["resourceVersion"]))]
+
+    def deny(self, operations=("CREATE", "UPDATE")):
+        """Has admission refuse writes of our ConfigMaps in `apps`. Returns a function that lifts that."""
+        base, name = "/apis/admissionregistration.k8s.io/v1/validatingadmissionpolic", self.apps
+        rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": operations, "resources": ["configmaps"]}
+        match = {"resourceRules": [rule], "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": name}}}
+        policy = {"matchConstraints": match, "validations": [{"expression": "false", "message": "not today"}]}
+        for plural, spec in (("ies", policy), ("ybindings", {"policyName": name, "validationActions": ["Deny"]})):
+            self.api.post(base + plural, json={"metadata": {"name": name}, "spec": spec}).raise_for_status()
+        probe = {"metadata": {"name": "probe"}}
+        wait_for(
+            lambda: "not today" in self.api.post(self.path("ConfigMap") + "?dryRun=All", json=probe).text, "the policy"
+        )
+        return lambda: self.api.delete(f"{base}ybindings/{name}").raise_for_status()
 
     def settle(self):
         """Gives the operator its chance to do something that it should not: it handles a later registration whole."""

@@ -36,6 +36,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A certificate in {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days."
+      - alert: SamlNamespaceUnreadable
+        expr: min by (namespace) (saml_operator_namespace_readable) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The namespace {{ $labels.namespace }} was deleted or may not be read; restore its Role or take it off the list."
       - alert: SamlOperatorNoLeader
         expr: (sum(saml_operator_leader) or vector(0)) < 1
         for: 5m

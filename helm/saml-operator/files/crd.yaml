@@ -32,6 +32,9 @@ spec:
         - name: Valid-Until
           type: string
           jsonPath: '.status.validUntil'
+        - name: Suspended
+          type: boolean
+          jsonPath: '.spec.suspend'
         - name: Reason
           type: string
           jsonPath: '.status.conditions[?(@.type=="Ready")].reason'
@@ -443,6 +446,58 @@ spec:
                             maxItems: 16
                             minItems: 1
                             type: array
+                          revoked:
+                            description: Keys that verify nothing, even if they are in certificates. What they signed is withdrawn at once.
+                            items:
+                              properties:
+                                pem:
+                                  minLength: 1
+                                  type: string
+                                  description: A certificate, a bundle of them or a public key, as PEM.
+                                configMapKeyRef:
+                                  properties:
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                  description: A ConfigMap key that holds the PEM.
+                                secretKeyRef:
+                                  properties:
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                  description: A Secret key that holds the PEM.
+                                fingerprint:
+                                  pattern: '^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$'
+                                  type: string
+                                  description: The SHA-256 of a certificate in the document's KeyInfo, in hex, with or without colons.
+                              type: object
+                              x-kubernetes-validations:
+                                - message: set exactly one of pem, configMapKeyRef, secretKeyRef, fingerprint
+                                  rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) + (has(self.fingerprint) ? 1 : 0) == 1'
+                            maxItems: 16
+                            type: array
                           requireSignedRoot:
                             description: 'When false an unsigned root passes, but only entities under a valid signature, theirs or a group''s, are kept. Default: true.'
                             type: boolean
@@ -736,6 +791,32 @@ spec:
                     type: object
                   type: array
                   description: Contents that are being written. They are trusted too, so that a crash between two writes loses nothing.
+                lostConfigMaps:
+                  items:
+                    properties:
+                      name:
+                        description: The ConfigMap's name.
+                        type: string
+                      digest:
+                        description: SHA-256 of its exact keys and bytes. Content that does not match is not trusted.
+                        type: string
+                      realm:
+                        description: 'The realm that this content was checked and published for. Default: default.'
+                        type: string
+                      origins:
+                        items:
+                          type: string
+                        type: array
+                        description: 'Where its entities came from: source id, signing key, and whether tags were stripped.'
+                      entities:
+                        type: string
+                        description: For each entity in key order, its origin's index and its stored document. Absent when all have origin 0.
+                    required:
+                      - name
+                      - digest
+                    type: object
+                  type: array
+                  description: 'Contents that a fault destroyed. They are not withdrawn: whoever holds a copy delivers it until it expires.'
                 digest:
                   type: string
                   description: SHA-256 of the published content, blind to ID, signature and validUntil.
@@ -747,6 +828,13 @@ spec:
                   format: date-time
                   type: string
                   description: When the first certificate in a published role expires.
+                nextCertificateExpiry:
+                  format: date-time
+                  type: string
+                  description: The same, of those that had not expired at the last refresh.
+                lastReadyGeneration:
+                  type: integer
+                  description: The generation at which it was last Ready.
                 lastFetchTime:
                   format: date-time
                   type: string
@@ -836,13 +924,33 @@ spec:
                     type: object
                   type: array
                   description: The state of each source, in the spec's order.
+                signers:
+                  items:
+                    properties:
+                      source:
+                        description: The id of the source whose documents it signed.
+                        type: string
+                      key:
+                        description: A hash of the public key.
+                        type: string
+                      certificates:
+                        items:
+                          type: string
+                        type: array
+                        description: The SHA-256 of the certificates that are known to hold it.
+                    required:
+                      - source
+                      - key
+                    type: object
+                  type: array
+                  description: The keys that signed what is published or was last accepted.
                 observed:
                   properties:
                     annotations:
                       description: 'The registration''s annotations and those of the ConfigMap saml-operator-cache. Default: .'
                       type: string
                     references:
-                      description: 'The versions of the ConfigMaps, Secrets and files that the spec names. Default: .'
+                      description: 'The data of the ConfigMaps, Secrets and files that the spec names. Default: .'
                       type: string
                     policy:
                       description: 'The operator''s policy flags and the namespace''s bounds. Default: .'
@@ -853,6 +961,9 @@ spec:
                     selector:
                       description: 'The realm and the entityID or pattern. Default: .'
                       type: string
+                    rules:
+                      type: string
+                      description: 'What applies to the published copy at once, with no fetch: keys that are no longer trusted.'
                   type: object
                   description: Hashes of the inputs that were last acted on, to notice what changed while the operator was down.
               type: object

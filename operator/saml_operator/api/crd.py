@@ -56,6 +56,7 @@ def custom_resource_definition() -> Json:
         {"name": "Entities", "type": "integer", "jsonPath": ".status.entityCount"},
         # A date column shows an age, which for a time to come is "<invalid>".
         {"name": "Valid-Until", "type": "string", "jsonPath": ".status.validUntil"},
+        {"name": "Suspended", "type": "boolean", "jsonPath": ".spec.suspend"},
         {"name": "Reason", "type": "string", "jsonPath": condition("Ready", "reason"), "priority": 1},
         {"name": "Next-Refresh", "type": "string", "jsonPath": ".status.nextRefreshTime", "priority": 1},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},

@@ -16,6 +16,8 @@ class Reason(StrEnum):
     SIGNATURE_MISSING = "SignatureMissing"
     SIGNATURE_INVALID = "SignatureInvalid"
     WEAK_ALGORITHM = "WeakAlgorithm"
+    SIGNER_REMOVED = "SignerRemoved"
+    SIGNER_REVOKED = "SignerRevoked"
     METADATA_EXPIRED = "MetadataExpired"
     VALIDITY_TOO_LONG = "ValidityTooLong"
     ENTITY_NOT_FOUND = "EntityNotFound"
@@ -38,6 +40,30 @@ NEEDS_A_PERSON = frozenset(
         Reason.ENTITY_NOT_ALLOWED,
         Reason.TARGET_CONFLICT,
         Reason.SUSPENDED,
+    }
+)
+
+# A document arrived, and is not good enough.
+REFUSED_DOCUMENT = frozenset(
+    {
+        Reason.INVALID_METADATA,
+        Reason.LIMIT_EXCEEDED,
+        Reason.SIGNATURE_MISSING,
+        Reason.SIGNATURE_INVALID,
+        Reason.SIGNER_REVOKED,
+        Reason.METADATA_EXPIRED,
+        Reason.VALIDITY_TOO_LONG,
+        Reason.ENTITY_NOT_FOUND,
+    }
+)
+# What is missing for one of these is missing on purpose. For any other reason it is a fault.
+WITHDRAWALS = frozenset(
+    {
+        Reason.SIGNER_REVOKED,
+        Reason.METADATA_EXPIRED,
+        Reason.ENTITY_NOT_FOUND,
+        Reason.ENTITY_CONFLICT,
+        Reason.ENTITY_NOT_ALLOWED,
     }
 )
 

@@ -72,6 +72,8 @@ class Signer(PemSource):
 class Verify(Model):
     certificates: list[Signer] = Field(min_length=1, max_length=16)
     """The signers. Any one may have signed. Only the key counts, not a certificate's dates or issuer."""
+    revoked: list[Signer] = Field([], max_length=16)
+    """Keys that verify nothing, even if they are in certificates. What they signed is withdrawn at once."""
     require_signed_root: bool = True
     """When false an unsigned root passes, but only entities under a valid signature, theirs or a group's, are kept."""
     allow_sha1: bool = Field(False, alias="allowSHA1")
@@ -288,11 +290,14 @@ class Source(Model):
     @cached_property
     def id(self) -> str:
         """Stored in status. Defaults are left out so that a later release can add a field without changing it."""
-        return fingerprint(self.model_dump(by_alias=True, exclude_defaults=True), length=12)
+        # Revoking a key does not make it another source.
+        settings = self.model_dump(by_alias=True, exclude_defaults=True, exclude={"verify": {"revoked"}})
+        return fingerprint(settings, length=12)
 
     def references(self) -> set[tuple[str, str]]:
         """The (kind, name) of each ConfigMap, Secret and File that this source reads."""
-        pems: list[PemSource] = [*(self.verify.certificates if self.verify else []), *([self.ca] if self.ca else [])]
+        signers = [*self.verify.certificates, *self.verify.revoked] if self.verify else []
+        pems: list[PemSource] = [*signers, *([self.ca] if self.ca else [])]
         content = self.cas_json or self
         named = [
             ("ConfigMap", content.config_map),

@@ -81,17 +81,28 @@ class SourceStatus(StatusModel):
     """The cause and the mend."""
 
 
+class SignerStatus(StatusModel):
+    source: str
+    """The id of the source whose documents it signed."""
+    key: str
+    """A hash of the public key."""
+    certificates: list[str] | None = None
+    """The SHA-256 of the certificates that are known to hold it."""
+
+
 class Observed(StatusModel):
     annotations: str = ""
     """The registration's annotations and those of the ConfigMap saml-operator-cache."""
     references: str = ""
-    """The versions of the ConfigMaps, Secrets and files that the spec names."""
+    """The data of the ConfigMaps, Secrets and files that the spec names."""
     policy: str = ""
     """The operator's policy flags and the namespace's bounds."""
     target: str = ""
     """The labels and annotations given to the ConfigMaps."""
     selector: str = ""
     """The realm and the entityID or pattern."""
+    rules: str | None = None
+    """What applies to the published copy at once, with no fetch: keys that are no longer trusted."""
 
 
 class Status(StatusModel):
@@ -107,12 +118,18 @@ class Status(StatusModel):
     """The ConfigMaps that hold them."""
     pending_config_maps: list[ConfigMapStatus] | None = None
     """Contents that are being written. They are trusted too, so that a crash between two writes loses nothing."""
+    lost_config_maps: list[ConfigMapStatus] | None = None
+    """Contents that a fault destroyed. They are not withdrawn: whoever holds a copy delivers it until it expires."""
     digest: str | None = None
     """SHA-256 of the published content, blind to ID, signature and validUntil."""
     valid_until: Instant | None = None
     """When the first published entity expires."""
     earliest_certificate_expiry: Instant | None = None
     """When the first certificate in a published role expires."""
+    next_certificate_expiry: Instant | None = None
+    """The same, of those that had not expired at the last refresh."""
+    last_ready_generation: int | None = None
+    """The generation at which it was last Ready."""
     last_fetch_time: Instant | None = None
     """When the sources were last asked, with or without success."""
     last_success_time: Instant | None = None
@@ -137,6 +154,8 @@ class Status(StatusModel):
     """An entityID that this namespace has published, and keeps for as long as the spec names it."""
     sources: list[SourceStatus] | None = None
     """The state of each source, in the spec's order."""
+    signers: list[SignerStatus] | None = None
+    """The keys that signed what is published or was last accepted."""
     observed: Observed | None = None
     """Hashes of the inputs that were last acted on, to notice what changed while the operator was down."""
 

@@ -164,11 +164,12 @@ def serve(**flags: Any) -> None:
 @main.command()
 @click.argument("directory", type=NEW_FOLDER)
 @flag("--once", "Write the directory and exit, as an init container.", is_flag=True)
+@flag("--allow-empty", "Remove 20 or more entities at the start even if there is no registration at all.", is_flag=True)
 @flag("--timeout", "How long --once waits for the API server.", type=DURATION, default="60s")
 @flag("--reload-url", "Call this after each change.")
 @flag("--reload-method", "The method to call it with.", type=click.Choice(["GET", "POST", "DELETE"]), default="GET")
 @flag("--cas-metadata-location", "Where CAS finds the metadata folder, if it mounts it at another path.")
-@flag("--metrics-address", "Serve /healthz, and /readyz for a startup probe, here.", type=ADDRESS)
+@flag("--metrics-address", "Serve /metrics, /healthz, and /readyz for a startup probe, here.", type=ADDRESS)
 @options.view_flags
 def sync(**flags: Any) -> None:
     """Keep DIRECTORY/metadata and DIRECTORY/services current, as an IdP's sidecar."""
@@ -177,7 +178,15 @@ def sync(**flags: Any) -> None:
     if flags["reload_url"] and not flags["reload_url"].startswith(("http://", "https://")):
         raise click.UsageError("--reload-url must be an http or https URL")
     named = ("directory", "once", "timeout", "cas_metadata_location", "reload_url", "reload_method", "metrics_address")
-    _run_service(sync(Settings(_scope(flags), **{name: flags[name] for name in named})), flags)
+    settings = Settings(_scope(flags), allow_empty=flags["allow_empty"], **{name: flags[name] for name in named})
+    if namespace := options.unasked_trust(flags):
+        configure_logging(flags["log_format"], flags["log_level"])
+        logging.getLogger(__name__).warning(
+            "this pod's namespace, %s, is TRUSTED because --operator-namespace is not set: whoever can register there "
+            "wins any entityID and can run code in CAS. Set --operator-namespace to the operator's namespace",
+            namespace,
+        )
+    _run_service(sync(settings), flags)
 
 
 def _scope(flags: dict[str, Any]) -> "Scope":

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from saml_operator.api.model import OBJECT_NAME_PATTERN
 from saml_operator.api.times import parse_duration, parse_instant
@@ -101,6 +102,13 @@ def _own_namespace() -> str:
     return _POD_NAMESPACE.read_text().strip() if _POD_NAMESPACE.exists() else "saml-operator"
 
 
+def unasked_trust(flags: dict[str, Any]) -> str | None:
+    """The pod's own namespace, if it is trusted only because no flag says otherwise."""
+    source = click.get_current_context().get_parameter_source("operator_namespace")
+    is_unasked = source == ParameterSource.DEFAULT and flags["operator_namespace"] not in flags["trusted_namespace"]
+    return flags["operator_namespace"] if is_unasked and _POD_NAMESPACE.exists() else None
+
+
 def trust_flags(command: F) -> F:
     return together(
         flag(
@@ -146,8 +154,13 @@ def policy_flags(command: F) -> F:
         flag("--file-root", "Turn file sources on, confined to this directory.", type=FOLDER),
         flag("--script-root", "Turn script sources on, confined to this directory.", type=FOLDER),
         flag(
+            "--allow-trusted-ambient-credentials",
+            "In trusted namespaces, let an s3 source with no secretRef use the operator's cloud identity.",
+            is_flag=True,
+        ),
+        flag(
             "--allow-ambient-credentials",
-            "Let an s3 source with no secretRef use the operator's cloud identity.",
+            "The same in every namespace, so that any tenant can read what that identity can.",
             is_flag=True,
         ),
         flag(

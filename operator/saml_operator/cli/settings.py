@@ -37,6 +37,7 @@ def policy_from(flags: Flags) -> Policy:
             file_root=flags["file_root"],
             script_root=flags["script_root"],
             allow_ambient_credentials=flags["allow_ambient_credentials"],
+            allow_trusted_ambient_credentials=flags.get("allow_trusted_ambient_credentials", False),
             variables=dict(sorted(dict(flags["variable"]).items())),
         ),
         trusted_namespaces=trusted_namespaces(flags),

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from saml_operator.api import names
@@ -17,10 +18,13 @@ from saml_operator.controller.config_maps import ConfigMaps
 from saml_operator.controller.inputs import ClusterReferences, Inputs
 from saml_operator.controller.last_good import LastGood
 from saml_operator.controller.metrics import Metrics
+from saml_operator.controller.orphans import Orphans
 from saml_operator.controller.queue import WorkQueue
 from saml_operator.controller.reconciler import Reconciler
 from saml_operator.controller.state import Deleted, State
+from saml_operator.controller.succession import Succession
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, version_of
+from saml_operator.kube.namespaces import Namespaces
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
 from saml_operator.resolution.cache import FeedCache
@@ -57,17 +61,29 @@ class Controller(Observer):
         self._config_maps = ConfigMaps(cluster, self.queue.wake, self._claims.unsettle)
         self._fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
         last_good = LastGood(cluster, self._config_maps, directory)
+        self._orphans = Orphans(self._config_maps, self.inputs)
+        self._succession = Succession(self._fetcher, self._config_maps, last_good)
         self._reconciler = Reconciler(
-            cluster, policy, self.inputs, self._config_maps, last_good, self._fetcher, self._claims, self.queue.wake
+            cluster,
+            policy,
+            self.inputs,
+            self._config_maps,
+            last_good,
+            self._fetcher,
+            self._claims,
+            self._orphans,
+            self._succession,
+            self.queue.wake,
         )
         self.watches = self.inputs.watches(namespaces)
-        for scope in namespaces or [ALL_NAMESPACES]:
-            on_listed = self._config_maps.on_listed
-            self.watches += [
-                Watch(cluster, "configmaps", scope, self._on_config_map, metadata_only=True, on_listed=on_listed),
-                # kopf does not say when its first list is complete, and misses deletions while its watch is down.
-                Watch(cluster, names.PLURAL, scope, self._on_uid, metadata_only=True),
-            ]
+        scopes, watch = namespaces or [ALL_NAMESPACES], partial(Watch, cluster, metadata_only=True)
+        # kopf does not say when its first list is complete, and misses deletions while its watch is down.
+        self.registration_watches = [watch(names.PLURAL, scope, self._on_uid) for scope in scopes]
+        self.watches += self.registration_watches
+        self.watches += [
+            watch("configmaps", scope, self._on_config_map, on_listed=self._config_maps.on_listed) for scope in scopes
+        ]
+        self.namespaces = Namespaces(namespaces, tuple(self.watches))
 
     def state_of(self, body: Json) -> State | None:
         state = self.states.get(Key.of(body))
@@ -83,27 +99,33 @@ class Controller(Observer):
         self.states[key] = State(Registration.from_json(body), version_of(body))
         self._undelivered.discard(key)
         self._delivered = time.monotonic()
-        self._index(self.states[key].registration)
+        self._index(self.states[key])
 
     def update(self, state: State, body: Json) -> None:
-        self._unindex(state.registration)
+        self._unindex(state)
         state.registration = replace(Registration.from_json(body), status=state.registration.status)
-        self._index(state.registration)
+        self._index(state)
 
     def take_status(self, state: State, body: Json) -> None:
         status = Status.model_validate(body.get("status") or {})
         if status != state.registration.status:
+            self._unindex(state)
             state.take_status(status, version_of(body))
-            self._index(state.registration)
+            state.is_claimed = False
+            self._index(state)
         state.version = version_of(body)
 
-    def remove(self, state: State) -> None:
+    def remove(self, state: State, body: Json | None = None) -> None:
         if state.is_deleted:
             return
         key, state.is_deleted = state.registration.key, True
-        state.cancel_fetch()
+        state.end_fetch()
         del self.states[key]
-        self._unindex(state.registration)
+        self._unindex(state)
+        self._succession.on_deleted(state)
+        left = self._config_maps.on_deleted(state.registration)
+        for name in left if body and "orphan" in body["metadata"].get("finalizers", ()) else ():
+            self._orphans.left_behind(name, state.registration.uid)
         self.inputs.forget(key)
         self._claims.withdraw(key)
         self.cache.release(key)
@@ -114,11 +136,11 @@ class Controller(Observer):
         async with asyncio.TaskGroup() as tasks:
             for watch in self.watches:
                 tasks.create_task(watch.run())
-            for watch in self.watches:
-                await watch.listed.wait()
+            tasks.create_task(self.namespaces.report())
+            await self.namespaces.listed(self.watches)
             # No entityID is given out before every earlier owner is known.
-            while self._undelivered or not await self._restore_claims():
-                await asyncio.sleep(0.05 if self._undelivered else 1)
+            while self._is_owed() or not await self._restore_all_claims():
+                await asyncio.sleep(0.05 if self._is_owed() else 1)
             log.info("working on %d registrations", len(self.states))
             self.is_working = True
             tasks.create_task(self.inputs.poll(self._namespaces))
@@ -128,6 +150,8 @@ class Controller(Observer):
         if state := self.states.get(key):
             try:
                 with self._metrics.reconcile_seconds.time(), self._metrics.reconcile_errors.count_exceptions():
+                    if not state.is_claimed:
+                        await self._restore_claims([state])
                     return await self._reconciler.reconcile(state)
             except Deleted:
                 self.remove(state)
@@ -135,7 +159,11 @@ class Controller(Observer):
 
     def kopf_lag(self) -> float:
         """How long kopf has owed us a registration without delivering any."""
-        return time.monotonic() - self._delivered if self._undelivered else 0
+        return time.monotonic() - self._delivered if self._is_owed() else 0
+
+    def _is_owed(self) -> bool:
+        refused = self.namespaces.refused()
+        return any(key.namespace not in refused for key in self._undelivered)
 
     def fetched(self, kind: str, result: str, seconds: float) -> None:
         self._metrics.fetches.labels(kind, result).inc()
@@ -150,14 +178,20 @@ class Controller(Observer):
                 self.states[key].shared_feed_changed = True
                 self.queue.wake(key)
 
-    def _index(self, registration: Registration) -> None:
+    def _index(self, state: State) -> None:
+        registration = state.registration
+        self._succession.follow(state)
+        self._config_maps.follow(registration)
         self.inputs.follow(registration)
         self._claims.enrol(Claimant.of(registration, self._policy.trusts(registration.key.namespace)))
         for location in _locations(registration):
             self._by_location[location].add(registration.key)
         self.queue.wake(registration.key)
 
-    def _unindex(self, registration: Registration) -> None:
+    def _unindex(self, state: State) -> None:
+        registration = state.registration
+        self._succession.unfollow(state)
+        self._config_maps.unfollow(registration)
         for location in _locations(registration):
             self._by_location[location].discard(registration.key)
             if not self._by_location[location]:
@@ -168,7 +202,7 @@ class Controller(Observer):
         if body is None or body["metadata"].get("deletionTimestamp"):
             self._undelivered.discard(key)
             if self._uids.pop(key, "") == (state and state.registration.uid) and state:
-                self.remove(state)
+                self.remove(state, body)
             return
         self._uids[key] = body["metadata"]["uid"]
         if state is None or (state.registration.uid != self._uids[key] and state.version < version_of(body)):
@@ -177,17 +211,26 @@ class Controller(Observer):
 
     async def _on_config_map(self, key: Key, body: Json | None) -> None:
         self._config_maps.on_config_map(key, body)
+        self._orphans.on_config_map(key)
         await self.inputs.on_object("ConfigMap", key, body)
 
-    async def _restore_claims(self) -> bool:
+    async def _restore_all_claims(self) -> bool:
+        refused = self.namespaces.refused()
         try:
-            await self._config_maps.preload(self._namespaces)
-            found = [(state, await self._config_maps.owned_by(state.registration)) for state in [*self.states.values()]]
+            await self._config_maps.preload(
+                [name for name in self._namespaces or [ALL_NAMESPACES] if name not in refused]
+            )
+            await self._restore_claims([state for key, state in self.states.items() if key.namespace not in refused])
         except ApiError as error:
             log.warning("reading the published ConfigMaps: %s; retrying", error)
             return False
+        return True
+
+    async def _restore_claims(self, states: list[State]) -> None:
+        found = [(state, await self._config_maps.owned_by(state.registration)) for state in states]
         for state, owned in found:
-            if state.is_deleted:
+            state.is_claimed = True
+            if state.is_deleted or not state.registration.status.conditions:
                 continue
             key, status = state.registration.key, state.registration.status
             realm, refreshed = status.realm or "", status.condition("Refreshed")
@@ -199,8 +242,7 @@ class Controller(Observer):
             # Status does not say all that these are waiting for, so they have to look again.
             if len(lost) == SKIPPED_SHOWN or (refreshed and refreshed.reason == Reason.TARGET_CONFLICT):
                 self._claims.unsettled.add(key)
-        self._claims.review()
-        return True
+        self._claims.review(state.registration.key for state in states if not state.is_deleted)
 
 
 def _locations(registration: Registration) -> set[str]:

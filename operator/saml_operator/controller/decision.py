@@ -12,6 +12,8 @@ class Situation(NamedTuple):
     spec_is_new: bool = False
     policy_is_new: bool = False
     inputs_are_new: bool = False
+    # A key is no longer trusted.
+    rules_are_new: bool = False
     # Its time has come, or another registration has downloaded a feed that they share.
     refresh_is_due: bool = False
     # Something published has expired or is now another's.
@@ -33,11 +35,11 @@ def decide(now: Situation) -> Plan:
         return Plan("fetched")
     is_off = now.must_withdraw or now.needs_repair
     if now.is_suspended:
-        return Plan("known" if is_off or now.spec_is_new or now.policy_is_new else None)
+        return Plan("known" if is_off or now.rules_are_new or now.spec_is_new or now.policy_is_new else None)
     # A withdrawal never waits for a source. A repair does, when only the source has what it takes.
     can_repair = now.needs_repair and now.is_cached and not now.spec_is_new
     is_due = now.spec_is_new or now.policy_is_new or now.inputs_are_new or now.refresh_is_due
     return Plan(
-        "known" if now.must_withdraw or can_repair else None,
+        "known" if now.must_withdraw or now.rules_are_new or can_repair else None,
         start_fetch=now.fetch == "none" and (is_due or (is_off and not now.is_cached)),
     )

@@ -33,7 +33,11 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
 
     added = sorted(after.keys() - before.keys())
     changed = [key for key, version in after.items() if key in before and before[key].content != version.content]
-    if added:
+    owned = publication.owned
+    was_edited = owned.damaged or old.lost_config_maps or any(cached.has_extras for cached in owned.found.values())
+    if was_edited and after and not new.lost_config_maps and not publication.output.failure:
+        yield Event("Warning", "OutputRepaired", "Someone edited or deleted a published ConfigMap, and it was put back")
+    elif added:
         yield Event("Normal", "Published", f"Published {listed(named(added[:3]), len(added))}")
     if changed:
         told = [f"{entity_id}: {detail}" for entity_id, detail in details.items()] or named(changed[:3])

@@ -47,7 +47,7 @@ def handle_registrations(registry: kopf.OperatorRegistry, controller: Controller
     @kopf.on.event(*_REGISTRATIONS, when=is_gone, registry=registry)
     async def deleted(body: Any, **_: Any) -> None:
         if state := controller.state_of(body):
-            controller.remove(state)
+            controller.remove(state, body)
 
     @kopf.on.event(*_REGISTRATIONS, when=is_newer, registry=registry)
     async def status_written_elsewhere(body: Any, **_: Any) -> None:

@@ -1,4 +1,4 @@
-"""Everything besides its own spec that a registration depends on. Only versions are kept, never data."""
+"""Everything besides its own spec that a registration depends on. Only versions and hashes are kept, never data."""
 
 import asyncio
 import base64
@@ -46,6 +46,7 @@ class Inputs:
         self._policy = policy
         self._wake = wake
         self._versions: dict[Dependency, object] = {}
+        self._hashes: dict[Dependency, tuple[object, object]] = {}
         self._bounds: dict[str, str | None] = {}
         self._dependencies: dict[Key, set[Dependency]] = {}
         self._dependents: defaultdict[Dependency, set[Key]] = defaultdict(set)
@@ -61,13 +62,14 @@ class Inputs:
         return found if namespaces else [*found, watch("namespaces", None, self._on_namespace)]
 
     def follow(self, registration: Registration) -> None:
-        self.forget(registration.key)
         namespace = registration.key.namespace
         wanted = {
             (kind, Key("" if kind == "File" else namespace, name))
             for source in registration.spec.sources
             for kind, name in source.references()
         }
+        if self._dependencies.get(registration.key) != wanted:
+            self.forget(registration.key)
         self._dependencies[registration.key] = wanted
         for dependency in wanted:
             self._dependents[dependency].add(registration.key)
@@ -77,6 +79,7 @@ class Inputs:
             self._dependents[dependency].discard(key)
             if not self._dependents[dependency]:
                 del self._dependents[dependency]
+                self._hashes.pop(dependency, None)
                 if dependency[0] == "File":
                     self._files.pop(dependency[1].name, None)
 
@@ -93,7 +96,7 @@ class Inputs:
         for kind, key in sorted(self._dependencies.get(registration.key, ())):
             if kind == "File" and key.name not in self._files:
                 self._files[key.name] = await in_thread(partial(file_version, key.name, self._policy.sources))
-            versions.append(self._files.get(key.name) if kind == "File" else self._versions.get((kind, key)))
+            versions.append(self._files.get(key.name) if kind == "File" else await self._hash_of(kind, key))
         return Observed(
             annotations=fingerprint(registration.annotations, self._cache_annotations),
             references=fingerprint(versions),
@@ -101,6 +104,23 @@ class Inputs:
             target=fingerprint(spec.target.labels, spec.target.annotations),
             selector=fingerprint(spec.realm, spec.entity_id, spec.entity_id_pattern),
         )
+
+    async def _hash_of(self, kind: str, key: Key) -> object:
+        """Of the data alone, so that another controller's annotations cause no fetch."""
+        version = self._versions.get((kind, key))
+        known_at, known = self._hashes.get((kind, key), (None, None))
+        if version is None or version == known_at:
+            return version and known
+        try:
+            body = await self._cluster.get(f"{kind.lower()}s", key) or {}
+        except ApiError as error:
+            if error.status != 403:
+                raise
+            return version
+        # Status is read by people who may not read the Secret. They do not know its uid, so they cannot guess at it.
+        salt = body["metadata"]["uid"] if body and kind == "Secret" else ""
+        self._hashes[kind, key] = version, fingerprint(salt, body.get("data"), body.get("binaryData"))
+        return self._hashes[kind, key][1]
 
     async def on_object(self, kind: str, key: Key, body: Json | None) -> None:
         if body is None:

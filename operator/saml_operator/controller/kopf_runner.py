@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, cast
 
 import kopf
 
 from saml_operator.api import names
 from saml_operator.kube.client import Cluster
+from saml_operator.kube.watch import Watch
 
 _MAX_LAG_SECONDS = 10
 log = logging.getLogger(__name__)
@@ -70,11 +71,14 @@ async def run_kopf(
     registry: kopf.OperatorRegistry,
     last_seen: kopf.DiffBaseStorage,
     lag: Callable[[], float],
-    namespaces: Sequence[str],
+    watch: Watch,
     reclaim_signals: Callable[[], None],
 ) -> None:
-    """kopf stops for good on an API error that lasts, and a watch of its can hang. Either way it is started again."""
+    """One for each namespace, since kopf stops for good on an API error that lasts. It is started again then, and when
+    it hangs. `watch` is ours on the same objects, and says when they can be read."""
     while True:
+        while not watch.listed.is_set() or watch.failing_since is not None:
+            await asyncio.sleep(0.02 if watch.failing_since is None else 0.5)
         tasks = await kopf.spawn_tasks(
             registry=registry,
             lifecycle=kopf.lifecycles.all_at_once,
@@ -82,8 +86,8 @@ async def run_kopf(
             standalone=True,
             # kopf would make one up from the user's name, which an arbitrary uid lacks, and a reverse DNS look-up.
             identity=cast(Any, names.MANAGER),
-            clusterwide=not namespaces,
-            namespaces=namespaces,
+            clusterwide=not watch.namespace,
+            namespaces=[watch.namespace] if watch.namespace else [],
         )
         reclaim_signals()
         try:
@@ -94,5 +98,5 @@ async def run_kopf(
             for task in tasks:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
-        log.warning("kopf has stopped delivering registrations; starting it again")
+        log.warning("kopf has stopped delivering %s; starting it again", watch.name)
         await asyncio.sleep(1)

@@ -7,18 +7,19 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from saml_operator.api.registration import Registration
+from saml_operator.api.status import Status
 
 _PREFIX = "saml_operator"
-# The suffix of the metric's name, the status field, and the help text.
-_STATUS_GAUGES = (
-    ("entities", "entity_count", "Entities published."),
-    ("skipped_entities", "skipped_count", "Entities or stored documents skipped."),
-    ("last_success_timestamp_seconds", "last_success_time", "When a refresh last succeeded."),
-    ("valid_until_timestamp_seconds", "valid_until", "When the first published entity expires."),
+# The suffix of the metric's name, its value, and the help text.
+_STATUS_GAUGES: tuple[tuple[str, Callable[[Status], float | None], str], ...] = (
+    ("entities", lambda status: status.entity_count, "Entities published."),
+    ("skipped_entities", lambda status: status.skipped_count, "Entities or stored documents skipped."),
+    ("last_success_timestamp_seconds", lambda status: status.last_success_time, "When a refresh last succeeded."),
+    ("valid_until_timestamp_seconds", lambda status: status.valid_until, "When the first published entity expires."),
     (
         "certificate_expiry_timestamp_seconds",
-        "earliest_certificate_expiry",
-        "When the first published certificate expires.",
+        lambda status: status.next_certificate_expiry or status.earliest_certificate_expiry,
+        "When the next published certificate expires, or the first did if all have.",
     ),
 )
 
@@ -67,6 +68,6 @@ class RegistrationCollector(Collector):
         for suffix, field, text in _STATUS_GAUGES:
             family = GaugeMetricFamily(f"{_PREFIX}_registration_{suffix}", text, labels=labels)
             for registration in registrations:
-                if (value := getattr(registration.status, field)) is not None:
+                if (value := field(registration.status)) is not None:
                     family.add_metric(registration.key, value)
             yield family

@@ -33,6 +33,9 @@ class Settings:
 
 def liveness_problem(controller: Controller) -> str | None:
     for watch in controller.watches:
+        # A restart would not bring a deleted namespace back.
+        if watch.is_refused and watch.namespace in controller.namespaces.refused():
+            continue
         if watch.failing_since is not None and time.monotonic() - watch.failing_since > _DEAD_WATCH_SECONDS:
             return f"the watch on {watch.name} is dead"
     if controller.kopf_lag() > _DEAD_WATCH_SECONDS:
@@ -58,6 +61,7 @@ async def run_operator(settings: Settings) -> None:
     metrics.registry.register(
         RegistrationCollector(lambda: [state.registration for state in list(controller.states.values())])
     )
+    metrics.registry.register(controller.namespaces)
     # A standby is ready: a rollout would otherwise wait for it for ever.
     probes = Probes(
         lambda: liveness_problem(controller),
@@ -70,13 +74,16 @@ async def run_operator(settings: Settings) -> None:
                 return
             await lifecycle.run(
                 controller.run(),
-                run_kopf(handlers, LastSeen(controller), controller.kopf_lag, namespaces, lifecycle.claim_signals),
+                *(
+                    run_kopf(handlers, LastSeen(controller), controller.kopf_lag, watch, lifecycle.claim_signals)
+                    for watch in controller.registration_watches
+                ),
                 *([lease.keep()] if lease else []),
             )
     finally:
         cluster.may_write = lambda: False
         for state in controller.states.values():
-            state.cancel_fetch()
+            state.end_fetch()
         if lease:
             await lease.release()
         await cluster.close()

@@ -8,23 +8,23 @@ The caller then writes the final status.
 """
 
 import contextlib
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import ConfigMapStatus, Status
-from saml_operator.controller.config_maps import Cached, ConfigMaps, Owned, labels_for
+from saml_operator.controller.config_maps import ConfigMaps, Owned, body_for
 from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
 from saml_operator.metadata.changes import describe_change
 from saml_operator.net.threads import in_thread
+from saml_operator.resolution.draft import Draft
 from saml_operator.resolution.feed import SMALL
-from saml_operator.resolution.provenance import describe
-from saml_operator.resolution.report import Output
-from saml_operator.resolution.selection import Selection
+from saml_operator.resolution.outcome import Output
+from saml_operator.resolution.provenance import describe, origins_of
 from saml_operator.resolution.shards import Shard, Summary, digest_of, lay_out, target_conflict
 
 _CHANGES_DESCRIBED = 3
@@ -44,6 +44,8 @@ class Publication:
     # Rewrites every ConfigMap, for labels or annotations that the spec no longer has.
     relabel: bool
     now: float
+    # After this monotonic time an error that may pass is reported like a refusal, and no longer retried in silence.
+    give_up_at: float
 
     def __post_init__(self) -> None:
         # For the Event: what changed in the first few changed entities, by entityID.
@@ -53,20 +55,35 @@ class Publication:
         # What an earlier, interrupted round wrote must stay vouched for until it is replaced.
         self._pending = [e for e in self.registration.status.pending_config_maps or () if verified.get(e.name) == e]
         self._handled: set[str] = set()
+        self._found = self.owned.found
         self._failure: Failure | None = None
+        self._hidden: Failure | None = None
 
-    async def publish(self, selection: Selection) -> None:
+    async def publish(self, draft: Draft) -> None:
+        chosen, has_answers = (
+            draft.selection.chosen,
+            bool(draft.results) and all(result.feed for result in draft.results),
+        )
+        if not chosen and not (has_answers and draft.selection.failure):
+            self._found = {name: cached for name, cached in self._found.items() if name not in self.owned.unproven}
         # Nothing is made for a registration that has never had anything to publish.
-        is_wanted = selection.chosen or self.owned.found or self.registration.status.config_maps
-        shards = lay_out(self.registration, selection.chosen.values()) if is_wanted else []
+        is_wanted = chosen or self._found or (self.registration.status.config_maps and not self.owned.unproven)
+        shards = lay_out(self.registration, chosen.values()) if is_wanted else []
         self._failure = self._obstacle(shards)
         if self._failure is None:
             planned = {shard.name for shard in shards}
-            await self._apply(shards, obsolete=[name for name in self.owned.found if name not in planned])
+            await self._apply(shards, obsolete=[name for name in self._found if name not in planned])
         if self._failure:
             await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
-        order = sorted(self._written, key=lambda name: (name != self.registration.target_name, name))
-        self.output = Output([self._written[n][0] for n in order], [self._written[n][1] for n in order], self._failure)
+        # What could not be rewritten is no longer vouched for if a revoked key signed any of it.
+        standing = [
+            each
+            for each in self._written.values()
+            if draft.revoked_keys.isdisjoint(origin.signer for origin in origins_of(each[0]))
+        ]
+        standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
+        entries, summaries = [each[0] for each in standing], [each[1] for each in standing]
+        self.output = Output(entries, summaries, self._failure or self._hidden, bool(self._hidden), self.owned.damaged)
 
     def _obstacle(self, shards: list[Shard]) -> Failure | None:
         if len(shards) > _MAX_SHARDS:
@@ -75,8 +92,8 @@ class Publication:
                 f"it needs {len(shards)} ConfigMaps, and a status can list {_MAX_SHARDS}; split it by entityIDPattern",
             )
         for shard in shards:
-            if self.config_maps.is_foreign(self.registration, shard.name):
-                self.config_maps.wait_for(self.registration, shard.name)
+            if shard.name not in self._found and self.config_maps.is_foreign(self.registration, shard.name):
+                self.config_maps.wait_for(self.registration, Key(self.registration.key.namespace, shard.name))
                 return target_conflict(shard.name)
         return None
 
@@ -84,8 +101,8 @@ class Publication:
         """When the new layout cannot be had, entities are still updated and withdrawn where they are."""
         chosen = {entity.key: entity for shard in shards for entity in shard.entities}
         found = []
-        for name in sorted(self.owned.found.keys() - self._handled):
-            held = self.owned.found[name].summary
+        for name in sorted(self._found.keys() - self._handled - self.owned.unproven):
+            held = self._found[name].summary
             entities = [chosen[key] for key in sorted(held.entities) if key in chosen]
             found.append(Shard(name, entities, held.has_alias and len(entities) == 1))
         return found
@@ -94,7 +111,7 @@ class Publication:
         writes = []
         for shard in shards:
             if self._is_current(shard):
-                self._record(shard, self.owned.found[shard.name].summary)
+                self._record(shard, self._found[shard.name].summary)
             else:
                 writes.append(shard)
         if self.owned.verified and (writes or obsolete):
@@ -109,8 +126,8 @@ class Publication:
     def _is_current(self, shard: Shard) -> bool:
         if self.relabel or shard.name not in self.owned.verified:
             return False
-        cached = self.owned.found[shard.name]
-        return cached.is_labelled_for(self.registration) and shard.is_served_by(cached.summary, self.now)
+        cached = self._found[shard.name]
+        return cached.is_in_order_for(self.registration) and shard.is_served_by(cached.summary, self.now)
 
     def _entry(self, shard: Shard, digest: str) -> ConfigMapStatus:
         return describe(shard, digest, self.registration.spec.realm)
@@ -124,51 +141,42 @@ class Publication:
         await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
 
     async def _write(self, shard: Shard) -> None:
-        data, old = await _render(shard), self.owned.found.get(shard.name)
+        data, old = await _render(shard), self._found.get(shard.name)
         self._handled.add(shard.name)
         await self._describe_changes(shard, data)
         if old and old.is_immutable:
+            if finalizers := old.foreign.get("finalizers"):
+                problem = (
+                    f"it is immutable, and the finalizer {finalizers[0]} keeps it from being replaced; remove that"
+                )
+                self._failure = self._failure or Failure(
+                    Reason.PUBLISH_FAILED, f"the ConfigMap {shard.name}: {problem}"
+                )
+                return
             await self._delete(shard.name)
             old = None
         path = path_of("configmaps", self.registration.key.namespace, shard.name if old else None)
         try:
             reply = await self.cluster.call(
-                "PUT" if old else "POST", path, self._body(shard.name, data, old), accept=METADATA
+                "PUT" if old else "POST", path, body_for(self.registration, shard.name, data, old), accept=METADATA
             )
         except ApiError as error:
             # A 409 for a name that is another's turns into TargetConflict when the watch has caught up.
             self._refused(shard.name, error)
             return
         summary = shard.summary(data)
-        self.config_maps.record(reply, summary)
+        if not self.config_maps.record(reply, summary).seen.has_our_label:
+            self._hidden = Failure(
+                Reason.PUBLISH_FAILED,
+                f"an admission policy takes the label {names.OUTPUT_SELECTOR} off the ConfigMap {shard.name}, "
+                "and serve and sync find it by that; exempt it from the policy",
+            )
         self._record(shard, summary)
-
-    def _body(self, name: str, data: dict[str, bytes], old: Cached | None) -> Json:
-        registration = self.registration
-        owner = {
-            "apiVersion": names.API_VERSION,
-            "kind": names.KIND,
-            "name": registration.key.name,
-            "uid": registration.uid,
-        }
-        return {
-            "apiVersion": "v1",
-            "kind": "ConfigMap",
-            "metadata": {
-                "name": name,
-                "labels": labels_for(registration),
-                "annotations": registration.spec.target.annotations,
-                "ownerReferences": [owner | {"controller": True}],
-                # Makes the write fail if anyone has touched it since its owner was checked.
-                **({"resourceVersion": str(old.version)} if old else {}),
-            },
-            "data": {key: value.decode() for key, value in data.items()},
-        }
 
     async def _delete(self, name: str) -> None:
         self._handled.add(name)
         key = Key(self.registration.key.namespace, name)
-        only_if = {"preconditions": {"resourceVersion": str(self.owned.found[name].version)}}
+        only_if = {"preconditions": {"resourceVersion": str(self._found[name].seen.version)}}
         try:
             await self.cluster.call("DELETE", path_of("configmaps", *key), only_if)
         except ApiError as error:
@@ -181,18 +189,19 @@ class Publication:
     def _refused(self, name: str, error: ApiError) -> None:
         if error.status not in _REFUSALS:
             self.config_maps.forget(Key(self.registration.key.namespace, name))
-            raise error
+            if time.monotonic() < self.give_up_at or not self.cluster.may_write():
+                raise error
         is_quota = "exceeded quota" in error.message
         self._failure = self._failure or Failure(
             Reason.LIMIT_EXCEEDED if is_quota else Reason.PUBLISH_FAILED,
-            f"the API server refused to write the ConfigMap {name}: {error.message[:500]}"
+            f"the API server refused to write the ConfigMap {name}: {str(error)[:500]}"
             + ("; raise the namespace's ResourceQuota" if is_quota else ""),
         )
 
     async def _describe_changes(self, shard: Shard, data: dict[str, bytes]) -> None:
         if shard.name not in self.owned.verified:
             return
-        changed = shard.changed_from(self.owned.found[shard.name].summary)[: _CHANGES_DESCRIBED - len(self.details)]
+        changed = shard.changed_from(self._found[shard.name].summary)[: _CHANGES_DESCRIBED - len(self.details)]
         if not changed:
             return
         with contextlib.suppress(ApiError):

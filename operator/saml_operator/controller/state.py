@@ -6,14 +6,32 @@ from dataclasses import dataclass, field, replace
 
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Observed, Status
+from saml_operator.resolution.cache import PATIENCE_SECONDS
+from saml_operator.resolution.feed import Feed
 from saml_operator.resolution.fetch import SourceResult
+from saml_operator.resolution.selection import Candidate
+from saml_operator.resolution.signers import Signers
 
 
 @dataclass(slots=True)
 class Fetch:
+    # As they were when it started.
     generation: int
+    refresh_token: str | None
     observed: Observed
     task: "asyncio.Task[list[SourceResult]]"
+    started: float = field(default_factory=time.monotonic)
+
+
+@dataclass(slots=True)
+class Inheritance:
+    """What a registration takes over from the one that it succeeds."""
+
+    family: str
+    status: Status
+    last_good: list[Candidate]
+    # By source id.
+    feeds: dict[str, Feed]
 
 
 @dataclass(slots=True)
@@ -24,6 +42,14 @@ class State:
     # The monotonic time at which its annotations last changed.
     invalidated: float = field(default_factory=time.monotonic)
     fetch: Fetch | None = None
+    last_fetch_seconds: float = 0
+    # The keys that its spec and references name, and a stamp of those.
+    signers: tuple[tuple[int, str], Signers] | None = None
+    inheritance: Inheritance | None = None
+    # The monotonic time since which writing its ConfigMaps has failed.
+    unwritten_since: float | None = None
+    # `Claims` knows what its status says that it has published.
+    is_claimed: bool = False
     shared_feed_changed: bool = False
     is_deleted: bool = False
 
@@ -31,8 +57,15 @@ class State:
         if version >= self.version:
             self.registration, self.version = replace(self.registration, status=status), version
 
-    def cancel_fetch(self) -> None:
+    def patience_left(self) -> float:
+        """How long a fetch that began before an invalidation may go on. It doubles, so that a slow source is not
+        starved."""
+        assert self.fetch is not None
+        return self.fetch.started + max(PATIENCE_SECONDS, 2 * self.last_fetch_seconds) - time.monotonic()
+
+    def end_fetch(self) -> None:
         if self.fetch:
+            self.last_fetch_seconds = time.monotonic() - self.fetch.started
             self.fetch.task.cancel()
             self.fetch = None
 

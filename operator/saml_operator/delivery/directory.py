@@ -21,6 +21,8 @@ class File(NamedTuple):
     # Equal versions mean equal content, which then need not be produced.
     version: object
     content: Callable[[], bytes]
+    # The registration that it is of.
+    owner: str = ""
 
 
 class Directory:
@@ -31,9 +33,11 @@ class Directory:
         for folder in FOLDERS:
             (root / folder).mkdir(parents=True, exist_ok=True)
         try:
-            listed = json.loads((root / _LEDGER).read_bytes())["files"]
+            ledger = json.loads((root / _LEDGER).read_bytes())
+            listed, owners = ledger["files"], dict(ledger.get("owners", {}))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
-            listed = []
+            listed, owners = [], {}
+        self.owners: dict[str, str] = owners
         self.ours: set[str] = set(filter(_OUR_PATH.fullmatch, listed))
         self._written: dict[str, tuple[object, tuple[int, int] | None]] = {}
         self._foreign: set[str] = set()
@@ -41,7 +45,9 @@ class Directory:
     def apply(self, wanted: Mapping[str, File], keep: set[str]) -> bool:
         """Returns whether anything changed. Files of ours that are neither wanted nor to keep are removed."""
         # Listed before they are written, so that a crash leaves no file of ours unlisted.
-        self._record(self.ours | {path for path in wanted.keys() - self.ours if self._may_take(path, wanted[path])})
+        self._record(
+            self.ours | {path for path in wanted.keys() - self.ours if self._may_take(path, wanted[path])}, wanted
+        )
         changed = False
         for path in sorted(wanted.keys() & self.ours):
             file, stamp = wanted[path], self._stamp(path)
@@ -57,7 +63,7 @@ class Directory:
         for path in sorted(stale, reverse=True):
             (self.root / path).unlink(missing_ok=True)
             self._written.pop(path, None)
-        self._record(self.ours - stale)
+        self._record(self.ours - stale, wanted)
         return changed or bool(stale)
 
     def _may_take(self, path: str, file: File) -> bool:
@@ -77,10 +83,11 @@ class Directory:
             return None
         return status.st_size, status.st_mtime_ns
 
-    def _record(self, ours: set[str]) -> None:
-        if ours != self.ours:
-            self._replace(_LEDGER, json.dumps({"files": sorted(ours)}).encode())
-            self.ours = ours
+    def _record(self, ours: set[str], wanted: Mapping[str, File]) -> None:
+        owners = {path: wanted[path].owner if path in wanted else self.owners.get(path, "") for path in ours}
+        if (ours, owners) != (self.ours, self.owners):
+            self._replace(_LEDGER, json.dumps({"files": sorted(ours), "owners": owners}, sort_keys=True).encode())
+            self.ours, self.owners = ours, owners
 
     def _replace(self, path: str, content: bytes) -> None:
         target = self.root / path

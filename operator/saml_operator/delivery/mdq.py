@@ -68,12 +68,10 @@ class MdqRoutes:
             return self._unsure()
         now, segment = self._clock(), request.rel_url.raw_path[len(PREFIX) + 1 :]
         if not segment:
+            if not self._view.is_whole:
+                return self._unsure()
             entities = [served for _, _, served in self._view.entries(now)]
-            if entities:
-                return await self._send(request, content_type, entities, now)
-            return (
-                self._unsure() if any(not member.is_known for member in self._view.members.values()) else self._absent()
-            )
+            return await self._send(request, content_type, entities, now) if entities else self._absent()
         identifier = unquote(segment)
         if hashed := _SHA1.fullmatch(identifier):
             readings: dict[str, str | None] = {hashed[1]: None}

@@ -104,6 +104,7 @@ async def serve(settings: Settings) -> None:
     )
     connected = Gauge("saml_operator_view_connected", "1 while the watches on the API server work.", registry=registry)
     connected.set_function(lambda: view.is_connected)
+    registry.register(view.namespaces)
     # An outage of the API server fails neither probe: a restart would lose the copy that is being served.
     probes = Probes(lambda: None, lambda: None if view.ready.is_set() else "still listing", registry)
 

@@ -5,12 +5,12 @@ import contextlib
 import json
 import logging
 import time
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import httpx
+from prometheus_client import CollectorRegistry
 
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
@@ -18,6 +18,7 @@ from saml_operator.api.times import earliest
 from saml_operator.cas.definitions import definition, identities, refusal
 from saml_operator.delivery.directory import Directory, File
 from saml_operator.delivery.entities import Served, entity_id_in
+from saml_operator.delivery.member import Member
 from saml_operator.delivery.view import Scope, View
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import CannotRun, Lifecycle
@@ -32,6 +33,8 @@ _RETRY_SECONDS = 2
 # Puts back a file of ours that someone changed.
 _RECHECK_SECONDS = 30
 _RELOAD_TIMEOUT = 30
+# Fewer than these may well all have been deleted.
+_SUSPICIOUSLY_MANY = 20
 log = logging.getLogger(__name__)
 
 
@@ -46,6 +49,7 @@ class Settings:
     reload_url: str | None
     reload_method: str
     metrics_address: Address | None
+    allow_empty: bool = False
 
 
 class Sync:
@@ -94,16 +98,37 @@ class Sync:
 
     async def _write(self) -> float:
         """Returns when the first entity expires."""
+        if not self.has_synced:
+            self._refuse_to_wipe()
         now, wanted = time.time(), {}
-        entity_ids: defaultdict[Key, list[str]] = defaultdict(list)
         entries = list(self._view.entries(now))
-        for key, member, served in entries:
-            wanted[f"metadata/{key}.xml"] = File(served.digest, partial(self._document, served))
-            entity_ids[member.registration.key].append(served.entity_id)
-        definitions, unread = self._definitions(entity_ids)
-        wanted |= {path: File(content, partial(_json, content)) for path, content in definitions.items()}
+        delivered: dict[Key, tuple[Member, list[str]]] = {}
+        # One that exists goes before the deleted one of its name.
+        for key, member, served in sorted(entries, key=lambda entry: not self._is_live(entry[1])):
+            owner = member.registration.key
+            wanted[f"metadata/{key}.xml"] = File(served.digest, partial(self._document, served), str(owner))
+            delivered.setdefault(owner, (member, []))[1].append(served.entity_id)
+        kept = {
+            path: entity_id
+            for path in self._directory.ours - wanted.keys()
+            if (entity_id := self._last_good(path, now))
+        }
+        owners = self._directory.owners
+        for path, entity_id in kept.items():
+            keeper = self._view.members.get(Key(*owners[path].partition("/")[::2])) if owners.get(path) else None
+            # With no status of its own it has nothing to say about the definition, which then stays as it is.
+            if keeper and (keeper.registration.status.config_maps or keeper.registration.status.lost_config_maps):
+                delivered.setdefault(keeper.registration.key, (keeper, []))[1].append(entity_id)
+        definitions = self._definitions(delivered)
+        wanted |= definitions
+        undefined = {owners.get(path, "") for path in kept} - set(map(str, delivered))
         could_be_held = {
-            path for path in self._directory.ours - wanted.keys() if path in unread or self._might_hold(path, now)
+            *kept,
+            *(
+                path
+                for path in self._directory.ours
+                if path.startswith("services/") and owners.get(path, "") in undefined
+            ),
         }
         if await in_thread(lambda: self._directory.apply(wanted, could_be_held)):
             log.info(
@@ -119,16 +144,23 @@ class Sync:
     def _document(self, served: Served) -> bytes:
         return served.form(self._settings.scope.cache_duration).render()
 
-    def _definitions(self, entity_ids: dict[Key, list[str]]) -> tuple[dict[str, Json], set[str]]:
-        """Also returns the paths of those whose output could not be read: an earlier run's file must stay."""
-        scope, members = self._settings.scope, self._view.members
-        found, unread, complaints = {}, set(), set()
-        for key, identity in identities((m.registration for m in members.values()), scope.trusted_namespaces).items():
-            registration, is_trusted, path = (
-                members[key].registration,
-                members[key].claimant.trusted,
-                f"services/{identity.file_name}",
+    def _is_live(self, member: Member) -> bool:
+        return self._view.members.get(member.registration.key) is member
+
+    def _refuse_to_wipe(self) -> None:
+        count, scope = sum(path.startswith("metadata/") for path in self._directory.ours), self._settings.scope
+        if count >= _SUSPICIOUSLY_MANY and not self._view.members and not self._settings.allow_empty:
+            raise CannotRun(
+                f"{self._settings.directory} has {count} entities, and there is no registration at all in the realm "
+                f"{scope.realm}; nothing was changed. Check --realm, --namespace and --selector, or give --allow-empty"
             )
+
+    def _definitions(self, delivered: dict[Key, tuple[Member, list[str]]]) -> dict[str, File]:
+        scope = self._settings.scope
+        members = self._view.members | {key: member for key, (member, _) in delivered.items()}
+        found, complaints = {}, set()
+        for key, identity in identities((m.registration for m in members.values()), scope.trusted_namespaces).items():
+            registration, is_trusted = members[key].registration, members[key].claimant.trusted
             cas = registration.spec.cas
             if why := refusal(registration, is_trusted):
                 complaints.add((key, f"no CAS service definition is written: {why}"))
@@ -136,29 +168,28 @@ class Sync:
             if cas and cas.id not in (None, identity.id):
                 why = "another registration has it" if is_trusted else "its namespace is not trusted"
                 complaints.add((key, f"cas.id is not used: {why}"))
-            if not members[key].is_known and path in self._directory.ours:
-                unread.add(path)
-            elif key in entity_ids:
-                found[path] = definition(
-                    registration, identity, is_trusted, entity_ids[key], self._location, scope.cache_duration
+            if key in delivered:
+                content = definition(
+                    registration, identity, is_trusted, delivered[key][1], self._location, scope.cache_duration
                 )
+                found[f"services/{identity.file_name}"] = File(content, partial(_json, content), str(key))
         for key, complaint in sorted(complaints - self._complaints):
             log.warning("%s", complaint, extra={"registration": str(key)})
         self._complaints = complaints
-        return found, unread
+        return found
 
-    def _might_hold(self, path: str, now: float) -> bool:
-        """A file from an earlier run is the last good copy of output that is out of step now, until it expires."""
-        if not path.startswith("metadata/") or not self._view.might_hold(Path(path).stem, None):
-            return False
+    def _last_good(self, path: str, now: float) -> str | None:
+        """The entityID in a file from an earlier run, if a fault hides its output now. It stays until it expires."""
+        key, namespace = Path(path).stem, self._directory.owners.get(path, "").partition("/")[0] or None
+        if not path.startswith("metadata/") or not self._view.might_hold(key, None, namespace):
+            return None
         try:
             form = Published.split((self._directory.root / path).read_bytes())
             entity_id = entity_id_in(form)
         except (OSError, ValueError, SyntaxError):
-            return False
-        return (form.valid_until is None or form.valid_until > now) and self._view.might_hold(
-            Path(path).stem, entity_id
-        )
+            return None
+        is_valid = form.valid_until is None or form.valid_until > now
+        return entity_id if is_valid and self._view.might_hold(key, entity_id, namespace) else None
 
     async def _reload(self) -> bool:
         url = self._settings.reload_url
@@ -188,7 +219,11 @@ async def sync(settings: Settings) -> None:
             if not await lifecycle.run(view.run(), syncing.once()):
                 raise CannotRun("stopped before the directory was complete")
             return
-        probes = Probes(lambda: None, lambda: None if syncing.has_synced else "the directory is not complete yet")
+        registry = CollectorRegistry()
+        registry.register(view.namespaces)
+        probes = Probes(
+            lambda: None, lambda: None if syncing.has_synced else "the directory is not complete yet", registry
+        )
         async with listening(settings.metrics_address, probes.handle):
             await lifecycle.run(view.run(), syncing.follow(), syncing.keep_reloading())
     except OSError as error:

@@ -8,21 +8,26 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 
 from saml_operator.api import names
+from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.delivery.entities import Served, read_entities
+from saml_operator.delivery.member import Member as Member
 from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, ApiError, Cluster, data_of
+from saml_operator.kube.namespaces import Namespaces
+from saml_operator.kube.output import vouched_part
 from saml_operator.kube.watch import Watch
-from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
 from saml_operator.resolution.ownership import Claimant, winner
 from saml_operator.resolution.shards import digest_of
 
 _CATCH_UP_SECONDS = 2
+# How long a deleted registration's entities wait for a successor to appear.
+_LINGER_SECONDS = 3
 _INLINE_BYTES = 64 * 1024
 log = logging.getLogger(__name__)
 
@@ -36,17 +41,6 @@ class Scope:
     cache_duration: float = 60
 
 
-@dataclass
-class Member:
-    registration: Registration
-    claimant: Claimant
-    # By ConfigMap name and digest: the contents that its status vouches for, as far as they have been seen.
-    contents: dict[tuple[str, str], dict[str, Served]] = field(default_factory=dict)
-    entities: dict[str, Served] = field(default_factory=dict)
-    # Whether all of its output has been seen at least once. Until then its silence proves nothing.
-    is_known: bool = False
-
-
 class View:
     def __init__(self, cluster: Cluster, scope: Scope) -> None:
         self.scope = scope
@@ -56,6 +50,11 @@ class View:
         self._cluster = cluster
         self._publishers: dict[str, tuple[Key, ...]] = {}
         self._unknown: set[Key] = set()
+        self._in_doubt: set[Key] = set()
+        # Entities on their way from one registration to another: their last publisher, and when it let them go.
+        self._in_transit: dict[str, tuple[Member, float]] = {}
+        # The namespace and uid that each withdrawn entity was last published by.
+        self._withdrawn: dict[str, tuple[str, str]] = {}
         # The digest that each labelled ConfigMap has now. Content that nobody vouches for is not kept.
         self._digests: dict[Key, str] = {}
         self._listed_by: defaultdict[Key, set[Key]] = defaultdict(set)
@@ -71,15 +70,16 @@ class View:
                 for name in scopes
             ],
         )
+        self.namespaces = Namespaces(scope.namespaces, [watch for watches in self._stages for watch in watches])
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._read_again())
+            for part in (self._read_again(), self._end_transits(), self.namespaces.report()):
+                tasks.create_task(part)
             for watches in self._stages:
                 for watch in watches:
                     tasks.create_task(watch.run())
-                for watch in watches:
-                    await watch.listed.wait()
+                await self.namespaces.listed(watches)
             # The two lists are moments apart. If a write fell between them, the watches are about to close the gap.
             deadline = time.monotonic() + _CATCH_UP_SECONDS
             while self._unknown and time.monotonic() < deadline:
@@ -95,19 +95,49 @@ class View:
 
     @property
     def is_connected(self) -> bool:
-        return self.ready.is_set() and all(watch.failing_since is None for watches in self._stages for watch in watches)
+        refused, watches = self.namespaces.refused(), (watch for watches in self._stages for watch in watches)
+        return self.ready.is_set() and all(
+            watch.failing_since is None or watch.namespace in refused for watch in watches
+        )
+
+    @property
+    def unread_namespaces(self) -> set[str]:
+        """Those that have been refused ever since the start."""
+        return {w.namespace for watches in self._stages for w in watches if w.namespace and not w.listed.is_set()}
+
+    @property
+    def is_whole(self) -> bool:
+        """False when a list of all entities would leave out some that were published, and that a fault hides."""
+        for member in map(self.members.__getitem__, self._in_doubt):
+            registration = member.registration
+            has_unproven_output = (
+                not registration.status.config_maps
+                and Key(registration.key.namespace, registration.target_name) in self._digests
+            )
+            is_covered = any(
+                former.registration.key.namespace == registration.key.namespace
+                for former, _ in self._in_transit.values()
+            )
+            if not member.is_known or member.lacks_lost_output or (has_unproven_output and not is_covered):
+                return False
+        return True
 
     def find(self, key: str, now: float) -> tuple[Member, Served] | None:
         """By the SHA-1 of the entityID. When the owner's copy has expired, another's does not take its place."""
         publishers = self._publishers.get(key)
-        if not publishers:
+        if publishers:
+            owner = (
+                publishers[0] if len(publishers) == 1 else winner([self.members[k].claimant for k in publishers]).key
+            )
+            member = self.members[owner]
+        elif key in self._in_transit:
+            member = self._in_transit[key][0]
+        else:
             return None
-        owner = publishers[0] if len(publishers) == 1 else winner([self.members[k].claimant for k in publishers]).key
-        member = self.members[owner]
         return None if member.entities[key].is_expired(now) else (member, member.entities[key])
 
     def entries(self, now: float) -> Iterator[tuple[str, Member, Served]]:
-        for key in sorted(self._publishers):
+        for key in sorted(self._publishers.keys() | self._in_transit.keys()):
             if found := self.find(key, now):
                 yield key, *found
 
@@ -115,13 +145,17 @@ class View:
         found = (self.find(key, now) for key in sorted(member.entities))
         return [served for owner, served in filter(None, found) if owner is member]
 
-    def might_hold(self, key: str, entity_id: str | None) -> bool:
-        """Whether output that this process has never been able to read could hold the entity."""
-        for name in self._unknown:
-            spec = self.members[name].registration.spec
-            if entity_key(spec.entity_id) == key if spec.entity_id else entity_id is None or spec.covers(entity_id):
-                return True
-        return False
+    def might_hold(self, key: str, entity_id: str | None, namespace: str | None = None) -> bool:
+        """Whether a fault may be why the entity is missing. `namespace` is where it was last published, if known."""
+        namespace, uid = self._withdrawn.get(key, (namespace, None))
+        if key in self._publishers:
+            return False
+        unread = self.unread_namespaces
+        return bool(namespace in unread if namespace else unread) or any(
+            member.registration.uid != uid and namespace in (None, name.namespace) and member.covers(key, entity_id)
+            for name in self._in_doubt
+            for member in (self.members[name],)
+        )
 
     async def _on_registration(self, key: Key, body: Json | None) -> None:
         old = self.members.get(key)
@@ -135,8 +169,11 @@ class View:
                 if not self._listed_by[name]:
                     del self._listed_by[name]
             if new is None or new.uid != old.registration.uid:
-                self._serve(old, {})
+                self._serve(
+                    old, {}, may_be_moving=new is not None or body is None or "deletionTimestamp" in body["metadata"]
+                )
                 self._unknown.discard(key)
+                self._in_doubt.discard(key)
                 del self.members[key]
         if new:
             claimant = Claimant.of(new, key.namespace in self.scope.trusted_namespaces)
@@ -160,20 +197,28 @@ class View:
         return [member for member in members if content not in member.contents and content in self._vouched(member)]
 
     def _vouched(self, member: Member) -> list[tuple[str, str]]:
-        entries = member.registration.status.vouched()
+        status = member.registration.status
+        entries = [*(status.lost_config_maps or ()), *status.vouched()]
         return [(entry.name, entry.digest) for entry in entries if entry.realm == self.scope.realm]
 
     async def _on_config_map(self, name: Key, body: Json | None) -> None:
         if body is None:
             self._digests.pop(name, None)
             return
-        data = data_of(body)
-        self._digests[name] = digest = digest_of(data)
-        await self._take(name, body, data, digest)
+        self._digests[name] = digest_of(data_of(body))
+        await self._take(name, body)
 
-    async def _take(self, name: Key, body: Json, data: dict[str, bytes], digest: str) -> None:
-        if not self._wanting(name, digest):
+    async def _take(self, name: Key, body: Json) -> None:
+        members = (self.members[key] for key in self._listed_by.get(name, ()))
+        wanted = {
+            digest
+            for member in members
+            for held, digest in self._vouched(member)
+            if held == name.name and (held, digest) not in member.contents
+        }
+        if not wanted or not (part := vouched_part(body, wanted)):
             return
+        digest, data = part
         read = partial(read_entities, body, data)
         entities = read() if sum(map(len, data.values())) < _INLINE_BYTES else await in_thread(read)
         for member in self._wanting(name, digest):
@@ -181,13 +226,32 @@ class View:
             self._update(member)
             self.changed.set()
 
+    async def _end_transits(self) -> None:
+        while True:
+            await asyncio.sleep(0.25)
+            overdue = time.monotonic() - _LINGER_SECONDS
+            neighbours: dict[str, list[Member]] = {}
+            for key, (former, since) in list(self._in_transit.items()):
+                namespace = former.registration.key.namespace
+                if since > overdue:
+                    continue
+                if namespace not in neighbours:
+                    neighbours[namespace] = [
+                        member
+                        for name, member in self.members.items()
+                        if name.namespace == namespace
+                        and (name in self._in_doubt or member.registration.status.skipped)
+                    ]
+                if not any(member.succeeds(former, former.entities[key].entity_id) for member in neighbours[namespace]):
+                    del self._in_transit[key]
+                    self.changed.set()
+
     async def _read_again(self) -> None:
         while True:
             name = await self._to_read.get()
             try:
                 if self._wanting(name) and (body := await self._cluster.get("configmaps", name)):
-                    data = data_of(body)
-                    await self._take(name, body, data, digest_of(data))
+                    await self._take(name, body)
             except ApiError as error:
                 log.warning("reading the ConfigMap %s: %s; retrying", name, error)
                 self._to_read.put_nowait(name)
@@ -205,15 +269,27 @@ class View:
         entities = {} if is_in_step else dict(member.entities)
         for content in member.contents.values():
             entities |= content
-        self._serve(member, entities)
+        spec, lost = member.registration.spec, {(entry.name, entry.digest) for entry in status.lost_config_maps or ()}
+        if lost:
+            entities = {key: served for key, served in entities.items() if spec.covers(served.entity_id)}
+        has_lost_a_conflict = any(skip.reason == Reason.ENTITY_CONFLICT for skip in status.skipped or ())
+        self._serve(member, entities, may_be_moving=has_lost_a_conflict)
+        member.lacks_lost_output = not lost <= member.contents.keys()
         member.is_known |= is_in_step
         (self._unknown.discard if member.is_known else self._unknown.add)(member.registration.key)
+        (self._in_doubt.add if member.is_in_doubt else self._in_doubt.discard)(member.registration.key)
 
-    def _serve(self, member: Member, entities: dict[str, Served]) -> None:
-        owner = member.registration.key
+    def _serve(self, member: Member, entities: dict[str, Served], may_be_moving: bool) -> None:
+        owner, former = member.registration.key, replace(member)
         for key in entities.keys() - member.entities.keys():
             self._publishers[key] = (*self._publishers.get(key, ()), owner)
+            self._in_transit.pop(key, None)
+            self._withdrawn.pop(key, None)
         for key in member.entities.keys() - entities.keys():
             if rest := tuple(other for other in self._publishers.pop(key) if other != owner):
                 self._publishers[key] = rest
+                continue
+            self._withdrawn[key] = owner.namespace, member.registration.uid
+            if may_be_moving:
+                self._in_transit[key] = former, time.monotonic()
         member.entities = entities

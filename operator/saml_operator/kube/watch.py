@@ -32,6 +32,9 @@ class Watch:
         on_listed: Callable[[], None] | None = None,
     ) -> None:
         self.name = f"{plural} in {namespace or 'all namespaces'}"
+        self.namespace = namespace
+        # The API server answered 403, as it does for a namespace that was deleted with our Role in it.
+        self.is_refused = False
         self.listed = asyncio.Event()
         self.versions: dict[Key, int] = {}
         # The monotonic time since which it has had no working stream.
@@ -57,6 +60,8 @@ class Watch:
                 # Only "no answer" leaves the place in the history valid. After a 410, or a fault of ours, list again.
                 if not isinstance(error, ApiError) or error.status not in (0, 429):
                     self._resume_from = None
+                if isinstance(error, ApiError) and error.status:
+                    self.is_refused = error.status == 403
                 if self.failing_since is None:
                     self.failing_since = time.monotonic()
                     log.warning("watching %s: %s; retrying", self.name, _explain(error))
@@ -86,7 +91,7 @@ class Watch:
                 if event is None:
                     if self.failing_since is not None:
                         log.info("watching %s again", self.name)
-                    self.failing_since = None
+                    self.failing_since, self.is_refused = None, False
                     continue
                 body = event["object"]
                 if event["type"] == "ERROR":

@@ -62,6 +62,10 @@ def der_blocks(data: bytes) -> list[bytes]:
     return wanted
 
 
+def fingerprint_of(der: bytes) -> str:
+    return hashlib.sha256(der).hexdigest()
+
+
 def to_pem(der: bytes) -> str:
     return f"-----BEGIN CERTIFICATE-----\n{base64.encodebytes(der).decode()}-----END CERTIFICATE-----\n"
 
@@ -95,7 +99,12 @@ def load_public_keys(data: bytes) -> list[PublicKey]:
 
 
 def earliest_certificate_expiry(body: bytes) -> float | None:
-    """Of an entity's body, which has no comment or CDATA for a tag to hide in. Unreadable certificates do not count."""
+    """Of an entity's body. Unreadable certificates do not count."""
+    return earliest(*map(expiry_of, certificates_in(body)))
+
+
+def certificates_in(body: bytes) -> list[bytes]:
+    """What each X509Certificate decodes to. A body has no comment or CDATA for a tag to hide in."""
     texts, end = set(), 0
     # Plain searches are many times as fast as a regular expression, and this runs for every published entity.
     while (name := body.find(_IN_BODY, end)) >= 0 and (start := body.find(b">", name)) >= 0:
@@ -103,15 +112,12 @@ def earliest_certificate_expiry(body: bytes) -> float | None:
         if end < 0:
             break
         texts.add(body[start + 1 : end])
-    expiries = []
+    found = []
     for text in texts:
-        if len(text) < _SHORTEST_CERTIFICATE:
-            continue
-        with contextlib.suppress(binascii.Error):
-            expiries.append(
-                expiry_of(binascii.a2b_base64((text.replace(b"&#13;", b"") if b"&" in text else text) + b"=="))
-            )
-    return earliest(*expiries)
+        if len(text) >= _SHORTEST_CERTIFICATE:
+            with contextlib.suppress(binascii.Error):
+                found.append(binascii.a2b_base64((text.replace(b"&#13;", b"") if b"&" in text else text) + b"=="))
+    return found
 
 
 def expiry_of(der: bytes) -> float | None:

@@ -33,6 +33,8 @@ class Trust:
     require_signed_root: bool = True
     allow_sha1: bool = False
     max_validity: float | None = None
+    revoked_keys: tuple[PublicKey, ...] = ()
+    revoked_fingerprints: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +47,8 @@ class Seal:
     digest: bytes
     # None for URI="", which covers the whole document, processing instructions around the root included.
     element_id: str | None
+    # Those in KeyInfo that hold the signer's key. No signature covers them.
+    certificates: tuple[bytes, ...] = ()
 
     def new_digest(self) -> StreamingDigest:
         return StreamingDigest(self.algorithm, self.form)
@@ -88,8 +92,10 @@ def open_seal(signature: Element, trust: Trust) -> Seal:
         raise Failure(
             Reason.WEAK_ALGORITHM, "it is signed with SHA-1; ask the publisher for SHA-256, or set verify.allowSHA1"
         )
+    key, certificates = _signer(signature, canonical, method, trust)
     seal = Seal(
-        signer=_signer(signature, canonical, method, trust).id,
+        signer=key.id,
+        certificates=certificates,
         algorithm=algorithm,
         form=_reference_form(reference),
         digest=_value(_only(reference, "DigestValue")),
@@ -188,7 +194,9 @@ class _KeyVerifier(XMLVerifier):
         return True
 
 
-def _signer(signature: Element, signed_info: bytes, method: SignatureMethod, trust: Trust) -> PublicKey:
+def _signer(
+    signature: Element, signed_info: bytes, method: SignatureMethod, trust: Trust
+) -> tuple[PublicKey, tuple[bytes, ...]]:
     value = _value(_only(signature, "SignatureValue"))
     offered = {hashlib.sha256(der).hexdigest(): der for der in key_info_certificates(signature)}
     claimed = {}
@@ -196,9 +204,14 @@ def _signer(signature: Element, signed_info: bytes, method: SignatureMethod, tru
         with contextlib.suppress(ValueError):
             claimed[name] = public_key_of(der)
     keys = [*trust.keys, *(key for name, key in claimed.items() if name in trust.fingerprints)]
-    for key in keys:
+    revoked = [*trust.revoked_keys, *(key for name, key in claimed.items() if name in trust.revoked_fingerprints)]
+    for key in (*keys, *revoked):
         if _KeyVerifier().signed(signed_info, value, method, key):
-            return key
+            if key in revoked:
+                raise Failure(
+                    Reason.SIGNER_REVOKED, "a key in verify.revoked signed it; its publisher must use a new one"
+                )
+            return key, tuple(offered[name] for name, held in claimed.items() if held == key)
     if any(key in keys for key in claimed.values()):
         raise invalid(_CHANGED)
     claim = f" (its KeyInfo names the certificate with SHA-256 {next(iter(offered))})" if offered else ""

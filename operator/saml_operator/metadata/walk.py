@@ -35,6 +35,12 @@ class Document:
     valid_until: float | None = None
     # What the root's signature, checked or not, says about its signer. None when there is no signature.
     claimed_certificates: list[bytes] | None = None
+    # By key id: the keys whose signatures held, and the certificates that came with them.
+    signers: dict[str, set[bytes]] = field(default_factory=dict)
+
+    def signed_by(self, seal: Seal) -> str:
+        self.signers.setdefault(seal.signer, set()).update(seal.certificates)
+        return seal.signer
 
 
 @dataclass
@@ -157,6 +163,7 @@ class Walk:
         self._cover = None
         try:
             cover.check(group.signatures)
+            self._document.signed_by(cover.seal)
             self._document.is_signed = not self._groups
         except Failure as failure:
             if not self._groups:
@@ -276,4 +283,4 @@ class Walk:
             return ""
         if element.find(xml.SIGNATURE) is None:
             raise group.unsigned.detached() if group else Failure(Reason.SIGNATURE_MISSING, "it is not signed")
-        return check_entity_signature(element, self._trust).signer
+        return self._document.signed_by(check_entity_signature(element, self._trust))

@@ -1,6 +1,7 @@
 """Shares downloads. Registrations with the same location, credentials and trust use one `Slot`."""
 
 import asyncio
+import math
 import time
 import weakref
 from collections import OrderedDict
@@ -14,6 +15,8 @@ from saml_operator.resolution.feed import SMALL, Feed
 NEVER = float("-inf")
 # A failure is handed to others for this long, so that 200 registrations do not each download one bad feed.
 _FAILURE_SECONDS = 10
+# How long a download that is under way may hold up the one that has to follow it.
+PATIENCE_SECONDS = 10
 _INDEXED_ENTITIES = 50_000
 
 
@@ -31,10 +34,11 @@ class Check:
 
 @dataclass(eq=False)
 class _Flight:
+    # Infinite until it starts, so that whoever comes before then can join it.
     started: float
     bypasses_caches: bool
     timeout: float
-    task: "asyncio.Task[None]"
+    task: "asyncio.Task[None]" = field(init=False)
     waiters: int = 0
 
 
@@ -83,14 +87,15 @@ class Slot:
     async def refresh(
         self, need: Need, load: Callable[[Feed | None], Awaitable[Feed]], clock: Callable[[], float]
     ) -> None:
-        """Joins a download that is under way, or starts one. It is cancelled when nobody waits for it."""
+        """Joins a download that is under way, or the one that is to follow it. It is cancelled when nobody waits for
+        it."""
         flight = next(
             (f for f in self._flights if f.timeout == need.timeout and need.allows(f.started, f.bypasses_caches)), None
         )
         if flight is None:
-            started = time.monotonic()
-            task = asyncio.create_task(self._fly(started, need, load, clock))
-            flight = _Flight(started, need.invalidated is not None, need.timeout, task)
+            flight = _Flight(math.inf, need.invalidated is not None, need.timeout)
+            ahead = [other.task for other in self._flights if other.timeout == need.timeout]
+            flight.task = asyncio.create_task(self._fly(flight, ahead, load, clock))
             self._flights.append(flight)
         flight.waiters += 1
         try:
@@ -102,9 +107,16 @@ class Slot:
                 self._flights = [other for other in self._flights if other is not flight]
 
     async def _fly(
-        self, started: float, need: Need, load: Callable[[Feed | None], Awaitable[Feed]], clock: Callable[[], float]
+        self,
+        flight: _Flight,
+        ahead: "list[asyncio.Task[None]]",
+        load: Callable[[Feed | None], Awaitable[Feed]],
+        clock: Callable[[], float],
     ) -> None:
-        bypass = need.invalidated is not None
+        if ahead:
+            await asyncio.wait(ahead, timeout=PATIENCE_SECONDS)
+        started = flight.started = time.monotonic()
+        bypass = flight.bypasses_caches
         feed, failure = None, None
         try:
             feed = await load(self.feed if self.feed and not bypass and self.feed.is_intact() else None)
@@ -113,7 +125,7 @@ class Slot:
         newer = self.check
         if newer and newer.started > started and not (newer.failure and feed):
             return
-        self.check = Check(started, time.monotonic(), clock(), bypass, need.timeout, failure)
+        self.check = Check(started, time.monotonic(), clock(), bypass, flight.timeout, failure)
         if feed:
             if self.feed is None or feed.validator != self.feed.validator:
                 self.changed = self.check.finished

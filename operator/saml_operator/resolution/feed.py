@@ -39,6 +39,8 @@ class Feed:
         self.is_signed_aggregate = root is not None and root.is_signed and root.is_aggregate
         self.valid_until = _document_expiry(root) if root else None
         self.cache_duration = shortest_cache_duration(index.values())
+        # By key id, with the certificates that came with its signatures.
+        self.signers: dict[str, set[bytes]] = {}
         self._spool = spool
         self._index: dict[str, Entity] | None = index
         self._index_at = spool.size
@@ -93,6 +95,7 @@ def build_feed(
     spool = FileSpool(directory)
     index: dict[str, Entity] = {}
     skipped: list[Skip] = []
+    signers: dict[str, set[bytes]] = {}
     document, size = None, 0
     try:
         for raw in reply.documents:
@@ -109,6 +112,8 @@ def build_feed(
                 skipped.append(Skip(failure.entity_id, failure.reason, f"{raw.name}: {failure.message}", raw.name))
                 continue
             skipped += document.skipped
+            for signer, certificates in document.signers.items():
+                signers.setdefault(signer, set()).update(certificates)
             for entity in document.entities:
                 if index.setdefault(entity.entity_id, entity) is not entity:
                     skipped.append(Skip(entity.entity_id, Reason.INVALID_METADATA, _DUPLICATE, is_duplicate=True))
@@ -120,7 +125,9 @@ def build_feed(
             if not skipped:
                 raise Failure(Reason.INVALID_METADATA, "it holds no documents; check where it points")
             raise Failure(skipped[0].reason, skipped[0].message)
-        return Feed(spool, index, skipped, None if reply.is_collection else document, reply)
+        feed = Feed(spool, index, skipped, None if reply.is_collection else document, reply)
+        feed.signers = signers
+        return feed
     finally:
         with contextlib.suppress(OSError):
             spool.finish()

@@ -23,6 +23,7 @@ from saml_operator.resolution.cache import NEVER, FeedCache, Holding, Need
 from saml_operator.resolution.feed import Feed, build_feed
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.schedule import refresh_interval
+from saml_operator.resolution.signers import NO_SIGNERS, Signers
 from saml_operator.sources import kinds
 from saml_operator.sources.base import Context, Location, References
 from saml_operator.sources.support.references import read_trust
@@ -157,12 +158,23 @@ class Fetcher:
             self._cache.keep(registration.key, holding)
         return any(slot.changed > holding.seen.get(key, NEVER) for key, slot in holding.slots.items())
 
+    async def signers(self, registration: Registration) -> Signers:
+        is_verified = any(source.verify for source in registration.spec.sources)
+        return await Signers.read(self._context(registration)) if is_verified else NO_SIGNERS
+
+    def forget(self, registration: Registration, source_id: str) -> None:
+        if holding := self._cache.peek(registration.key):
+            holding.accepted.pop(source_id, None)
+
+    def _context(self, registration: Registration) -> Context:
+        reach = Reach(self._policy.guard_for(registration.key.namespace), self._policy.sources.limits, self._directory)
+        return Context(registration, self._references, self._policy.sources, reach)
+
     async def _locate(
         self, registration: Registration, source: Source
     ) -> tuple[Trust | None, list[tuple[str, Location]]]:
-        guard = self._policy.guard_for(registration.key.namespace)
-        reach = Reach(guard, self._policy.sources.limits, self._directory)
-        context = Context(registration, self._references, self._policy.sources, reach)
+        context = self._context(registration)
+        guard = context.reach.guard
         try:
             locations = await kinds.locate(source, context)
         except OSError as error:

@@ -10,10 +10,11 @@ from saml_operator.api.status import Observed, Status
 from saml_operator.resolution.cache import FeedCache
 from saml_operator.resolution.draft import Draft
 from saml_operator.resolution.fetch import Fetcher, Observer, SourceResult
+from saml_operator.resolution.outcome import Output
 from saml_operator.resolution.ownership import Claimant, Claims
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.provenance import describe
-from saml_operator.resolution.report import Outcome, Output, report
+from saml_operator.resolution.report import report
 from saml_operator.resolution.selection import check_bound
 from saml_operator.resolution.shards import lay_out, target_conflict
 from saml_operator.resolution.steps import resolve
@@ -56,7 +57,8 @@ async def resolve_all(
     contenders = zip(claimants, registrations, answers, strict=True)
     for claimant, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
         key, spec = registration.key, registration.spec
-        draft = resolve(Draft(registration, results, [], policy, bounds.get(key.namespace), clock()))
+        signers = await fetcher.signers(registration)
+        draft = resolve(Draft(registration, results, [], policy, bounds.get(key.namespace), clock(), signers, Status()))
         selection = draft.selection
         claims.enrol(claimant)
         claims.claim(key, spec.realm, selection)
@@ -71,6 +73,6 @@ async def resolve_all(
             taken.add(Key(key.namespace, shard.name))
             if write:
                 write(Key(key.namespace, shard.name), data)
-        outcome = Outcome(results, selection, output, Observed(), not spec.suspend, draft.blocker)
+        outcome = draft.outcome(output, Observed(), not spec.suspend)
         statuses[key] = report(registration, outcome, policy, clock()).model_copy(update={"observed": None})
     return statuses

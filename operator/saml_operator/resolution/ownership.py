@@ -2,15 +2,18 @@
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from saml_operator.api.registration import Key, Registration
 from saml_operator.metadata.entity import entity_key
-from saml_operator.resolution.selection import Selection
+from saml_operator.resolution.selection import Chosen, Selection
 
 # A realm and the SHA-1 of an entityID.
 Title = tuple[str, str]
+# The ConfigMap, in another namespace and with no owner, that shows an entity to have been published there.
+EarlierOwner = Callable[[Chosen], Key | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,8 +104,9 @@ class Claims:
         self._reserved.set(key, self._naming.titles(key) & {reserved})
         self._waiting.set(key, waiting)
 
-    def review(self) -> None:
-        for key, claimant in self._claimants.items():
+    def review(self, keys: Iterable[Key] | None = None) -> None:
+        for key in self._claimants if keys is None else keys:
+            claimant = self._claimants[key]
             self._reserve(self._naming.titles(key))
             if any(self._rival(claimant, title) for title in self._publishing.titles(key)):
                 self.unsettle(key, displaced=True)
@@ -112,43 +116,69 @@ class Claims:
     def withdraw(self, key: Key) -> None:
         self._naming.set(key, ())
         self._waiting.set(key, ())
+        inherited: defaultdict[Key, set[Title]] = defaultdict(set)
         freed = self._publishing.set(key, ()) | self._reserved.set(key, ())
         self._claimants.pop(key, None)
+        for title in freed:
+            # The namespace keeps it for as long as it takes a successor there to publish it.
+            for heir in self._waiting.keys(title):
+                if heir.namespace == key.namespace:
+                    inherited[heir].add(title)
+        for heir, titles in inherited.items():
+            self._publishing.set(heir, self._publishing.titles(heir) | titles)
         self.unsettled.discard(key)
         self.displaced.discard(key)
         self._notify_waiting(freed)
 
-    def claim(self, key: Key, realm: str, selection: Selection) -> None:
+    def claim(self, key: Key, realm: str, selection: Selection, earlier_owner: EarlierOwner | None = None) -> None:
         """Takes out of the selection what is another's, and holds the rest beside what is still published."""
         claimant, lost = self._claimants[key], []
-        for name in list(selection.chosen):
+        for name, chosen in list(selection.chosen.items()):
             if rival := self._rival(claimant, (realm, name)):
-                lost.append((realm, name))
-                selection.give_up(
-                    name, f"it belongs to {rival.key} in the realm {realm}; remove it there, or use another realm"
-                )
+                why = f"it belongs to {rival.key} in the realm {realm}; remove it there, or use another realm"
+            elif (
+                earlier_owner
+                and not claimant.trusted
+                and not self._holders((realm, name))
+                and (output := earlier_owner(chosen))
+            ):
+                why = f"it belongs to the ConfigMap {output}, which waits for its registration; delete that to free it"
+            else:
+                continue
+            lost.append((realm, name))
+            selection.give_up(name, why)
+            selection.has_sibling_rival |= rival is not None and rival.key.namespace == key.namespace
         won = {(realm, name) for name in selection.chosen}
         self._waiting.set(key, lost)
         self._publishing.set(key, self._publishing.titles(key) | won)
         self._reserve(won)
         self.unsettled.discard(key)
         self.displaced.discard(key)
-        for other in {other for title in won for other in self._publishing.keys(title)} - {key}:
-            self.unsettle(other, displaced=True)
 
     @contextlib.contextmanager
-    def claiming(self, registration: Registration, selection: Selection) -> Iterator[None]:
+    def claiming(
+        self, registration: Registration, selection: Selection, earlier_owner: EarlierOwner | None
+    ) -> Iterator[None]:
         """Claims for the writes inside it. If they fail, the registration has to select again."""
-        self.claim(registration.key, registration.spec.realm, selection)
+        self.claim(registration.key, registration.spec.realm, selection, earlier_owner)
         try:
             yield
         except Exception:
             self.unsettled.add(registration.key)
             raise
 
-    def commit(self, key: Key, published: Iterable[Title]) -> None:
-        if key in self._claimants:
-            self._notify_waiting(self._publishing.set(key, published))
+    def commit(self, key: Key, published: Iterable[Title], has_lost_output: bool = False) -> None:
+        """Only now is a weaker claim displaced, so that there is no moment at which neither is published."""
+        if key not in self._claimants:
+            return
+        titles = frozenset(published)
+        self._notify_waiting(
+            self._publishing.set(key, titles | self._publishing.titles(key) if has_lost_output else titles)
+        )
+        for title in titles:
+            for other in self._publishing.keys(title):
+                if other != key and other not in self.displaced and self._rival(self._claimants[other], title):
+                    self.unsettle(other, displaced=True)
 
     def is_reserved(self, key: Key) -> bool:
         return bool(self._reserved.titles(key))
@@ -186,6 +216,8 @@ class Claims:
             self.unsettle(key)
 
     def unsettle(self, key: Key, displaced: bool = False) -> None:
+        if key not in self._claimants:
+            return
         self.unsettled.add(key)
         if displaced:
             self.displaced.add(key)

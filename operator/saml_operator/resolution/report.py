@@ -1,55 +1,26 @@
-"""The status that an outcome leads to. Nothing else decides a condition."""
+"""The status that an outcome leads to."""
 
 import math
 import random
-from dataclasses import dataclass, field
 
-from saml_operator.api.failure import NEEDS_A_PERSON, Failure, Reason
+from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import Condition, ConfigMapStatus, Observed, Skipped, SourceStatus, Status
+from saml_operator.api.status import ConfigMapStatus, Skipped, SourceStatus, Status
 from saml_operator.api.times import earliest
 from saml_operator.metadata.entity import shortest_cache_duration
+from saml_operator.resolution.conditions import ABOUT_RIGHTS, set_conditions
 from saml_operator.resolution.fetch import SourceResult
+from saml_operator.resolution.outcome import Outcome
+from saml_operator.resolution.outcome import Output as Output
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.provenance import origins_of
 from saml_operator.resolution.schedule import next_refresh, refresh_interval
 from saml_operator.resolution.selection import Selection
-from saml_operator.resolution.shards import Summary, content_digest, earliest_expiry
+from saml_operator.resolution.shards import content_digest, earliest_expiry
 
 SKIPPED_SHOWN = 20
-_ABOUT_RIGHTS = (Reason.ENTITY_CONFLICT, Reason.ENTITY_NOT_ALLOWED)
-_EXPIRED = "the last good copy expired and was withdrawn"
-
-
-@dataclass
-class Output:
-    """What is in the ConfigMaps after the writes."""
-
-    entries: list[ConfigMapStatus] = field(default_factory=list)
-    summaries: list[Summary] = field(default_factory=list)
-    failure: Failure | None = None
-
-    def titles(self) -> set[tuple[str, str]]:
-        return {
-            (entry.realm, key)
-            for entry, held in zip(self.entries, self.summaries, strict=True)
-            for key in held.entities
-        }
-
-
-@dataclass(frozen=True)
-class Outcome:
-    results: list[SourceResult]
-    selection: Selection
-    output: Output
-    observed: Observed
-    # False when the sources were not asked: for an expiry, a repair or a change of owner.
-    attempted: bool
-    # Keeps all sources from being used: an unusable spec or bound.
-    blocker: Failure | None = None
-    # Some of the earlier output no longer matched its digest.
-    was_damaged: bool = False
-    is_reserved: bool = False
+# These are worked out in every round, with or without the sources.
+_JUDGED_ANEW = (Reason.SIGNER_REMOVED,)
 
 
 def report(registration: Registration, outcome: Outcome, policy: Policy, now: float) -> Status:
@@ -59,10 +30,20 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
     if outcome.blocker:
         states = old.sources or []
     failure = output.failure or _source_failure(registration, outcome) or selection.failure
+    if outcome.distrust:
+        failure = Failure.joined(
+            [outcome.distrust, *([failure] if failure and failure is not selection.failure else [])]
+        )
     # With no feed at hand nothing new is known about the sources, so what was said of them stands.
     is_blind = not outcome.attempted and not all(result.feed for result in outcome.results)
     refreshed = old.condition("Refreshed")
-    if is_blind and failure is None and refreshed and refreshed.status == "False":
+    if (
+        is_blind
+        and failure is None
+        and refreshed
+        and refreshed.status == "False"
+        and refreshed.reason not in _JUDGED_ANEW
+    ):
         failure = Failure.from_status(refreshed.reason, refreshed.message)
     skipped, skipped_count = _skipped(old if is_blind else None, selection)
     same_selector = old.observed is not None and old.observed.selector == outcome.observed.selector
@@ -75,10 +56,14 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
             "entity_count": count,
             "config_maps": output.entries,
             "pending_config_maps": None,
+            "lost_config_maps": _lost(registration, outcome) or None,
             "digest": content_digest(output.summaries) if count else None,
             "valid_until": earliest_expiry(output.summaries),
             "earliest_certificate_expiry": earliest(
                 *{chosen.certificate_expiry for chosen in selection.chosen.values()}
+            ),
+            "next_certificate_expiry": earliest(
+                *{chosen.next_certificate_expiry for chosen in selection.chosen.values()}
             ),
             "skipped": skipped or None,
             "skipped_count": skipped_count,
@@ -88,21 +73,28 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
             "sources": states or None,
             "observed": outcome.observed,
         }
+        | outcome.fields
     )
     _schedule(status, registration, outcome, failure, policy, now)
-    ready = _ready(registration, status, outcome, failure, now)
-    verdicts = {
-        "Ready": ready,
-        "Refreshed": (False, failure.reason, failure.message)
-        if failure
-        else (True, "Succeeded", "The last refresh succeeded"),
-        "SignatureVerified": _verified(registration, status, failure),
-    }
-    if not ready[0]:
-        verdicts["Stalled" if ready[1] in NEEDS_A_PERSON else "Reconciling"] = (True, *ready[1:])
-    status.conditions = [_condition(kind, *verdict, old, status, now) for kind, verdict in verdicts.items()]
+    set_conditions(status, registration, outcome, failure, now)
     status.model_fields_set.clear()
     return status
+
+
+def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]:
+    """What was published, is gone through no decision of ours, and could not be made again."""
+    old, results = registration.status, outcome.results
+    is_rebuilt = results and all(result.feed for result in results) and not outcome.output.failure
+    # Nobody can tell which of its entities a new policy would allow.
+    if is_rebuilt or old.observed is None or old.observed.policy != outcome.observed.policy:
+        return []
+    return [
+        entry
+        for entry in (*(old.lost_config_maps or ()), *outcome.output.damaged)
+        if entry.realm == registration.spec.realm
+        and entry not in outcome.output.entries
+        and outcome.revoked_keys.isdisjoint(origin.signer for origin in origins_of(entry))
+    ]
 
 
 def _state(result: SourceResult, outcome: Outcome) -> SourceStatus:
@@ -125,67 +117,6 @@ def _source_failure(registration: Registration, outcome: Outcome) -> Failure | N
             return Failure(Reason.SUSPENDED, "spec.suspend keeps it from fetching what it needs; set that to false")
         return Failure(Reason.FETCH_FAILED, "the sources have not answered yet")
     return None
-
-
-Verdict = tuple[bool, str, str]
-
-
-def _ready(
-    registration: Registration, status: Status, outcome: Outcome, failure: Failure | None, now: float
-) -> Verdict:
-    count, old = status.entity_count or 0, registration.status
-    entities = f"{count} {'entity' if count == 1 else 'entities'}"
-    notes = f"; {status.skipped_count} skipped (see status.skipped)" if status.skipped_count else ""
-    if any(origin.lacks_tags for entry in status.config_maps for origin in origins_of(entry)):
-        notes += (
-            "; entity attributes and RegistrationInfo were stripped, as neither the namespace nor the signer is trusted"
-        )
-    if failure is None:
-        return True, "Published", f"Published {entities}{notes}"
-    if not count:
-        return False, *_why_nothing(registration, outcome, failure)
-    stands_in = all(
-        state.accepted_generation is not None and not state.last_good_lost for state in status.sources or ()
-    )
-    if outcome.output.failure:
-        stands_in = (
-            failure.reason != Reason.TARGET_CONFLICT
-            and old.holds("Ready")
-            and old.observed_generation == registration.generation
-            and not outcome.was_damaged
-            and (status.valid_until or math.inf) > now
-        )
-    if stands_in and not outcome.blocker:
-        return True, "ServingLastGood", f"Serving the last good copy of {entities}{notes}. {failure.message}"
-    return False, failure.reason, failure.message
-
-
-def _why_nothing(registration: Registration, outcome: Outcome, failure: Failure) -> tuple[str, str]:
-    own, was = outcome.selection.failure, registration.status.condition("Ready")
-    if outcome.output.failure or own is None:
-        return failure.reason, failure.message
-    if own.reason in _ABOUT_RIGHTS:
-        return own.reason, own.message
-    # Later attempts find nothing left to expire, and must not forget why.
-    expired_before = (
-        was is not None and was.message.startswith(_EXPIRED) and was.observed_generation == registration.generation
-    )
-    if failure is not own and own.reason == Reason.METADATA_EXPIRED:
-        return own.reason, f"{_EXPIRED}; {failure.message}"
-    if expired_before and (any(result.failure for result in outcome.results) or not outcome.attempted):
-        return Reason.METADATA_EXPIRED, f"{_EXPIRED}; {failure.message}"
-    return failure.reason, failure.message
-
-
-def _verified(registration: Registration, status: Status, failure: Failure | None) -> Verdict:
-    origins = [origin for entry in status.config_maps for origin in origins_of(entry)]
-    if origins and all(origin.signer for origin in origins):
-        return True, "Verified", "All that is published is under a valid signature"
-    sources = registration.spec.sources
-    unchecked = {source.id for source in sources if source.verify is None}
-    if failure is None or len(unchecked) == len(sources) or any(origin.source in unchecked for origin in origins):
-        return False, "NotConfigured", "A source has no verify, so its signature is not checked"
-    return False, failure.reason, failure.message
 
 
 def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], int]:
@@ -214,7 +145,7 @@ def _schedule(
         status.next_refresh_time = None
         return
     # Asking the source again does not settle a question of rights. A change in the cluster does, and is watched for.
-    is_retry = failure is not None and failure.reason not in _ABOUT_RIGHTS
+    is_retry = failure is not None and failure.reason not in ABOUT_RIGHTS
     if outcome.attempted:
         status.failure_count = (status.failure_count or 0) + 1 if is_retry else None
         asked_at = earliest(*(result.asked_at for result in outcome.results)) or now
@@ -233,15 +164,3 @@ def _schedule(
         status.next_refresh_time = max(due, math.floor(now) + 1)
     elif not is_retry or outcome.output.failure:
         status.next_refresh_time = earliest(status.next_refresh_time, due)
-
-
-def _condition(kind: str, holds: bool, reason: str, message: str, old: Status, new: Status, now: float) -> Condition:
-    before = old.condition(kind)
-    return Condition(
-        type=kind,
-        status="True" if holds else "False",
-        reason=str(reason),
-        message=message,
-        last_transition_time=before.last_transition_time if before and old.holds(kind) == holds else math.floor(now),
-        observed_generation=max(new.observed_generation, 0),
-    )

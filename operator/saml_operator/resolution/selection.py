@@ -11,7 +11,7 @@ from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
 from saml_operator.api.times import earliest, format_instant
-from saml_operator.metadata.certificates import earliest_certificate_expiry
+from saml_operator.metadata.certificates import certificates_in, expiry_of
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
 from saml_operator.metadata.extract import complete
 from saml_operator.resolution.feed import Feed
@@ -36,6 +36,8 @@ class Chosen(NamedTuple):
     certificate_expiry: float | None
     size: int
     content: bytes
+    # Of those that have not expired.
+    next_certificate_expiry: float | None = None
 
     def render(self) -> bytes:
         return Published(self.entity.body(self.cuts), self.valid_until, self.entity.cache_duration).render()
@@ -48,6 +50,8 @@ class Selection:
     skipped: list[Skip] = field(default_factory=list)
     # Why the one entity that the spec names is missing or stale, or why a pattern has nothing.
     failure: Failure | None = None
+    # Something that it gave up went to its own namespace, as it does for a moment during a rename.
+    has_sibling_rival: bool = False
 
     def give_up(self, key: str, message: str) -> None:
         self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, Reason.ENTITY_CONFLICT, message))
@@ -156,7 +160,7 @@ def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candida
             yield from (Candidate(entity, result.source.id) for entity in held)
             own = _with_broken_successor(own, result.feed, spec)
         yield from own
-        if result.state.accepted_generation is None:
+        if result.state.accepted_generation is None or result.feed is None:
             yield from orphans
     if not results:
         yield from orphans
@@ -217,7 +221,8 @@ class _Judge:
         strip = () if self._trusted or entity.signer in self._trusted_signers else entity.tag_spans
         cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
         form = Published(entity.body(cuts), valid_until, entity.cache_duration)
-        expiry = earliest_certificate_expiry(form.body)
+        expiries = list(map(expiry_of, certificates_in(form.body)))
+        expiry = earliest(*expiries)
         if rules.reject_expired_certificates and expiry is not None and expiry <= self._now:
             return skip(
                 Reason.METADATA_EXPIRED,
@@ -233,6 +238,7 @@ class _Judge:
             expiry,
             len(form.body),
             form.content_digest(),
+            earliest(*(each for each in expiries if each and each > self._now)),
         )
 
 

@@ -30,6 +30,7 @@ class SourcePolicy:
     script_root: Path | None = None
     allow_ambient_credentials: bool = False
     variables: Mapping[str, str] = field(default_factory=dict)
+    allow_trusted_ambient_credentials: bool = False
 
 
 @dataclass(frozen=True)

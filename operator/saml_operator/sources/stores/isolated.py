@@ -79,13 +79,16 @@ async def locate(source: Source, context: Context) -> list[Location]:
     settings = {name: expand(value, policy.variables) for name, value in written.items()}
     connection = await connection_from(context, source, secret)
     address = settings.get("url") or settings.get("endpoint") or ("https://s3.amazonaws.com" if kind == "s3" else "")
+    may_borrow = policy.allow_ambient_credentials or (
+        policy.allow_trusted_ambient_credentials and context.reach.guard.trusted
+    )
     job: Json = {
         "kind": kind,
         "settings": settings,
         "secret": secret,
         **dataclasses.asdict(connection),
         "operator_proxy": operator_proxy(address) if address.startswith("http") else None,
-        "ambient": kind == "s3" and policy.allow_ambient_credentials and not source.secret_ref,
+        "ambient": kind == "s3" and may_borrow and not source.secret_ref,
         "allowed": list(map(str, context.reach.guard.allowed)),
         "denied": list(map(str, context.reach.guard.denied)),
         "trusted": context.reach.guard.trusted,

@@ -18,7 +18,7 @@ from saml_operator.sources.stores.job import Job, fetch_failed
 _SIGNATURES = "signatures.json"
 _ADVICE = {
     "NoSuchBucket": "there is no such bucket",
-    "AccessDenied": "access was denied; check secretRef (the operator's identity needs --allow-ambient-credentials)",
+    "AccessDenied": "access was denied; check secretRef, or see --allow-trusted-ambient-credentials",
     "InvalidAccessKeyId": "the access key is unknown; check secretRef",
     "SignatureDoesNotMatch": "the secret key is wrong; check secretRef",
     "PermanentRedirect": "the bucket is in another region; set s3.region",
