@@ -5,6 +5,7 @@ import yaml
 
 from devtools.control_plane import ROOT
 from saml_operator.api.failure import Reason
+from saml_operator.api.findings import Code
 from saml_operator.api.source import KINDS
 from saml_operator.cli.main import main
 from tests.support.resolving import resolve
@@ -22,9 +23,9 @@ def test_each_kind_has_an_example_that_the_api_server_takes(plane):
     assert [resolve(examples[kind]).reason for kind in ("inline", "generate")] == ["Published"] * 2
 
 
-def test_each_reason_has_its_mend():
+def test_each_reason_and_finding_has_its_mend():
     rows = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "troubleshooting.md").read_text())
-    assert rows == list(Reason)
+    assert rows == [*Reason, *Code]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,6 +4,7 @@ import ipaddress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -17,17 +18,29 @@ class KeyPair:
     certificate: str
 
     @classmethod
-    def new(cls, name: str, days: float = 365, elliptic: bool = False) -> "KeyPair":
-        """Self-signed, and good for TLS on loopback too."""
-        key = ec.generate_private_key(ec.SECP256R1()) if elliptic else rsa.generate_private_key(65537, 2048)
+    def new(
+        cls,
+        name: str,
+        days: float = 365,
+        elliptic: bool = False,
+        issuer: "KeyPair | None" = None,
+        bits: int = 2048,
+        is_authority: bool = False,
+    ) -> "KeyPair":
+        """Self-signed unless it has an issuer, and good for TLS on loopback too."""
+        key = ec.generate_private_key(ec.SECP256R1()) if elliptic else rsa.generate_private_key(65537, bits)
         subject, now = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)]), datetime.now(UTC)
         loopback = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
+        signer: Any = serialization.load_pem_private_key(issuer.key.encode(), None) if issuer else key
+        issued_by = x509.load_pem_x509_certificate(issuer.certificate.encode()).subject if issuer else subject
+        builder = x509.CertificateBuilder(issued_by, subject, key.public_key(), x509.random_serial_number())
+        if is_authority:
+            builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
         certificate = (
-            x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
-            .not_valid_before(now - timedelta(days=30))
+            builder.not_valid_before(now - timedelta(days=30))
             .not_valid_after(now + timedelta(days=days))
             .add_extension(x509.SubjectAlternativeName(loopback), critical=False)
-            .sign(key, hashes.SHA256())
+            .sign(signer, hashes.SHA256())
         )
         pem = serialization.Encoding.PEM
         private = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())

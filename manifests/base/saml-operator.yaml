@@ -86,6 +86,9 @@ spec:
         - jsonPath: '.status.conditions[?(@.type=="Ready")].status'
           name: Ready
           type: string
+        - jsonPath: '.status.conditions[?(@.type=="LoginReady")].status'
+          name: Login
+          type: string
         - jsonPath: '.status.conditions[?(@.type=="SignatureVerified")].status'
           name: Verified
           type: string
@@ -100,6 +103,10 @@ spec:
           type: boolean
         - jsonPath: '.status.conditions[?(@.type=="Ready")].reason'
           name: Reason
+          priority: 1
+          type: string
+        - jsonPath: '.status.conditions[?(@.type=="LoginReady")].reason'
+          name: Login-Reason
           priority: 1
           type: string
         - jsonPath: '.status.nextRefreshTime'
@@ -762,7 +769,7 @@ spec:
               description: What is published, and how the last attempt went.
               properties:
                 conditions:
-                  description: Ready, Refreshed and SignatureVerified; Reconciling or Stalled while not Ready.
+                  description: Ready, Refreshed, SignatureVerified and LoginReady; Reconciling or Stalled while not Ready.
                   items:
                     properties:
                       lastTransitionTime:
@@ -786,7 +793,7 @@ spec:
                           - Unknown
                         type: string
                       type:
-                        description: Ready, Refreshed, SignatureVerified, Reconciling or Stalled.
+                        description: Ready, Refreshed, SignatureVerified, LoginReady, Reconciling or Stalled.
                         type: string
                     required:
                       - type
@@ -835,6 +842,36 @@ spec:
                 failureCount:
                   description: How many attempts in a row have failed.
                   type: integer
+                findingCount:
+                  description: How many there are.
+                  type: integer
+                findings:
+                  description: The first 20 things that will give trouble, errors first.
+                  items:
+                    properties:
+                      code:
+                        description: What was found, as one word.
+                        type: string
+                      entityID:
+                        description: The entity.
+                        type: string
+                      message:
+                        description: 'The element and the mend. Default: .'
+                        type: string
+                      severity:
+                        description: error if no login can work, else warning.
+                        type: string
+                    required:
+                      - entityID
+                      - code
+                      - severity
+                    type: object
+                  type: array
+                findingsByCode:
+                  additionalProperties:
+                    type: integer
+                  description: How many there are of each code.
+                  type: object
                 lastFetchTime:
                   description: When the sources were last asked, with or without success.
                   format: date-time
@@ -980,6 +1017,9 @@ spec:
                         type: string
                       message:
                         description: 'Why it was skipped, for people. Default: .'
+                        type: string
+                      ownerNamespace:
+                        description: For a conflict, the namespace that has it.
                         type: string
                       reason:
                         description: Why it was skipped, as one word.

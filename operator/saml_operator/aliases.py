@@ -7,7 +7,7 @@ from types import ModuleType
 
 # The old name, and the modules that have its names now.
 MOVED = {
-    "sources.connection": ("sources.support.connection", "net.connection"),
+    "sources.connection": ("sources.support.connection", "net.connection", "net.tls"),
     "sources.egress": ("net.egress",),
     "sources.http": ("net.http",),
     "sources.isolated": ("sources.stores.isolated",),

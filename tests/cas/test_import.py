@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 from saml_operator.cas.fields import REPLACED, SERVICE_CLASS
+from saml_operator.cas.importer import Import
 from tests.support.resolving import cli, resolve_all
 from tests.support.saml import CATEGORY, SP, entity, file_of, group, keys, sign, sp, tags
 from tests.support.tools import CORPUS, needs_corpus
@@ -150,3 +151,19 @@ def test_importing_and_then_sync_gives_the_same_policies(box, tmp_path):
         )
 
     assert policies((tmp_path / "idp" / "services").iterdir()) == policies(files)
+
+
+def test_a_template_is_not_guessed_at():
+    service = {
+        "name": "a",
+        "serviceId": "urn:a",
+        "metadataLocation": "http://sp.example.org/md",
+        "templateName": "Signed",
+    }
+    imported = Import(service, "a", None)
+    spec = imported.resource["spec"]
+    assert (spec["suspend"], set(spec["sources"][0]), "template Signed" in imported.notes[0]) == (
+        True,
+        {"url", "verify"},
+        True,
+    )

@@ -1,8 +1,10 @@
+import gzip
+
 import pytest
 import yaml
 
 from tests.support.resolving import LOOPBACK, cli, resolve_all
-from tests.support.saml import SP, entity, group, role, sign, sign_sha1, sp
+from tests.support.saml import SP, after, entity, group, keys, role, sign, sign_sha1, sp
 
 
 def test_a_signed_url(origin):
@@ -37,3 +39,23 @@ def test_a_signed_file_from_windows_still_verifies_inline(tmp_path):
 def test_nothing_is_printed_for_unusable_metadata(origin, document, words):
     done = cli("new", origin.source(document())["url"])
     assert (done.exit_code, done.stdout, words in done.stderr) == (1, "", True)
+
+
+@pytest.mark.parametrize("character", ["\x85", "\u2028", "\u2029", "\ufeff", "\x9f", "\U0001d11e"])
+def test_every_character_is_kept(tmp_path, character):
+    (tmp_path / "sp.xml.gz").write_bytes(
+        gzip.compress(
+            sign(entity(head=f"<a>x {character} y</a>"))
+            .encode()
+            .replace(f"&#x{ord(character):X};".encode(), character.encode())
+        )
+    )
+    (found,) = resolve_all(yaml.safe_load(cli("new", tmp_path / "sp.xml.gz").stdout))
+    assert (found.verified, character in found.xml) == (True, True)
+
+
+def test_it_warns_of_what_will_stop_working_and_prints_no_private_key(tmp_path):
+    (file := tmp_path / "sp.xml").write_text(entity(validUntil=after(86400), certificate=keys("soon", 20).base64))
+    assert all(words in cli("new", file).stdout for words in ("never refreshed", "CertificateExpiring"))
+    file.write_text(entity(certificate=keys().key))
+    assert ((done := cli("new", file)).stdout, "private key" in done.stderr) == ("", True)

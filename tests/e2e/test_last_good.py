@@ -31,7 +31,7 @@ def test_nothing_but_a_good_document_changes_the_output(box, origin, restart):
     ]:
         origin.routes["/metadata"] = route
         status = box.refresh()
-        assert [found["reason"] for found in status["conditions"]] == ["ServingLastGood", reason, "Verified"]
+        assert [found["reason"] for found in status["conditions"][:3]] == ["ServingLastGood", reason, "Verified"]
         assert (status["digest"], box.versions()) == (digest, versions)
     box.edit(refreshInterval="2h")
     assert box.reaches("Published")["entityCount"] == len(box.published()) == 14

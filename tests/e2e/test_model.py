@@ -43,6 +43,7 @@ class World:
             self.box.declare(
                 entity(sp(n), acs="https://evil"), name=f"rival-{n}", namespace=self.box.other, entityID=sp(n)
             )
+            self.box.reaches("EntityConflict", f"rival-{n}", self.box.other)
             wait_for(lambda: self.delivered(n) == [self.version[n]] * 2, "delivery")
 
     def delete(self, n):

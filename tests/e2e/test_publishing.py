@@ -45,8 +45,18 @@ def test_a_real_signed_aggregate(box, origin):
     expected = etree.parse(feed).xpath("//md:EntityDescriptor[md:SPSSODescriptor]/@entityID", namespaces={"md": MD})
     assert box.published() == set(map(file_of, expected))
     header, row = box.plane.kubectl("-n", box.apps, "get", "samlsp").splitlines()
-    assert header.split() == ["NAME", "READY", "VERIFIED", "ENTITIES", "VALID-UNTIL", "SUSPENDED", "AGE", "MESSAGE"]
-    assert row.split()[:4] == ["sp", "True", "True", "137"]
+    assert header.split() == [
+        "NAME",
+        "READY",
+        "LOGIN",
+        "VERIFIED",
+        "ENTITIES",
+        "VALID-UNTIL",
+        "SUSPENDED",
+        "AGE",
+        "MESSAGE",
+    ]
+    assert row.split()[:5] == ["sp", "True", "True", "True", "137"]
 
 
 def test_output_is_owned_labelled_and_leaves_the_resource_alone(box):

@@ -4,7 +4,7 @@ import ssl
 import pytest
 
 from devtools.control_plane import wait_for
-from tests.support.resolving import config_map, resolve
+from tests.support.resolving import config_map, resolve, secret
 from tests.support.saml import DAY, after, condition, entity, file_of, group, keys, sign, sp, verify
 from tests.support.web import hang
 
@@ -84,16 +84,16 @@ def test_a_revoked_key_withdraws_at_once_with_the_source_hanging(box, origin, tm
 
 
 def test_a_revocation_by_reference_reaches_readers_though_the_output_cannot_be_written(box, origin):
-    box.create(config_map("revoked", {"pem": ""}))
+    box.create(secret("revoked", pem=""))
     box.operator()
     server, trust = (
         box.start("serve"),
-        verify(keys("stolen"), revoked=[{"configMapKeyRef": {"name": "revoked", "key": "pem"}}]),
+        verify(keys("stolen"), revoked=[{"secretKeyRef": {"name": "revoked", "key": "pem"}}]),
     )
     box.declare(origin.source(feed("stolen"), verify=trust), entityID=sp(1))
     wait_for(lambda: server.look_up(sp(1)).status_code == 200, "delivery")
     box.deny()
-    box.patch("ConfigMap", "revoked", {"data": {"pem": keys("stolen").certificate}})
+    box.patch("Secret", "revoked", {"stringData": {"pem": keys("stolen").certificate}})
     box.reaches("SignerRevoked")
     wait_for(lambda: server.look_up(sp(1)).status_code == 404, "the withdrawal")
 

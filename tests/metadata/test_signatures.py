@@ -3,6 +3,8 @@ import hashlib
 import re
 
 import pytest
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import padding
 from lxml import etree
 from signxml import XMLSigner
 
@@ -165,3 +167,24 @@ def test_a_signature_after_the_content():
 def test_max_validity(valid_until, reason):
     document = sign(group(entity(), validUntil=valid_until and after(valid_until * DAY)))
     assert checked(document, maxValidity="14d").reason == reason
+
+
+@pytest.mark.parametrize(
+    ("digest", "salt", "reason"),
+    [("sha256", 32, "Published"), ("sha512", 64, "Published"), ("sha256", 20, "SignatureInvalid")],
+)
+def test_rsa_pss_with_parameters(digest, salt, reason):
+    """xmlsec1 has no such method, so SignedInfo is signed again here."""
+    more, root = "http://www.w3.org/2007/05/xmldsig-more#", etree.fromstring(sign(entity()))
+    method = root.find(".//{*}SignatureMethod")
+    method.set("Algorithm", f"{more}rsa-pss")
+    if (digest, salt) != ("sha256", 32):
+        parameters = etree.SubElement(method, f"{{{more}}}RSAPSSParams")
+        etree.SubElement(parameters, f"{{{DS}}}DigestMethod", Algorithm=f"http://www.w3.org/2001/04/xmlenc#{digest}")
+        etree.SubElement(parameters, f"{{{more}}}SaltLength").text = str(salt)
+    algorithm, key = getattr(hashes, digest.upper())(), serialization.load_pem_private_key(keys().key.encode(), None)
+    signed = etree.tostring(etree.fromstring(etree.tostring(method.getparent())), method="c14n", exclusive=True)
+    value = key.sign(signed, padding.PSS(padding.MGF1(algorithm), salt), algorithm)
+    root.find(".//{*}SignatureValue").text = base64.b64encode(value)
+    found = resolve({"inline": etree.tostring(root).decode(), "verify": verify()})
+    assert (found.reason, found.verified or "rsa-pss" in found.message) == (reason, True)

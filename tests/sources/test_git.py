@@ -1,4 +1,5 @@
 import asyncio
+import base64
 import getpass
 import gzip
 import os
@@ -161,3 +162,32 @@ def test_ssh_needs_the_right_host_key(repository, tmp_path):
         assert knowing("host").reason == "Published"
         assert "host key" in knowing("user").message
         assert knowing(None).reason == "ReferenceNotFound"
+
+
+def test_a_token_is_a_password_too_and_a_wrong_one_is_named(repository, origin):
+    repository.commit({"sp.xml": entity()})
+    right = "Basic " + base64.b64encode(b"x-access-token:abc").decode()
+    origin.default = lambda r: repository.backend(r) if r.headers["Authorization"] == right else r.reply(401)
+    source = {"git": {"url": repository.url}, "secretRef": {"name": "login"}}
+    assert resolve(source, secret(token="abc")).reason == "Published"
+    for wrong in (secret(token="x"), secret(username="a", password="x")):
+        assert "refused the credentials" in resolve(source, wrong).message
+    assert "set secretRef" in resolve({"git": source["git"]}).message
+
+
+def test_ca_replaces_the_systems_authorities(repository, tmp_path, monkeypatch):
+    repository.commit({"sp.xml": entity()})
+    pair = keys("server").write(tmp_path)
+    monkeypatch.setenv("SSL_CERT_FILE", str(pair[1]))
+    with Origin(tls=pair) as secure:
+        secure.default, source = repository.backend, {"git": {"url": f"{secure.url}/.git"}}
+        assert resolve(source).reason == "Published"
+        assert "not trusted" in resolve(source | {"ca": {"pem": keys("other").certificate}}).message
+
+
+def test_a_submodule_is_not_taken_for_an_empty_folder(repository):
+    commit = repository.commit({"ours/sp.xml": entity()})
+    repository.git("update-index", "--add", "--cacheinfo", f"160000,{commit},vendors")
+    repository.git("commit", "-qm", "submodule")
+    assert "vendors is a submodule" in resolve({"git": {"url": repository.url}}).message
+    assert resolve({"git": {"url": repository.url, "path": "ours"}}).reason == "Published"

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from devtools.control_plane import free_port
+from devtools.keys import KeyPair
 from saml_operator.api.times import parse_instant
 from saml_operator.net import egress
 from tests.support.resolving import LOOPBACK, resolve, secret
@@ -192,3 +193,42 @@ def test_rest(origin, method, encode):
     assert seen.path == "/rest?entityId=" + SP.replace(":", "%3A").replace("/", "%2F")
     origin.routes["/rest"] = json.dumps(document | {"signature": keys("other").certificate})
     assert resolve(source).reason == "SignatureInvalid"
+
+
+def test_a_cookie_comes_back_on_a_redirect_and_goes_to_no_other_host(origin):
+    def gate(request):
+        if request.headers["Cookie"] == "a=1":
+            return request.reply(302, Location=elsewhere.source(DOCUMENT)["url"])
+        return request.reply(302, Location="/metadata", Set_Cookie="a=1; Path=/")
+
+    with Origin("127.0.0.2") as elsewhere:
+        assert resolve(origin.source(gate), flags=["--allow-network=127.0.0.0/30"]).reason == "Published"
+    assert [seen.headers["Cookie"] for seen in elsewhere.seen] == [None]
+
+
+def test_an_mdq_404_after_a_redirect_withdraws_nothing(origin):
+    origin.default, origin.routes["/maintenance"] = redirect("/maintenance"), 404
+    assert resolve({"mdq": {"baseURL": origin.url}, "allowInsecure": True}).reason == "FetchFailed"
+
+
+def test_tls_errors_say_what_helps(origin, tmp_path):
+    root = KeyPair.new("root", is_authority=True)
+    middle = KeyPair.new("middle", issuer=root, is_authority=True)
+
+    def said(pair, ca, host="127.0.0.1"):
+        with Origin(host, tls=pair.write(tmp_path)) as server:
+            return resolve(
+                server.source(DOCUMENT, ca={"pem": ca.certificate}), flags=["--allow-network=127.0.0.0/30"]
+            ).message
+
+    leaf = KeyPair.new("leaf", issuer=middle)
+    assert "Published" in said(leaf, middle)
+    assert "must send its intermediate" in said(leaf, root)
+    assert "for another name" in said(leaf, middle, "127.0.0.2")
+    assert "has expired; its operator" in said(KeyPair.new("old", -1, issuer=root), root)
+    assert "does not speak TLS" in resolve({"url": origin.url.replace("http", "https"), "allowUnsigned": True}).message
+
+
+def test_ca_counts_for_an_https_proxy(origin, secure):
+    secure.default = DOCUMENT
+    assert resolve(origin.source(500, "/elsewhere", proxy=secure.url, **trusting())).reason == "Published"

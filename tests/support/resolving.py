@@ -41,6 +41,8 @@ class Resolved:
         self.status, self.files, self.output = status, files, output
         self.reason, self.message = condition(status)["reason"], condition(status)["message"]
         self.verified = condition(status, "SignatureVerified")["status"] == "True"
+        self.login = condition(status, "LoginReady")
+        self.findings = {finding["code"]: finding["message"] for finding in status.get("findings", ())}
         self.xml = files.get("metadata.xml", "")
         self.skipped = {skip["entityID"]: skip["reason"] for skip in status.get("skipped", ())}
 

@@ -174,11 +174,12 @@ def condition(status, kind="Ready"):
 
 def check_invariants(status):
     kinds = [found["type"] for found in status["conditions"]]
-    assert kinds[:3] == ["Ready", "Refreshed", "SignatureVerified"]
+    assert kinds[:4] == ["Ready", "Refreshed", "SignatureVerified", "LoginReady"]
     assert all(found["reason"] and found["message"] for found in status["conditions"])
     if condition(status)["status"] == "True":
-        assert kinds[3:] == []
+        assert kinds[4:] == []
         assert condition(status)["reason"] in ("Published", "ServingLastGood")
         assert status["entityCount"] > 0
     else:
-        assert kinds[3:] in (["Reconciling"], ["Stalled"])
+        assert condition(status, "LoginReady")["status"] == "False"
+        assert kinds[4:] in (["Reconciling"], ["Stalled"])

@@ -8,6 +8,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.name }} has no valid metadata for its spec; kubectl describe says why."
+      - alert: SamlLoginNotReady
+        expr: >-
+          max by (namespace, name) (saml_operator_registration_condition{type="LoginReady"}) == 0
+          and max by (namespace, name) (saml_operator_registration_condition{type="Ready"}) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} is published, but something stands in its login's way."
       - alert: SamlMetadataStale
         expr: >-
           max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 0

@@ -23,6 +23,9 @@ spec:
         - name: Ready
           type: string
           jsonPath: '.status.conditions[?(@.type=="Ready")].status'
+        - name: Login
+          type: string
+          jsonPath: '.status.conditions[?(@.type=="LoginReady")].status'
         - name: Verified
           type: string
           jsonPath: '.status.conditions[?(@.type=="SignatureVerified")].status'
@@ -38,6 +41,10 @@ spec:
         - name: Reason
           type: string
           jsonPath: '.status.conditions[?(@.type=="Ready")].reason'
+          priority: 1
+        - name: Login-Reason
+          type: string
+          jsonPath: '.status.conditions[?(@.type=="LoginReady")].reason'
           priority: 1
         - name: Next-Refresh
           type: string
@@ -702,11 +709,11 @@ spec:
                   description: 'The generation of the spec that this status describes. Default: -1.'
                   type: integer
                 conditions:
-                  description: Ready, Refreshed and SignatureVerified; Reconciling or Stalled while not Ready.
+                  description: Ready, Refreshed, SignatureVerified and LoginReady; Reconciling or Stalled while not Ready.
                   items:
                     properties:
                       type:
-                        description: Ready, Refreshed, SignatureVerified, Reconciling or Stalled.
+                        description: Ready, Refreshed, SignatureVerified, LoginReady, Reconciling or Stalled.
                         type: string
                       status:
                         description: Whether the condition holds.
@@ -872,12 +879,45 @@ spec:
                       message:
                         description: 'Why it was skipped, for people. Default: .'
                         type: string
+                      ownerNamespace:
+                        type: string
+                        description: For a conflict, the namespace that has it.
                     required:
                       - entityID
                       - reason
                     type: object
                   type: array
                   description: The first 20 of them.
+                findings:
+                  items:
+                    properties:
+                      entityID:
+                        description: The entity.
+                        type: string
+                      code:
+                        description: What was found, as one word.
+                        type: string
+                      severity:
+                        description: error if no login can work, else warning.
+                        type: string
+                      message:
+                        description: 'The element and the mend. Default: .'
+                        type: string
+                    required:
+                      - entityID
+                      - code
+                      - severity
+                    type: object
+                  type: array
+                  description: The first 20 things that will give trouble, errors first.
+                findingCount:
+                  type: integer
+                  description: How many there are.
+                findingsByCode:
+                  type: object
+                  description: How many there are of each code.
+                  additionalProperties:
+                    type: integer
                 lastHandledRefresh:
                   type: string
                   description: The saml-operator.io/refresh annotation as of the last finished attempt.

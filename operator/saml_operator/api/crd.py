@@ -52,12 +52,14 @@ def custom_resource_definition() -> Json:
 
     columns: list[Json] = [
         {"name": "Ready", "type": "string", "jsonPath": condition("Ready", "status")},
+        {"name": "Login", "type": "string", "jsonPath": condition("LoginReady", "status")},
         {"name": "Verified", "type": "string", "jsonPath": condition("SignatureVerified", "status")},
         {"name": "Entities", "type": "integer", "jsonPath": ".status.entityCount"},
         # A date column shows an age, which for a time to come is "<invalid>".
         {"name": "Valid-Until", "type": "string", "jsonPath": ".status.validUntil"},
         {"name": "Suspended", "type": "boolean", "jsonPath": ".spec.suspend"},
         {"name": "Reason", "type": "string", "jsonPath": condition("Ready", "reason"), "priority": 1},
+        {"name": "Login-Reason", "type": "string", "jsonPath": condition("LoginReady", "reason"), "priority": 1},
         {"name": "Next-Refresh", "type": "string", "jsonPath": ".status.nextRefreshTime", "priority": 1},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
         {"name": "Message", "type": "string", "jsonPath": condition("Ready", "message")},

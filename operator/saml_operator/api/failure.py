@@ -12,6 +12,8 @@ class Reason(StrEnum):
     INVALID_SPEC = "InvalidSpec"
     SOURCE_NOT_ALLOWED = "SourceNotAllowed"
     INVALID_METADATA = "InvalidMetadata"
+    NO_ASSERTION_CONSUMER = "NoAssertionConsumer"
+    PRIVATE_KEY = "PrivateKey"
     LIMIT_EXCEEDED = "LimitExceeded"
     SIGNATURE_MISSING = "SignatureMissing"
     SIGNATURE_INVALID = "SignatureInvalid"
@@ -47,6 +49,8 @@ NEEDS_A_PERSON = frozenset(
 REFUSED_DOCUMENT = frozenset(
     {
         Reason.INVALID_METADATA,
+        Reason.NO_ASSERTION_CONSUMER,
+        Reason.PRIVATE_KEY,
         Reason.LIMIT_EXCEEDED,
         Reason.SIGNATURE_MISSING,
         Reason.SIGNATURE_INVALID,

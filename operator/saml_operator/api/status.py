@@ -27,7 +27,7 @@ class StatusModel(Model):
 
 class Condition(StatusModel):
     type: str
-    """Ready, Refreshed, SignatureVerified, Reconciling or Stalled."""
+    """Ready, Refreshed, SignatureVerified, LoginReady, Reconciling or Stalled."""
     status: Literal["True", "False", "Unknown"]
     """Whether the condition holds."""
     reason: str = ""
@@ -60,6 +60,19 @@ class Skipped(StatusModel):
     """Why it was skipped, as one word."""
     message: str = ""
     """Why it was skipped, for people."""
+    owner_namespace: str | None = None
+    """For a conflict, the namespace that has it."""
+
+
+class Finding(StatusModel):
+    entity_id: str = Field(alias="entityID")
+    """The entity."""
+    code: str
+    """What was found, as one word."""
+    severity: str
+    """error if no login can work, else warning."""
+    message: str = ""
+    """The element and the mend."""
 
 
 class SourceStatus(StatusModel):
@@ -111,7 +124,7 @@ class Status(StatusModel):
     conditions: list[Condition] = Field(
         [], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]}
     )
-    """Ready, Refreshed and SignatureVerified; Reconciling or Stalled while not Ready."""
+    """Ready, Refreshed, SignatureVerified and LoginReady; Reconciling or Stalled while not Ready."""
     entity_count: int | None = None
     """How many entities are published."""
     config_maps: list[ConfigMapStatus] = Field([])
@@ -144,6 +157,12 @@ class Status(StatusModel):
     """How many entities or stored documents were skipped."""
     skipped: list[Skipped] | None = None
     """The first 20 of them."""
+    findings: list[Finding] | None = None
+    """The first 20 things that will give trouble, errors first."""
+    finding_count: int | None = None
+    """How many there are."""
+    findings_by_code: dict[str, int] | None = None
+    """How many there are of each code."""
     last_handled_refresh: str | None = None
     """The saml-operator.io/refresh annotation as of the last finished attempt."""
     realm: str | None = None

@@ -32,3 +32,8 @@ def decode_text(data: bytes) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not {error.encoding.upper()}; save the file as UTF-8") from None
+
+
+def printable(text: str) -> str:
+    """For a terminal, where a vendor's line break or escape sequence could pass for words of ours."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

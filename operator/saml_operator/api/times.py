@@ -50,6 +50,11 @@ def format_iso_duration(seconds: float) -> str:
     return f"PT{parts or '0S'}"
 
 
+def is_xs_duration(text: str) -> bool:
+    """Of a text that `parse_iso_duration` reads. XML Schema has no weeks, and fractions only of seconds."""
+    return not re.search(r"W|\.\d+[YMDH]", text)
+
+
 def parse_instant(text: str) -> float:
     """An xs:dateTime as people write it, to the millisecond. No zone means UTC, as SAML has it."""
     match = _INSTANT.fullmatch(text.strip())

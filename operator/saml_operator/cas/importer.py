@@ -39,6 +39,11 @@ class Import:
         for field in ("name", "serviceId"):
             if not self._text(field):
                 raise ValueError(f"it has no {field}, so CAS drops it too")
+        if template := self._text("templateName"):
+            self._needs_rewriting(
+                f"it takes settings from the template {template}, which is not read and may hold its signer and "
+                "its policies"
+            )
         spec = self._selector()
         spec |= {
             "sources": self._sources(),
@@ -116,6 +121,9 @@ class Import:
 
     def _verify(self) -> Json | None:
         location, max_validity = self._text("metadataSignatureLocation"), self._number("metadataMaxValidity")
+        if not location and self._text("templateName"):
+            # Waiving the signature would be a guess.
+            return {"certificates": [{"configMapKeyRef": {"name": f"{self._name}-signer", "key": "signer.pem"}}]}
         if not location:
             if max_validity > 0:
                 self.notes.append(

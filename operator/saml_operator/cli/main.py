@@ -5,7 +5,7 @@ import ctypes
 import gc
 import logging
 import sys
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -17,6 +17,7 @@ from saml_operator.cli.options import ADDRESS, DURATION, FILE, NAME, NEW_FOLDER,
 
 if TYPE_CHECKING:
     from saml_operator.delivery.view import Scope
+    from saml_operator.kube.client import Cluster
 
 _M_ARENA_MAX = -8
 _CACHE_DIR = "Where downloads and checked feeds are kept. Default: the temporary directory."
@@ -69,6 +70,7 @@ def run(**flags: Any) -> None:
     type=click.Choice(["table", "json", "yaml"]),
     default="table",
 )
+@flag("--strict", "Exit with 1 also when a LoginReady is False.", is_flag=True)
 @flag("--now", "Judge validity as of this time, like 2030-01-31T12:00:00Z.", type=options.TIME)
 @flag("--namespace", "For objects that name none.", "-n", type=NAME, default="default")
 @flag("--cache-dir", _CACHE_DIR, type=NEW_FOLDER)
@@ -106,6 +108,22 @@ def new(**flags: Any) -> None:
     from saml_operator.cli.new import new
 
     new(flags)
+
+
+@main.command()
+@click.argument("entity_id", metavar="ENTITY-ID")
+@flag("--realm", "The realm to look in.", default="default")
+@flag("--namespace", "Read only this namespace. Repeatable. Default: all.", type=NAME, multiple=True)
+@flag("--output", "For people or for programs.", "-o", type=click.Choice(["text", "json"]), default="text")
+@options.trust_flags
+def show(**flags: Any) -> None:
+    """Say who publishes an entity in the cluster, from where, what it holds, and who else asks for it.
+
+    Exits with 1 when nobody publishes it.
+    """
+    from saml_operator.cli.show import show
+
+    sys.exit(_ask_cluster(lambda cluster: show(cluster, flags)))
 
 
 @main.command("import-cas")
@@ -195,6 +213,23 @@ def _scope(flags: dict[str, Any]) -> "Scope":
 
     namespaces = sorted(set(flags["namespace"]))
     return Scope(flags["realm"], namespaces, flags["selector"], trusted_namespaces(flags), flags["cache_duration"])
+
+
+def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]") -> int:
+    from saml_operator.kube.client import ApiError, Cluster
+    from saml_operator.kube.lifecycle import CannotRun
+
+    async def connected() -> int:
+        cluster = await Cluster.connect()
+        try:
+            return await work(cluster)
+        finally:
+            await cluster.close()
+
+    try:
+        return asyncio.run(connected())
+    except (ApiError, CannotRun) as error:
+        raise click.ClickException(str(error)) from None
 
 
 def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> None:

@@ -72,6 +72,9 @@ class _Dumper(yaml.SafeDumper):
 
 
 def _represent_text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
+    # YAML 1.1 reads these as line breaks, unless they are escaped.
+    if not {"\x85", "\u2028", "\u2029"}.isdisjoint(text):
+        return dumper.represent_scalar("tag:yaml.org,2002:str", text, '"')
     style = "|" if "\n" in text else None if _PLAIN.fullmatch(text) else "'"
     return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
 

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import io
 import time
+from collections.abc import Iterator
 from ipaddress import ip_network
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -14,14 +15,16 @@ from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.api.model import Json
-from saml_operator.api.times import format_instant
+from saml_operator.api.times import earliest, format_instant
 from saml_operator.cas.importer import object_name
 from saml_operator.cli.manifests import BadInput, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory
+from saml_operator.metadata.checks import EXPIRY_NOTICE, inspect
 from saml_operator.metadata.reader import read_document
+from saml_operator.metadata.repairs import UNUSABLE
 from saml_operator.metadata.signature import Trust
-from saml_operator.metadata.spool import NoSpool
-from saml_operator.metadata.stream import encoding_of
+from saml_operator.metadata.spool import MemorySpool
+from saml_operator.metadata.stream import blocks_of, encoding_of
 from saml_operator.metadata.walk import Document
 from saml_operator.net.connection import Connection, Reach
 from saml_operator.net.egress import Guard
@@ -39,20 +42,17 @@ def new(flags: Flags) -> None:
     location: str = flags["location"]
     is_url = location.startswith(("http://", "https://"))
     try:
-        data = asyncio.run(_download(location, flags["ca"])) if is_url else Path(location).read_bytes()
+        data = asyncio.run(_download(location, flags["ca"])) if is_url else _read_file(Path(location))
         document = _read(data, None)
         selector, comments = _selector(document, flags["entity_id"])
         name = flags["name"] or _name(selector.get("entityID") or (location if is_url else Path(location).stem))
         source = _url_source(location, flags, comments) if is_url else _file_source(Path(location), data, comments)
         source |= _trust(document, data, location, name, comments)
+        comments += _warnings(document, selector.get("entityID"), "inline" in source)
     except Failure as failure:
         raise click.ClickException(f"{label_of(location)}: {failure.message}") from None
     except OSError as error:
         raise BadInput(f"{label_of(location)}: {error.strerror}") from None
-    if document.valid_until is not None and document.valid_until <= time.time():
-        comments.append(
-            f"The metadata expired at {format_instant(document.valid_until)}; it is not published until it is renewed."
-        )
     metadata = {"name": name} | ({"namespace": flags["namespace"]} if flags["namespace"] else {})
     resource = {
         "apiVersion": names.API_VERSION,
@@ -76,8 +76,47 @@ async def _download(url: str, ca: Path | None) -> bytes:
             return got.body.read()
 
 
+def _read_file(path: Path) -> bytes:
+    data, limits = bytearray(), Limits()
+    for block in blocks_of(io.BytesIO(path.read_bytes())):
+        data += block
+        if len(data) > limits.document_size:
+            raise limits.too_large()
+    return bytes(data)
+
+
+def _warnings(document: Document, entity_id: str | None, is_inline: bool) -> Iterator[str]:
+    """What does not work now, or will stop working."""
+    now = time.time()
+    named = [entity for entity in document.entities if entity.entity_id == entity_id]
+    until = earliest(
+        document.valid_until,
+        *(entity.valid_until for entity in named),
+        *(role.valid_until for entity in named for role in entity.roles),
+    )
+    if until is not None and until <= now:
+        yield f"The metadata expired at {format_instant(until)}; it is not published until it is renewed."
+    elif until is not None and is_inline:
+        yield (
+            f"This copy is never refreshed, and logins stop when it expires at {format_instant(until)} "
+            "(validUntil). Use a url."
+        )
+    for entity in named:
+        for flaw in UNUSABLE.keys() & entity.flaws:
+            raise Failure(Reason(flaw), UNUSABLE[flaw])
+        problems, expiries = inspect(entity.body(), now)
+        yield from (f"{problem.severity.capitalize()} {problem.code}: {problem.message}." for problem in problems)
+        if is_inline and (expiry := earliest(*(each for each in expiries if each > now + EXPIRY_NOTICE))):
+            yield (
+                f"A certificate in this copy expires at {format_instant(expiry)}. "
+                "Replace the copy when the SP changes its key."
+            )
+    if is_inline and any(Reason.PRIVATE_KEY in entity.flaws for entity in document.entities):
+        raise Failure(Reason.PRIVATE_KEY, UNUSABLE[Reason.PRIVATE_KEY])
+
+
 def _read(data: bytes, trust: Trust | None) -> Document:
-    return read_document(io.BytesIO(data), NoSpool(), trust, Limits(), time.time())
+    return read_document(io.BytesIO(data), MemorySpool(), trust, Limits(), time.time())
 
 
 def _selector(document: Document, wanted: str | None) -> tuple[Json, list[str]]:

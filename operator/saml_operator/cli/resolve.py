@@ -14,6 +14,7 @@ import click
 
 from saml_operator.api.registration import Key
 from saml_operator.api.status import Status
+from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
 from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
@@ -127,11 +128,12 @@ def resolve(flags: Flags) -> int:
         click.echo(to_yaml(listing), nl=False)
     else:
         _print_table({key: statuses[key] for key in manifests.resources})
-    return 0 if all(status.holds("Ready") for status in statuses.values()) else 1
+    wanted = "LoginReady" if flags.get("strict") else "Ready"
+    return 0 if all(status.holds(wanted) for status in statuses.values()) else 1
 
 
 def _print_table(statuses: Mapping[Key, Status]) -> None:
-    rows = [("NAMESPACE", "NAME", "READY", "VERIFIED", "ENTITIES", "VALID-UNTIL", "REASON", "MESSAGE")]
+    rows = [("NAMESPACE", "NAME", "READY", "LOGIN", "VERIFIED", "ENTITIES", "VALID-UNTIL", "REASON", "MESSAGE")]
     for key, status in statuses.items():
         ready = status.conditions[0]
         until = format_instant(status.valid_until) if status.valid_until else "-"
@@ -139,6 +141,7 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
             (
                 *key,
                 ready.status,
+                str(status.holds("LoginReady")),
                 str(status.holds("SignatureVerified")),
                 str(status.entity_count),
                 until,
@@ -152,3 +155,7 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
     for key, status in statuses.items():
         for skip in status.skipped or ():
             click.echo(f"{key}: skipped {skip.entity_id} ({skip.reason}): {skip.message}")
+        for finding in status.findings or ():
+            click.echo(printable(f"{key}: {finding.severity} {finding.code} in {finding.entity_id}: {finding.message}"))
+        if more := (status.finding_count or 0) - len(status.findings or ()):
+            click.echo(f"{key}: and {more} more findings")

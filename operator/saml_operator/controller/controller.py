@@ -33,6 +33,8 @@ from saml_operator.resolution.ownership import Claimant, Claims
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.report import SKIPPED_SHOWN
 
+# A successor can be reported after the deletion. Readers wait longer than this, so a move still has no gap.
+_HANDOVER_SECONDS = 1
 log = logging.getLogger(__name__)
 
 
@@ -127,10 +129,19 @@ class Controller(Observer):
         for name in left if body and "orphan" in body["metadata"].get("finalizers", ()) else ():
             self._orphans.left_behind(name, state.registration.uid)
         self.inputs.forget(key)
+        stand_in = Key(key.namespace, f"{key.name} (just deleted)")
+        self._claims.hold_after_deletion(key, stand_in)
         self._claims.withdraw(key)
+        asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, self._hand_over, stand_in)
         self.cache.release(key)
         # Clears its timer.
         self.queue.wake(key)
+
+    def _hand_over(self, stand_in: Key) -> None:
+        if any(key.namespace == stand_in.namespace for key in self._undelivered):
+            asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, self._hand_over, stand_in)
+        else:
+            self._claims.withdraw(stand_in)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
@@ -242,6 +253,10 @@ class Controller(Observer):
             # Status does not say all that these are waiting for, so they have to look again.
             if len(lost) == SKIPPED_SHOWN or (refreshed and refreshed.reason == Reason.TARGET_CONFLICT):
                 self._claims.unsettled.add(key)
+        for status in (state.registration.status for state in states):
+            for skip in status.skipped or ():
+                if skip.owner_namespace:
+                    self._claims.reserve_for(skip.owner_namespace, (status.realm or "", entity_key(skip.entity_id)))
         self._claims.review(state.registration.key for state in states if not state.is_deleted)
 
 

@@ -48,6 +48,13 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
             ready.message if ready and not after else "the sources, validity, the filter or another owner left them out"
         )
         yield Event("Warning", "Withdrawn", f"Withdrew {gone} {'entity' if gone == 1 else 'entities'}: {why}")
+    known = {(finding.entity_id, finding.code) for finding in old.findings or ()}
+    errors = [
+        each for each in new.findings or () if each.severity == "error" and (each.entity_id, each.code) not in known
+    ]
+    for code in dict.fromkeys(each.code for each in errors):
+        first, *more = (each for each in errors if each.code == code)
+        yield Event("Warning", code, f"{listed([first.entity_id], 1 + len(more))}: {first.message}")
     was, now = old.condition("Refreshed"), new.condition("Refreshed")
     if now and now.status == "False" and (was is None or was.reason != now.reason):
         yield Event("Warning", now.reason, f"Refresh failed: {now.message}")

@@ -62,9 +62,14 @@ class RegistrationCollector(Collector):
             f"{_PREFIX}_registration_condition", "1 when the condition is True, else 0.", labels=[*labels, "type"]
         )
         for registration in registrations:
-            for kind in ("Ready", "Refreshed", "SignatureVerified"):
+            for kind in ("Ready", "Refreshed", "SignatureVerified", "LoginReady"):
                 conditions.add_metric([*registration.key, kind], registration.status.holds(kind))
         yield conditions
+        findings = GaugeMetricFamily(f"{_PREFIX}_registration_findings", "Findings, by code.", labels=[*labels, "code"])
+        for registration in registrations:
+            for code, count in (registration.status.findings_by_code or {}).items():
+                findings.add_metric([*registration.key, code], count)
+        yield findings
         for suffix, field, text in _STATUS_GAUGES:
             family = GaugeMetricFamily(f"{_PREFIX}_registration_{suffix}", text, labels=labels)
             for registration in registrations:

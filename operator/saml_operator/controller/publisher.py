@@ -57,6 +57,7 @@ class Publication:
         self._handled: set[str] = set()
         self._found = self.owned.found
         self._failure: Failure | None = None
+        self._rewritten: set[str] = set()
         self._hidden: Failure | None = None
 
     async def publish(self, draft: Draft) -> None:
@@ -83,7 +84,10 @@ class Publication:
         ]
         standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
         entries, summaries = [each[0] for each in standing], [each[1] for each in standing]
-        self.output = Output(entries, summaries, self._failure or self._hidden, bool(self._hidden), self.owned.damaged)
+        is_tainted = bool(self._hidden) or any(
+            self._found[name].has_extras for name in self._found.keys() - self._rewritten
+        )
+        self.output = Output(entries, summaries, self._failure or self._hidden, is_tainted, self.owned.damaged)
 
     def _obstacle(self, shards: list[Shard]) -> Failure | None:
         if len(shards) > _MAX_SHARDS:
@@ -165,6 +169,7 @@ class Publication:
             self._refused(shard.name, error)
             return
         summary = shard.summary(data)
+        self._rewritten.add(shard.name)
         if not self.config_maps.record(reply, summary).seen.has_our_label:
             self._hidden = Failure(
                 Reason.PUBLISH_FAILED,
@@ -184,6 +189,7 @@ class Publication:
                 self._refused(name, error)
                 return
         self.config_maps.forget(key)
+        self._rewritten.add(name)
         self._written.pop(name, None)
 
     def _refused(self, name: str, error: ApiError) -> None:

@@ -187,7 +187,7 @@ class Reconciler:
             attempted=fetch is not None,
             was_damaged=bool(round.owned.damaged),
             is_reserved=self.claims.is_reserved(registration.key),
-            may_be_renamed=draft.selection.has_sibling_rival,
+            may_be_renamed=registration.key.namespace in draft.selection.owners.values(),
         )
         status = report(
             replace(registration, refresh_token=fetch.refresh_token if fetch else None),

@@ -53,8 +53,8 @@ class View:
         self._in_doubt: set[Key] = set()
         # Entities on their way from one registration to another: their last publisher, and when it let them go.
         self._in_transit: dict[str, tuple[Member, float]] = {}
-        # The namespace and uid that each withdrawn entity was last published by.
-        self._withdrawn: dict[str, tuple[str, str]] = {}
+        # Each withdrawn entity's ID, and the namespace and uid that it was last published by.
+        self._withdrawn: dict[str, tuple[str, str, str]] = {}
         # The digest that each labelled ConfigMap has now. Content that nobody vouches for is not kept.
         self._digests: dict[Key, str] = {}
         self._listed_by: defaultdict[Key, set[Key]] = defaultdict(set)
@@ -147,7 +147,7 @@ class View:
 
     def might_hold(self, key: str, entity_id: str | None, namespace: str | None = None) -> bool:
         """Whether a fault may be why the entity is missing. `namespace` is where it was last published, if known."""
-        namespace, uid = self._withdrawn.get(key, (namespace, None))
+        entity_id, namespace, uid = self._withdrawn.get(key, (entity_id, namespace, None))
         if key in self._publishers:
             return False
         unread = self.unread_namespaces
@@ -289,7 +289,7 @@ class View:
             if rest := tuple(other for other in self._publishers.pop(key) if other != owner):
                 self._publishers[key] = rest
                 continue
-            self._withdrawn[key] = owner.namespace, member.registration.uid
+            self._withdrawn[key] = member.entities[key].entity_id, owner.namespace, member.registration.uid
             if may_be_moving:
                 self._in_transit[key] = former, time.monotonic()
         member.entities = entities

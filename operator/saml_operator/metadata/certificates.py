@@ -2,7 +2,6 @@
 
 import base64
 import binascii
-import contextlib
 import hashlib
 import re
 import warnings
@@ -11,6 +10,7 @@ from dataclasses import dataclass
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import dsa, ec, rsa
 from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.utils import CryptographyDeprecationWarning
 
@@ -19,13 +19,15 @@ from saml_operator.api.times import earliest
 
 _ARMOURED = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END")
 _ARMOUR = re.compile(r"-----[A-Z0-9 ]+-----")
-# In base64. What follows an end tag is shorter, and need not be tried.
-_SHORTEST_CERTIFICATE = 200
+_STRONG_RSA = re.compile(
+    rb"\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01\x05\x00\x03\x82..\x00\x30\x82..\x02\x82(?!\x01\x00)", re.DOTALL
+)
 _IN_BODY = b"X509Certificate"
 _UNREADABLE = (ValueError, TypeError, KeyError, OverflowError, x509.InvalidVersion, UnsupportedAlgorithm)
 
 # Other people's certificates break rules (a negative serial number, say) that are not ours to enforce.
 warnings.filterwarnings("ignore", category=CryptographyDeprecationWarning, module=__name__)
+warnings.filterwarnings("ignore", "Attribute's length must be", module=__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,20 +106,55 @@ def earliest_certificate_expiry(body: bytes) -> float | None:
 
 
 def certificates_in(body: bytes) -> list[bytes]:
-    """What each X509Certificate decodes to. A body has no comment or CDATA for a tag to hide in."""
-    texts, end = set(), 0
+    """What each X509Certificate decodes to, or b"". A body has no comment or CDATA for a tag to hide in."""
+    found, end = [], 0
+    decoded: dict[bytes, bytes] = {}
     # Plain searches are many times as fast as a regular expression, and this runs for every published entity.
     while (name := body.find(_IN_BODY, end)) >= 0 and (start := body.find(b">", name)) >= 0:
-        end = body.find(b"<", start)
-        if end < 0:
+        if (end := body.find(b"<", start)) < 0:
             break
-        texts.add(body[start + 1 : end])
-    found = []
-    for text in texts:
-        if len(text) >= _SHORTEST_CERTIFICATE:
-            with contextlib.suppress(binascii.Error):
-                found.append(binascii.a2b_base64((text.replace(b"&#13;", b"") if b"&" in text else text) + b"=="))
+        text = body[start + 1 : end]
+        if body.startswith(b"</", end):
+            end = max(body.find(b">", end), end)
+        if text not in decoded:
+            try:
+                decoded[text] = binascii.a2b_base64((text.replace(b"&#13;", b"") if b"&" in text else text) + b"==")
+            except binascii.Error:
+                decoded[text] = b""
+        found.append(decoded[text])
     return found
+
+
+def weakness_of(der: bytes) -> str | None:
+    """Of a certificate's key."""
+    # Loading a key takes longer than all other checks together. This is RSA's OID and a modulus of over 256 bytes.
+    if _STRONG_RSA.search(der):
+        return None
+    try:
+        key = serialization.load_der_public_key(public_key_of(der).der)
+    except _UNREADABLE:
+        return None
+    if isinstance(key, rsa.RSAPublicKey) and key.key_size < 2048:
+        return f"an RSA key of {key.key_size} bits"
+    if isinstance(key, ec.EllipticCurvePublicKey) and key.key_size < 256:
+        return f"an EC key of {key.key_size} bits"
+    return "a DSA key" if type(key).__name__ == "DSAPublicKey" else None
+
+
+def names_of(der: bytes) -> tuple[str, str]:
+    """A certificate's subject and issuer."""
+    try:
+        certificate = x509.load_der_x509_certificate(der)
+        return certificate.subject.rfc4514_string(), certificate.issuer.rfc4514_string()
+    except _UNREADABLE:
+        return "", ""
+
+
+def start_of(der: bytes) -> float | None:
+    try:
+        return x509.load_der_x509_certificate(der).not_valid_before_utc.timestamp()
+    except _UNREADABLE:
+        return None
 
 
 def expiry_of(der: bytes) -> float | None:

@@ -44,6 +44,8 @@ class Entity(NamedTuple):
     spool: Spool
     # Stored as it came, with no facts but its validity: see `extract.defer`.
     is_deferred: bool = False
+    # Keys of `repairs.UNUSABLE` and `repairs.REPAIRS`.
+    flaws: tuple[str, ...] = ()
 
     def body(self, without: Iterable[Span] = ()) -> bytes:
         data = self.spool.read(self.offset, self.length)

@@ -9,17 +9,24 @@ from lxml import etree
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.spec import MAX_ENTITY_ID_LENGTH, ROLE_NAMES
-from saml_operator.api.times import earliest, parse_instant, parse_iso_duration
+from saml_operator.api.times import earliest, format_iso_duration, is_xs_duration, parse_instant, parse_iso_duration
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import Entity, Role, Span, shorter_duration
+from saml_operator.metadata.namespaces import MENDED
+from saml_operator.metadata.repairs import (
+    PRIVATE_ARMOUR,
+    is_absolute,
+    is_one_plain_certificate,
+    mend_certificates,
+    remove_private_keys,
+)
 from saml_operator.metadata.spool import MemorySpool, Spool
 from saml_operator.metadata.xml import Element
 
 _ROLES = {f"{{{xml.MD}}}{name}": name for name in ROLE_NAMES}
-_SERVICE_PROVIDER = f"{{{xml.MD}}}SPSSODescriptor"
 _TAGS = (xml.ENTITY_ATTRIBUTES, xml.REGISTRATION_INFO)
 _UNCOVERED: tuple[Any, ...] = (xml.SIGNATURE, etree.Comment, etree.ProcessingInstruction)
-_OF_INTEREST = (*_ROLES, *_TAGS, *_UNCOVERED, xml.ENTITY, xml.GROUP)
+_OF_INTEREST = (*_ROLES, *_TAGS, *_UNCOVERED, xml.ENTITY, xml.GROUP, xml.CERTIFICATE)
 _ATTRIBUTE = f"{{{xml.SAML}}}Attribute"
 _URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
 # Attributes that differ from one download to the next, and are kept out of the body.
@@ -38,17 +45,21 @@ class Inherited:
     # Serialised saml:Attribute elements, and the nearest RegistrationInfo.
     attributes: tuple[bytes, ...] = ()
     registration_info: bytes | None = None
+    had_bad_duration: bool = False
 
     def through(self, element: Element) -> "Inherited":
         until, duration = valid_until_of(element), element.get("cacheDuration")
         if until is None and duration is None:
             return self
         # An unreadable cacheDuration only costs a hint; an unreadable validUntil could hide an expiry.
-        duration = duration.strip() if duration and parse_iso_duration(duration.strip()) is not None else None
+        written = (duration or "").strip()
+        seconds = parse_iso_duration(written)
+        duration = None if seconds is None else written if is_xs_duration(written) else format_iso_duration(seconds)
         return replace(
             self,
             valid_until=earliest(self.valid_until, until),
             cache_duration=shorter_duration(self.cache_duration, duration),
+            had_bad_duration=self.had_bad_duration or (duration or "") != written,
         )
 
     def with_tags(self, extensions: Element) -> "Inherited":
@@ -76,7 +87,7 @@ def entity_id_of(element: Element) -> str | None:
 
 def may_defer(element: Element, inherited: Inherited) -> bool:
     """Half of a federation is identity providers, which few registrations ever ask for."""
-    is_sp = next(element.iterchildren(_SERVICE_PROVIDER), None) is not None
+    is_sp = next(element.iterchildren(xml.SERVICE_PROVIDER), None) is not None
     return not (is_sp or inherited.attributes or inherited.registration_info) and entity_id_of(element) is not None
 
 
@@ -101,9 +112,11 @@ class Extraction:
     def __init__(self, element: Element, inherited: Inherited) -> None:
         self._element = element
         self._inherited = inherited
+        self._flaws: set[str] = set()
         self._scan()
         self._pristine = not (
             self._has_uncovered
+            or self._has_odd_certificate
             or inherited.attributes
             or inherited.registration_info
             or not _LIFTED.isdisjoint(element.keys())
@@ -114,7 +127,7 @@ class Extraction:
         self._spans: dict[Element, Span] = {}
         self.original = self._serialise_with_spans() if self._pristine else xml.serialise(element)
         if self._pristine and b"-----BEGIN" in self.original:
-            # PEM armour has to go after all, and the tree is full of marks by now.
+            # It may hold a private key after all, and the tree is full of marks by now.
             self._element, self._pristine = xml.parse(self.original), False
             self._scan()
 
@@ -141,6 +154,13 @@ class Extraction:
             )
         roles = tuple(Role(_ROLES[str(role.tag)], role_validity[role], self._spans.get(role)) for role in self._roles)
         attributes, authority = self._read_tags()
+        providers = [role for role in self._roles if role.tag == xml.SERVICE_PROVIDER]
+        if providers and not any(any(map(is_absolute, role.iterchildren(xml.CONSUMER))) for role in providers):
+            self._flaws.add(Reason.NO_ASSERTION_CONSUMER.value)
+        if MENDED in body:
+            self._flaws.add("namespace")
+        if validity.had_bad_duration:
+            self._flaws.add("duration")
         return Entity(
             entity_id,
             validity.valid_until,
@@ -154,15 +174,18 @@ class Extraction:
             spool.append(body),
             len(body),
             spool,
+            flaws=tuple(sorted(self._flaws)),
         )
 
     def _scan(self) -> None:
         self._roles: list[Element] = []
         self._tags: list[Element] = []
-        self._has_uncovered = self._has_nested_entity = False
+        self._has_uncovered = self._has_nested_entity = self._has_odd_certificate = False
         for node in self._element.iterdescendants(*_OF_INTEREST):
             tag = node.tag
-            if tag in _TAGS:
+            if tag == xml.CERTIFICATE:
+                self._has_odd_certificate |= not is_one_plain_certificate(node.text or "")
+            elif tag in _TAGS:
                 self._tags.append(node)
             elif tag in _ROLES:
                 if node.getparent() is self._element:
@@ -179,10 +202,11 @@ class Extraction:
         for node in (element, *self._roles):
             for name in _LIFTED if node is element else _LIFTED_FROM_ROLES:
                 node.attrib.pop(name, "")
-        for node in element.iter(xml.CERTIFICATE):
-            if node.text and "-----" in node.text:
-                node.text = "".join(node.text.split("-----")[::2]).strip()
+        self._flaws |= mend_certificates(element)
         self._inherit_tags()
+        pasted = (self.original, *self._inherited.attributes, self._inherited.registration_info or b"")
+        if any(PRIVATE_ARMOUR.encode() in each for each in pasted) and remove_private_keys(element):
+            self._flaws.add(Reason.PRIVATE_KEY.value)
         self._scan()
 
     def _inherit_tags(self) -> None:

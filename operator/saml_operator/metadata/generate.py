@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from lxml import etree
 
 from saml_operator.metadata.certificates import der_blocks, expiry_of
-from saml_operator.metadata.xml import CERTIFICATE, DS, ENTITY, MD, serialise
+from saml_operator.metadata.xml import BINDINGS, CERTIFICATE, DS, ENTITY, MD, serialise
 
-_BINDINGS = "urn:oasis:names:tc:SAML:2.0:bindings:"
+_KNOWN_BINDINGS = ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact", "HTTP-Redirect", "PAOS", "SOAP", "URI")
 
 
 def generate_metadata(
@@ -31,13 +31,25 @@ def generate_metadata(
             parent = etree.SubElement(parent, tag)
         parent.text = base64.b64encode(_leaf(certificate)).decode()
     if logout_url:
-        etree.SubElement(role, f"{{{MD}}}SingleLogoutService", Binding=f"{_BINDINGS}HTTP-Redirect", Location=logout_url)
+        etree.SubElement(role, f"{{{MD}}}SingleLogoutService", Binding=f"{BINDINGS}HTTP-Redirect", Location=logout_url)
     for name_id_format in name_id_formats:
         etree.SubElement(role, f"{{{MD}}}NameIDFormat").text = name_id_format
-    binding = binding if ":" in binding else _BINDINGS + binding
-    etree.SubElement(role, f"{{{MD}}}AssertionConsumerService", Binding=binding, Location=consumer_url, index="0")
+    etree.SubElement(
+        role, f"{{{MD}}}AssertionConsumerService", Binding=_binding(binding), Location=consumer_url, index="0"
+    )
     etree.indent(entity)
     return serialise(entity)
+
+
+def _binding(written: str) -> str:
+    def loosely(name: str) -> str:
+        return name.strip().lower().replace("_", "-").removeprefix(BINDINGS.lower()).removeprefix("http-")
+
+    if known := next((name for name in _KNOWN_BINDINGS if loosely(name) == loosely(written)), None):
+        return BINDINGS + known
+    if ":" in written and not written.strip().lower().startswith("urn:oasis:names:tc:saml:2.0:binding"):
+        return written
+    raise ValueError(f"the binding {written[:100]} does not exist; most service providers want HTTP-POST")
 
 
 def _leaf(certificate: str) -> bytes:

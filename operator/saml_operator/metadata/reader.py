@@ -1,6 +1,7 @@
 """Reads a metadata document, and decides whether it passes as a whole."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import IO
 
 from saml_operator.api.failure import Failure, Reason
@@ -8,6 +9,7 @@ from saml_operator.api.limits import Limits
 from saml_operator.api.times import format_instant
 from saml_operator.metadata.signature import Seal, Trust
 from saml_operator.metadata.spool import Spool
+from saml_operator.metadata.stream import GrowingTree
 from saml_operator.metadata.walk import Document, Walk
 
 
@@ -21,14 +23,36 @@ def read_document(
     progress: Callable[[int], None] | None = None,
 ) -> Document:
     """Returns only after every check holds. With no `trust`, signatures are dropped unchecked."""
+    read = partial(_read, file, spool, trust, limits, now, document_key, progress)
+    try:
+        return read(mend_namespaces=False)
+    except Failure as failure:
+        # Looking for these first would slow every document down.
+        if (
+            failure.reason not in (Reason.INVALID_METADATA, Reason.SIGNATURE_INVALID)
+            or not GrowingTree(file, limits).has_odd_namespace()
+        ):
+            raise
+    return read(mend_namespaces=True)
+
+
+def _read(
+    file: IO[bytes],
+    spool: Spool,
+    trust: Trust | None,
+    limits: Limits,
+    now: float,
+    document_key: str,
+    progress: Callable[[int], None] | None,
+    mend_namespaces: bool,
+) -> Document:
     seals: dict[int, Seal | Failure] = {}
     reading = Walk(spool, trust, limits, document_key, seals)
     try:
-        document = reading.run(file, progress)
+        document = reading.run(file, progress, mend_namespaces)
         if reading.met_late_signature:
             # The schema puts a signature first. One that came after content needs a second pass, its method known.
-            file.seek(0)
-            document = Walk(spool, trust, limits, document_key, seals).run(file, progress)
+            document = Walk(spool, trust, limits, document_key, seals).run(file, progress, mend_namespaces)
         if trust:
             _check_root(document, trust, now)
         _check_usable(document)

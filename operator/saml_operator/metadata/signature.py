@@ -5,6 +5,7 @@ import binascii
 import contextlib
 import hashlib
 import hmac
+import re
 from dataclasses import dataclass
 
 from cryptography.exceptions import InvalidSignature
@@ -21,6 +22,7 @@ from saml_operator.metadata.xml import CERTIFICATE, DS, Element, parse, serialis
 _ENVELOPED = SignatureConstructionMethod.enveloped.value
 _CANONICALISATIONS = {method.value for method in CanonicalizationMethod}
 _INCLUSIVE_NAMESPACES = "{http://www.w3.org/2001/10/xml-exc-c14n#}InclusiveNamespaces"
+_PSS = "{http://www.w3.org/2007/05/xmldsig-more#}"
 _MAX_KEY_INFO_CERTIFICATES = 16
 _CHANGED = "the document was changed after it was signed; get an unmodified copy from its publisher"
 _ID_COUNT = etree.XPath("count(descendant-or-self::*[@ID = $id or @Id = $id or @id = $id or @xml:id = $id])")
@@ -85,7 +87,7 @@ def open_seal(signature: Element, trust: Trust) -> Seal:
     canonical = form.of_document(form.as_apex(unchecked, serialise(unchecked)))
     # From here on only the signed bytes are read.
     signed_info = parse(canonical)
-    method = _signature_method(_only(signed_info, "SignatureMethod").get("Algorithm", ""))
+    method = _signature_method(_only(signed_info, "SignatureMethod"))
     reference = _reference_to(covered, signed_info)
     algorithm = _digest_algorithm(_only(reference, "DigestMethod").get("Algorithm", ""))
     if not trust.allow_sha1 and (algorithm == "sha1" or "SHA1" in method.name):
@@ -124,12 +126,42 @@ def _refuse_md5(uri: str) -> None:
         raise Failure(Reason.WEAK_ALGORITHM, "it is signed with MD5 or RIPEMD-160; ask the publisher for SHA-256")
 
 
-def _signature_method(uri: str) -> SignatureMethod:
+def _unsupported(element: str, uri: str) -> Failure:
+    """Only a standard's URI is repeated: any other is the document's own text."""
+    name = f", {uri}," if re.fullmatch(r"http://www\.w3\.org/[\w/#.-]{1,80}", uri, re.ASCII) else ""
+    return invalid(
+        f"its {element}{name} is not supported; ask the publisher for rsa-sha256 with exclusive canonicalisation"
+    )
+
+
+def _pss_method(element: Element) -> SignatureMethod:
+    """RFC 6931's rsa-pss, where its parameters make it the same as one of the named PSS methods."""
+
+    def digest_in(path: str, default: str) -> str:
+        found = element.find(f"{_PSS}RSAPSSParams/{path}{{{DS}}}DigestMethod")
+        return default if found is None else _digest_algorithm(found.get("Algorithm", ""))
+
+    digest = digest_in("", "sha256")
+    usual = {"SaltLength": str(hashlib.new(digest).digest_size), "TrailerField": "1"}
+    given = {
+        name: (element.findtext(f"{_PSS}RSAPSSParams/{_PSS}{name}") or value).strip() for name, value in usual.items()
+    }
+    if given != usual or digest_in(f"{_PSS}MaskGenerationFunction/", digest) != digest:
+        raise invalid(
+            "its rsa-pss has a salt length or a mask that differs from its digest's; ask the publisher for the defaults"
+        )
+    return SignatureMethod[f"{digest.upper()}_RSA_MGF1"]
+
+
+def _signature_method(element: Element) -> SignatureMethod:
+    uri = element.get("Algorithm", "")
+    if uri == f"{_PSS[1:-1]}rsa-pss":
+        return _pss_method(element)
     _refuse_md5(uri)
     try:
         method = SignatureMethod(uri)
     except SignXMLException:
-        raise invalid("its SignatureMethod is unknown") from None
+        raise _unsupported("SignatureMethod", uri) from None
     if method.name.startswith("HMAC"):
         raise invalid("it is an HMAC, which no certificate can vouch for")
     return method
@@ -140,13 +172,13 @@ def _digest_algorithm(uri: str) -> str:
     try:
         return DigestAlgorithm(uri).name.lower()
     except SignXMLException:
-        raise invalid("its DigestMethod is unknown") from None
+        raise _unsupported("DigestMethod", uri) from None
 
 
 def _canonicalisation(method: Element, *, keep_comments: bool = True) -> Canonicalisation:
     uri = method.get("Algorithm", "")
     if uri not in _CANONICALISATIONS:
-        raise invalid("it names an unknown canonicalisation")
+        raise _unsupported("canonicalisation", uri)
     exclusive = "exc-c14n" in uri
     listed = method.find(_INCLUSIVE_NAMESPACES) if exclusive else None
     return Canonicalisation(

@@ -1,7 +1,9 @@
-"""Feeds a document from outside to libxml2 a chunk at a time, within limits, and words what goes wrong."""
+"""Feeds a document from outside to libxml2 a chunk at a time, within limits."""
 
 import codecs
+import gzip
 import re
+import zlib
 from collections.abc import Iterator
 from typing import IO
 
@@ -10,7 +12,8 @@ from lxml import etree
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.api.text import marked_encoding
-from saml_operator.metadata import xml
+from saml_operator.metadata import namespaces, xml
+from saml_operator.metadata.syntax import explain
 from saml_operator.metadata.xml import Element
 
 _CHUNK_BYTES = 128 * 1024
@@ -19,6 +22,7 @@ _MAX_HELD_BYTES = 16 * 1024 * 1024
 _MAX_HELD_NODES = 200_000
 _MAX_PROLOG_NODES = 10_000
 _MAX_ATTRIBUTES = 2000
+_OTHER_ARCHIVES = (b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
 _DECLARATION = re.compile(rb"<\?xml\s[^>]*>")
 _PROLOG = re.compile(rb"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
@@ -36,7 +40,8 @@ _WRONG_ROOT = "its root is not a SAML 2.0 EntityDescriptor or EntitiesDescriptor
 class GrowingTree:
     """Iterating yields (root, is complete) after each chunk. The caller removes what it is done with."""
 
-    def __init__(self, file: IO[bytes], limits: Limits) -> None:
+    def __init__(self, file: IO[bytes], limits: Limits, mend_namespaces: bool = False) -> None:
+        self._mends = mend_namespaces
         self._file = file
         self._limits = limits
         self._held_bytes = self._held_nodes = self.bytes_read = 0
@@ -52,7 +57,7 @@ class GrowingTree:
         root: Element | None = None
         started, prolog_nodes = False, 0
         try:
-            for chunk in self._chunks():
+            for chunk in namespaces.mended(self._chunks()) if self._mends else self._chunks():
                 if not started:
                     chunk = chunk.lstrip()
                     if not chunk:
@@ -61,6 +66,9 @@ class GrowingTree:
                     chunk, started = _with_handle(chunk), True
                 self._hold(chunk)
                 parser.feed(chunk)
+                # lxml lets an undeclared entity pass, though libxml2 has stopped at it.
+                for fatal in parser.feed_error_log.filter_from_fatals():
+                    raise etree.XMLSyntaxError("", fatal.type, fatal.line, fatal.column)
                 for _, comment in parser.read_events():
                     handle = comment if handle is None else handle
                 if root is None and handle is not None and (found := handle.getroottree().getroot()) is not None:
@@ -77,7 +85,10 @@ class GrowingTree:
                 raise _not_metadata("it is empty")
             yield _checked_root(parser.close()), True
         except etree.XMLSyntaxError as error:
-            raise self._explain(error) from None
+            raise explain(error, self._limits) from None
+
+    def has_odd_namespace(self) -> bool:
+        return namespaces.has_odd(self._chunks())
 
     def _hold(self, chunk: bytes) -> None:
         if self._held_bytes:
@@ -95,7 +106,8 @@ class GrowingTree:
             )
 
     def _chunks(self) -> Iterator[bytes]:
-        chunk, size = self._file.read(_CHUNK_BYTES), 0
+        blocks = blocks_of(self._file)
+        chunk, size = next(blocks, b""), 0
         encoding = encoding_of(chunk)
         try:
             # bytes.decode, unlike the registry, refuses codecs such as zlib that are not text encodings.
@@ -106,24 +118,24 @@ class GrowingTree:
                 if size > self._limits.document_size:
                     raise self._limits.too_large()
                 yield decoder.decode(chunk).encode() if decoder else chunk
-                chunk = self._file.read(_CHUNK_BYTES)
+                chunk = next(blocks, b"")
         except (LookupError, UnicodeError):
             raise _not_metadata(
                 f"it cannot be read as {encoding[:40]}, which it claims to be; save it as UTF-8"
             ) from None
 
-    def _explain(self, error: etree.XMLSyntaxError) -> Failure:
-        """libxml2's own message quotes the document, so only the kind of error and its place are passed on."""
-        line, column = error.position
-        kind = next((name for name, code in vars(etree.ErrorTypes).items() if code == error.code), "")
-        if "depth" in str(error.msg):
-            return self._limits.too_deep()
-        if kind == "ERR_RESOURCE_LIMIT":
-            return Failure(Reason.LIMIT_EXCEEDED, f"a value on line {line} is far larger than --max-entity-size")
-        if kind == "ERR_INVALID_ENCODING":
-            return _not_metadata(f"line {line} is not UTF-8; save it as UTF-8 or declare its encoding")
-        words = kind.removeprefix("NS_").removeprefix("ERR_").replace("_", " ").lower()
-        return _not_metadata(f"it is not well-formed XML, or was cut off: {words} at line {line}, column {column}")
+
+def blocks_of(file: IO[bytes]) -> Iterator[bytes]:
+    """From its start, and unpacked if it is gzip."""
+    file.seek(0)
+    is_gzip = file.read(2) == b"\x1f\x8b"
+    file.seek(0)
+    source = gzip.GzipFile(fileobj=file, mode="rb") if is_gzip else file
+    try:
+        while block := source.read(_CHUNK_BYTES):
+            yield block
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise _not_metadata("its gzip data is corrupt or was cut off; get it again") from None
 
 
 def encoding_of(head: bytes) -> str:
@@ -150,6 +162,10 @@ def _check_beginning(head: bytes) -> None:
         raise _not_metadata("it is an HTML page, not SAML metadata; check the address, and that it needs no login")
     if rest.startswith(b"<!DOCTYPE"):
         raise _not_metadata(_HAS_DTD)
+    if rest.startswith(_OTHER_ARCHIVES):
+        raise _not_metadata("it is compressed, and only gzip is read; unpack it")
+    if rest.startswith(b"-----BEGIN"):
+        raise _not_metadata("it is a PEM certificate or key, not XML; with only that, use a generate source")
     if rest and not rest.startswith(b"<"):
         raise _not_metadata("it is not XML; check the address")
 

@@ -35,6 +35,7 @@ class Document:
     valid_until: float | None = None
     # What the root's signature, checked or not, says about its signer. None when there is no signature.
     claimed_certificates: list[bytes] | None = None
+    bytes_read: int = 0
     # By key id: the keys whose signatures held, and the certificates that came with them.
     signers: dict[str, set[bytes]] = field(default_factory=dict)
 
@@ -76,8 +77,8 @@ class Walk:
         self.met_late_signature = False
         self.root_entity_id: str | None = None
 
-    def run(self, file: IO[bytes], progress: Callable[[int], None] | None) -> Document:
-        self._tree = GrowingTree(file, self._limits)
+    def run(self, file: IO[bytes], progress: Callable[[int], None] | None, mend_namespaces: bool) -> Document:
+        self._tree = GrowingTree(file, self._limits, mend_namespaces)
         try:
             for root, complete in self._tree:
                 self.root_entity_id = entity_id_of(root)
@@ -94,6 +95,7 @@ class Walk:
         finally:
             if self._cover:
                 self._cover.digest.abandon()
+        self._document.bytes_read = self._tree.bytes_read
         return self._document
 
     def _drain(self, element: Element, depth: int, complete: bool) -> None:

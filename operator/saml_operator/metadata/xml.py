@@ -10,9 +10,15 @@ MD = "urn:oasis:names:tc:SAML:2.0:metadata"
 DS = "http://www.w3.org/2000/09/xmldsig#"
 SAML = "urn:oasis:names:tc:SAML:2.0:assertion"
 
+SAML2_PROTOCOL = "urn:oasis:names:tc:SAML:2.0:protocol"
+BINDINGS = "urn:oasis:names:tc:SAML:2.0:bindings:"
+
 ENTITY = f"{{{MD}}}EntityDescriptor"
 GROUP = f"{{{MD}}}EntitiesDescriptor"
 EXTENSIONS = f"{{{MD}}}Extensions"
+SERVICE_PROVIDER = f"{{{MD}}}SPSSODescriptor"
+CONSUMER = f"{{{MD}}}AssertionConsumerService"
+KEY = f"{{{MD}}}KeyDescriptor"
 SIGNATURE = f"{{{DS}}}Signature"
 CERTIFICATE = f"{{{DS}}}X509Certificate"
 ENTITY_ATTRIBUTES = "{urn:oasis:names:tc:SAML:metadata:attribute}EntityAttributes"
@@ -45,6 +51,10 @@ def serialise(element: Element) -> bytes:
 def text_of(element: Element) -> str:
     """All of its text: `element.text` stops at a comment, which a signature does not cover."""
     return (element.text or "") + "".join(child.tail or "" for child in element)
+
+
+def is_true(element: Element, name: str) -> bool:
+    return element.get(name, "").strip() in ("true", "1")
 
 
 def add_text_before(element: Element, text: str) -> None:

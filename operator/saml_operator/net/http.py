@@ -17,9 +17,10 @@ import httpcore
 import httpx
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.net.connection import Connection, Reach, basic_authorization, tls_context
+from saml_operator.net.connection import Connection, Reach, basic_authorization
 from saml_operator.net.egress import Guard, is_address, look_up, operator_proxy
 from saml_operator.net.threads import in_thread
+from saml_operator.net.tls import explain_tls, tls_context
 
 USER_AGENT = f"saml-operator/{version('saml-operator')}"
 MAX_REDIRECTS = 5
@@ -27,6 +28,7 @@ _IN_MEMORY_BYTES = 128 * 1024
 _INFLATE_BYTES = 1024 * 1024
 # How long one of a host's addresses may take before the next is tried.
 _SECONDS_PER_ADDRESS = 5
+_CUT_OFF = "the connection was cut off, or the reply was not HTTP; ask the server's operator if this lasts"
 _NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 
@@ -103,12 +105,12 @@ async def download(
             if response.status_code == 304 and conditions:
                 return None
             if response.status_code not in (200, 203):
-                raise _status_failure(response)
+                raise _status_failure(response, _checked_url(address), connection)
             result = await _save(reach, response)
     except httpx.TransportError as error:
         raise Failure(Reason.FETCH_FAILED, _explain(error)) from None
     except ssl.SSLError as error:
-        raise Failure(Reason.FETCH_FAILED, f"TLS failed ({error.reason}); check ca, tls.crt and tls.key") from None
+        raise Failure(Reason.FETCH_FAILED, explain_tls(error) or _CUT_OFF) from None
     if previous and result.validator == previous:
         result.body.close()
         return None
@@ -130,31 +132,49 @@ async def _follow(
     private = dict(connection.headers)
     if first.userinfo:
         private.setdefault("authorization", basic_authorization(first.username, first.password))
-    url, at_home = first, True
+    url, at_home, visited = first, True, []
+    # Some servers set one and send the client back for it. They last for this download only.
+    cookies = httpx.Cookies()
     for _ in range(MAX_REDIRECTS + 1):
         at_home = at_home and (url.scheme, url.host, url.port) == (first.scheme, first.host, first.port)
         headers = common.copy()
         headers.update(private if at_home else {})
         async with await _transport(reach, url, connection, with_certificate=at_home) as transport:
-            response = await transport.handle_async_request(httpx.Request(method, url, headers=headers))
+            request = httpx.Request(method, url, headers=headers, cookies=cookies or None)
+            response = await transport.handle_async_request(request)
+            response.request = request
             try:
                 if not response.has_redirect_location:
                     yield response
                     return
             finally:
                 await response.aclose()
+        cookies.extract_cookies(response)
+        visited.append(url)
         url = _redirect_target(url, response.headers["location"])
         method = method if response.status_code in (307, 308) else "GET"
-    raise Failure(Reason.FETCH_FAILED, f"it redirects more than {MAX_REDIRECTS} times; use the final address")
+    advice = (
+        ", in a circle; it may want a login, or its operator must mend it"
+        if url in visited
+        else "; use the final address"
+    )
+    raise Failure(Reason.FETCH_FAILED, f"it redirects more than {MAX_REDIRECTS} times{advice}")
 
 
 def _redirect_target(origin: httpx.URL, location: str) -> httpx.URL:
     try:
         target = _checked_url(str(origin.join(location)))
     except (httpx.InvalidURL, ValueError, Failure):
-        raise Failure(Reason.FETCH_FAILED, "it redirects to something that is not an http or https URL") from None
+        raise Failure(
+            Reason.FETCH_FAILED,
+            "it redirects to something that is not an http or https URL; its operator must mend that",
+        ) from None
     if origin.scheme == "https" and target.scheme != "https":
-        raise Failure(Reason.FETCH_FAILED, "it redirects from https to plain http, which is refused")
+        raise Failure(
+            Reason.FETCH_FAILED,
+            "it redirects from https to plain http, which is refused; use the https address that it leads to, "
+            "if there is one",
+        )
     return target
 
 
@@ -168,11 +188,19 @@ async def _transport(
     if url.scheme == "https":
         certificate = connection.client_certificate if with_certificate else None
         tls = await in_thread(lambda: tls_context(connection.ca, certificate, reach.scratch))
-    transport = httpx.AsyncHTTPTransport(verify=tls, proxy=_checked_url(proxy) if proxy else None)
+    transport = httpx.AsyncHTTPTransport(verify=tls, proxy=await _proxy(reach, proxy, connection) if proxy else None)
     if connection.proxy or not proxy:
         # httpx has no argument for httpcore's backend. The guard's tests fail should this stop working.
         transport._pool._network_backend = _GuardedBackend(reach.guard)
     return transport
+
+
+async def _proxy(reach: Reach, address: str, connection: Connection) -> httpx.Proxy:
+    url = _checked_url(address)
+    # The operator's own proxy is not a registration's to vouch for.
+    ca = connection.ca if connection.proxy else None
+    tls = await in_thread(lambda: tls_context(ca, None, reach.scratch)) if url.scheme == "https" else None
+    return httpx.Proxy(url, ssl_context=tls)
 
 
 async def _save(reach: Reach, response: httpx.Response) -> Download:
@@ -231,16 +259,24 @@ class _Inflater:
             raise Failure(Reason.FETCH_FAILED, "its gzip data was cut off")
 
 
-def _status_failure(response: httpx.Response) -> Failure:
-    code = response.status_code
+def _status_failure(response: httpx.Response, asked: httpx.URL, connection: Connection) -> Failure:
+    code, url = response.status_code, response.request.url
+    if not (connection.headers or connection.client_certificate or asked.userinfo):
+        about_login = "it wants a login or refuses this client; set secretRef, or use a public address"
+    elif (url.scheme, url.host, url.port) != (asked.scheme, asked.host, asked.port):
+        about_login = "it redirected to another origin, which gets no credentials; use the final address"
+    else:
+        about_login = "check the credentials in secretRef"
     advice = {
+        **dict.fromkeys((301, 302, 303, 307, 308), "it names no Location to go to, which its operator must mend"),
         304: "though nothing conditional was asked; check any cache in front of it",
-        401: "check the credentials in secretRef",
-        403: "check the credentials in secretRef",
-        404: "check the address",
+        401: about_login,
+        403: about_login,
+        404: "check the address" if url == asked else "that was after a redirect; check the address",
         407: "check the proxy's credentials",
     }.get(code, "ask its operator if this lasts")
-    kind = NotFound if code == 404 else Failure
+    # A 404 at the end of a redirect may be a maintenance page's, and says nothing about what was asked for.
+    kind = NotFound if code == 404 and url == asked else Failure
     message = f"the server answered HTTP {code} {httpx.codes.get_reason_phrase(code)}".rstrip() + f"; {advice}"
     return kind(Reason.FETCH_FAILED, message, _retry_after(response.headers.get("retry-after", "").strip()))
 
@@ -254,15 +290,10 @@ def _retry_after(value: str) -> float:
 
 def _explain(error: httpx.TransportError) -> str:
     """The libraries' own words can quote a header or the reply, so they are not passed on."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            return f"its TLS certificate is not trusted ({cause.verify_message}); set ca if it has a private one"
-        if isinstance(cause, ssl.SSLError) and cause.reason:
-            return f"TLS failed ({cause.reason}); check the scheme, tls.crt and tls.key"
-        cause = cause.__cause__ or cause.__context__
+    if advice := explain_tls(error):
+        return advice
     if isinstance(error, httpx.ProxyError):
         return "the proxy refused to connect to it; check the proxy's rules and credentials"
     if isinstance(error, httpx.ConnectError):
         return "could not connect; check the address and that the server is up"
-    return "the connection was cut off, or the reply was not HTTP; ask the server's operator if this lasts"
+    return _CUT_OFF

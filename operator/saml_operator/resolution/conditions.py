@@ -31,6 +31,7 @@ def set_conditions(
         if failure
         else (True, "Succeeded", "The last refresh succeeded"),
         "SignatureVerified": _verified(registration, status, outcome.distrust, failure),
+        "LoginReady": _login_ready(registration, status, ready),
     }
     status.conditions = [_condition(kind, *verdict, old, status, now) for kind, verdict in verdicts.items()]
     if ready[0] or old.holds("Ready"):
@@ -79,12 +80,23 @@ def _ready(
             and old.holds("Ready")
             and old.observed_generation == registration.generation
             and not outcome.was_damaged
-            and not outcome.output.is_hidden
+            and not outcome.output.is_tainted
             and (status.valid_until or math.inf) > now
         )
     if stands_in and not outcome.blocker:
         return True, "ServingLastGood", f"Serving the last good copy of {entities}{notes}. {failure.message}"
     return False, failure.reason, failure.message
+
+
+def _login_ready(registration: Registration, status: Status, ready: Verdict) -> Verdict:
+    if not ready[0]:
+        return ready
+    errors = [finding for finding in status.findings or () if finding.severity == "error"]
+    if errors and registration.spec.entity_id:
+        return False, errors[0].code, errors[0].message
+    count = status.finding_count
+    notes = f"; {count} {'finding' if count == 1 else 'findings'} (see status.findings)" if count else ""
+    return True, "Ready", f"Nothing known stands in a login's way{notes}"
 
 
 def _why_nothing(registration: Registration, outcome: Outcome, failure: Failure) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.findings import Problem
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Observed, SignerStatus, Status
@@ -29,6 +30,8 @@ class Draft:
     selection: Selection = field(default_factory=Selection)
     # Keeps all sources from being used, so that what is published stays.
     blocker: Failure | None = None
+    # By entityID: what steps have found, besides what is in the entities themselves.
+    problems: list[tuple[str, Problem]] = field(default_factory=list)
     # Fields for the new status.
     status: Json = field(default_factory=dict)
 

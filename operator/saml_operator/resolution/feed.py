@@ -14,6 +14,7 @@ from saml_operator.api.times import earliest, format_instant
 from saml_operator.metadata.certificates import load_public_keys
 from saml_operator.metadata.entity import Entity, Role, Skip, document_key, entity_key, shortest_cache_duration
 from saml_operator.metadata.reader import read_document
+from saml_operator.metadata.repairs import UNUSABLE
 from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import FileSpool, NoSpool
 from saml_operator.metadata.walk import Document
@@ -34,6 +35,8 @@ class Feed:
     ) -> None:
         self.count = len(index)
         self.skipped = skipped
+        # The entityIDs of those that selection may find unusable.
+        self.flawed = {name for name, entity in index.items() if not UNUSABLE.keys().isdisjoint(entity.flaws)}
         self.validator = reply.validator
         self.is_gone = reply.is_gone
         self.is_signed_aggregate = root is not None and root.is_signed and root.is_aggregate
@@ -47,8 +50,7 @@ class Feed:
         if self.count > SMALL:
             # marshal takes plain tuples only. The file is ours alone and never outlives the process.
             rows = [
-                (*entity[:3], tuple(map(tuple, entity.roles)), *entity[4:-2], entity.is_deferred)
-                for entity in index.values()
+                (*entity[:3], tuple(map(tuple, entity.roles)), *entity[4:11], *entity[12:]) for entity in index.values()
             ]
             spool.append(marshal.dumps(rows))
         spool.finish()
@@ -60,7 +62,7 @@ class Feed:
         if index is None:
             rows = marshal.loads(self._spool.read(self._index_at, self._spool.size - self._index_at))
             index = self._index = {
-                row[0]: Entity._make((*row[:3], tuple(map(Role._make, row[3])), *row[4:-1], self._spool, row[-1]))
+                row[0]: Entity._make((*row[:3], tuple(map(Role._make, row[3])), *row[4:11], self._spool, *row[11:]))
                 for row in rows
             }
         return index
@@ -111,6 +113,8 @@ def build_feed(
                     raise
                 skipped.append(Skip(failure.entity_id, failure.reason, f"{raw.name}: {failure.message}", raw.name))
                 continue
+            # It may have been compressed.
+            size += max(document.bytes_read - length, 0)
             skipped += document.skipped
             for signer, certificates in document.signers.items():
                 signers.setdefault(signer, set()).update(certificates)

@@ -17,8 +17,8 @@ class Output:
     entries: list[ConfigMapStatus] = field(default_factory=list)
     summaries: list[Summary] = field(default_factory=list)
     failure: Failure | None = None
-    # What was written is not what readers get.
-    is_hidden: bool = False
+    # What is mounted is not ours alone, or readers cannot find it.
+    is_tainted: bool = False
     # What status listed before the writes, and was not there.
     damaged: list[ConfigMapStatus] = field(default_factory=list)
 

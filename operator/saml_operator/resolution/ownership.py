@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from saml_operator.api.registration import Key, Registration
 from saml_operator.metadata.entity import entity_key
@@ -113,6 +113,18 @@ class Claims:
             elif not all(self._rival(claimant, title) for title in self._waiting.titles(key)):
                 self.unsettle(key)
 
+    def hold_after_deletion(self, key: Key, stand_in: Key) -> None:
+        """Keeps its entityIDs for its namespace until `stand_in` is withdrawn."""
+        if key in self._claimants:
+            self._claimants[stand_in] = replace(self._claimants[key], key=stand_in, named=None)
+            self._reserved.set(stand_in, self._publishing.titles(key) | self._reserved.titles(key))
+
+    def reserve_for(self, namespace: str, title: Title) -> None:
+        """Another's status says that it was this namespace's, which may have renamed its registration since."""
+        for key in self._naming.keys(title):
+            if key.namespace == namespace and not self._holders(title):
+                self._reserved.set(key, [title])
+
     def withdraw(self, key: Key) -> None:
         self._naming.set(key, ())
         self._waiting.set(key, ())
@@ -146,8 +158,7 @@ class Claims:
             else:
                 continue
             lost.append((realm, name))
-            selection.give_up(name, why)
-            selection.has_sibling_rival |= rival is not None and rival.key.namespace == key.namespace
+            selection.give_up(name, why, rival.key.namespace if rival else None)
         won = {(realm, name) for name in selection.chosen}
         self._waiting.set(key, lost)
         self._publishing.set(key, self._publishing.titles(key) | won)

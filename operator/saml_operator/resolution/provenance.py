@@ -7,6 +7,7 @@ in key order: an index into `origins`, then "." and a document's key if it came 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from saml_operator.api.failure import Reason
 from saml_operator.api.status import ConfigMapStatus
 from saml_operator.metadata import xml
 from saml_operator.metadata.extract import Extraction, Inherited
@@ -49,5 +50,7 @@ def read_back(entry: ConfigMapStatus, data: Mapping[str, bytes], spool: Spool) -
         index, _, stored_as = (words[number] if words else "0").partition(".")
         origin = origins[int(index)]
         entity = Extraction(xml.parse(document), Inherited()).store(spool, origin.signer, stored_as, CAPACITY)
+        # An earlier release could publish a private key. It has just been taken out, and the rest is still last good.
+        entity = entity._replace(flaws=tuple(flaw for flaw in entity.flaws if flaw != Reason.PRIVATE_KEY))
         found.append(Candidate(entity, origin.source, origin.lacks_tags))
     return found

@@ -124,7 +124,10 @@ def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], i
     skips = sorted(selection.skipped, key=lambda skip: skip.reason != Reason.ENTITY_CONFLICT)
     shown = [
         Skipped(
-            entity_id=skip.entity_id or skip.document_name or "(no entityID)", reason=skip.reason, message=skip.message
+            entity_id=skip.entity_id or skip.document_name or "(no entityID)",
+            reason=skip.reason,
+            message=skip.message,
+            owner_namespace=selection.owners.get(skip.entity_id or ""),
         )
         for skip in skips[:SKIPPED_SHOWN]
     ]

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.findings import Problem
 from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
 from saml_operator.api.times import earliest, format_instant
-from saml_operator.metadata.certificates import certificates_in, expiry_of
+from saml_operator.metadata.checks import inspect
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
 from saml_operator.metadata.extract import complete
+from saml_operator.metadata.repairs import UNUSABLE
 from saml_operator.resolution.feed import Feed
 from saml_operator.resolution.fetch import SourceResult
 from saml_operator.resolution.policy import Policy
@@ -38,6 +40,7 @@ class Chosen(NamedTuple):
     content: bytes
     # Of those that have not expired.
     next_certificate_expiry: float | None = None
+    problems: tuple[Problem, ...] = ()
 
     def render(self) -> bytes:
         return Published(self.entity.body(self.cuts), self.valid_until, self.entity.cache_duration).render()
@@ -50,10 +53,12 @@ class Selection:
     skipped: list[Skip] = field(default_factory=list)
     # Why the one entity that the spec names is missing or stale, or why a pattern has nothing.
     failure: Failure | None = None
-    # Something that it gave up went to its own namespace, as it does for a moment during a rename.
-    has_sibling_rival: bool = False
+    # By entityID: the namespace that it was given up to.
+    owners: dict[str, str] = field(default_factory=dict)
 
-    def give_up(self, key: str, message: str) -> None:
+    def give_up(self, key: str, message: str, owner_namespace: str | None = None) -> None:
+        if owner_namespace:
+            self.owners[self.chosen[key].entity.entity_id] = owner_namespace
         self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, Reason.ENTITY_CONFLICT, message))
         if not self.chosen:
             self.failure = Failure(Reason.ENTITY_CONFLICT, f"{self.skipped[-1].entity_id}: {message}")
@@ -64,6 +69,7 @@ def needs_last_good(results: list[SourceResult], spec: Spec, published: Containe
     return not results or any(
         result.feed is None
         or result.state.accepted_generation is None
+        or any(entity_key(entity_id) in published for entity_id in result.feed.flawed)
         or any(
             skip.document_name or entity_key(skip.entity_id or "") in published for skip in _unusable(result.feed, spec)
         )
@@ -103,7 +109,8 @@ def select(
         verdict = judge.verdict(candidate)
         if isinstance(verdict, Chosen):
             selection.chosen[verdict.key] = verdict
-            passed_over.pop(entity_id, None)
+            if entity_id in passed_over and passed_over[entity_id].reason not in UNUSABLE:
+                del passed_over[entity_id]
         elif verdict.reason == Reason.ENTITY_NOT_FOUND:
             not_selected = verdict
         else:
@@ -121,7 +128,8 @@ def select(
     elif spec.entity_id:
         (only,) = selection.chosen.values()
         if any(only.entity is candidate.entity for candidate in last_good):
-            selection.failure = next((_as_failure(skip) for skip in unusable if _replaces(skip, only.entity)), None)
+            causes = (*passed_over.values(), *unusable)
+            selection.failure = next((_as_failure(skip) for skip in causes if _replaces(skip, only.entity)), None)
     return selection
 
 
@@ -173,8 +181,11 @@ def _with_broken_successor(own: list[Candidate], feed: Feed, spec: Spec) -> list
     return [
         candidate
         for candidate in own
-        if candidate.entity.entity_id not in index
-        and (candidate.entity.entity_id in entity_ids or candidate.entity.document in documents)
+        if candidate.entity.entity_id in feed.flawed
+        or (
+            candidate.entity.entity_id not in index
+            and (candidate.entity.entity_id in entity_ids or candidate.entity.document in documents)
+        )
     ]
 
 
@@ -218,10 +229,16 @@ class _Judge:
         valid_until = earliest(entity.valid_until, *(role.valid_until for role in roles or wanted))
         if valid_until is not None and valid_until <= self._now:
             return skip(Reason.METADATA_EXPIRED, f"it expired at {format_instant(valid_until)} (validUntil)")
+        # An SP's flaws do not count against the other roles that were asked for, but for a private key.
+        for flaw in entity.flaws:
+            if flaw == Reason.PRIVATE_KEY or (
+                flaw in UNUSABLE and all(role.name == "SPSSODescriptor" for role in roles)
+            ):
+                return skip(Reason(flaw), UNUSABLE[flaw])
         strip = () if self._trusted or entity.signer in self._trusted_signers else entity.tag_spans
         cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
         form = Published(entity.body(cuts), valid_until, entity.cache_duration)
-        expiries = list(map(expiry_of, certificates_in(form.body)))
+        problems, expiries = inspect(form.body, self._now)
         expiry = earliest(*expiries)
         if rules.reject_expired_certificates and expiry is not None and expiry <= self._now:
             return skip(
@@ -238,7 +255,8 @@ class _Judge:
             expiry,
             len(form.body),
             form.content_digest(),
-            earliest(*(each for each in expiries if each and each > self._now)),
+            earliest(*(each for each in expiries if each > self._now)),
+            problems,
         )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Container
 
 from saml_operator.api.model import fingerprint
 from saml_operator.api.status import Status
+from saml_operator.resolution.check import check
 from saml_operator.resolution.draft import Draft
 from saml_operator.resolution.revocation import distrusted, drop_distrusted, report_signers
 from saml_operator.resolution.selection import check_bound, needs_last_good, select
@@ -21,6 +22,7 @@ def select_entities(draft: Draft) -> None:
 STEPS = (
     drop_distrusted,
     select_entities,
+    check,
     report_signers,
 )
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from saml_operator.api.failure import Failure
 from saml_operator.net.egress import is_address, refusal
+from saml_operator.net.tls import explain_tls
 from saml_operator.sources.stores.job import Job, fetch_failed
 
 _DRIVER_MEMORY = 1024 * 1024 * 1024
@@ -66,10 +67,12 @@ def run(request: dict[str, Any]) -> dict[str, Any]:
     except Exception as error:
         # A driver's own words can hold the URL, a password or the server's reply.
         detail = error.strerror if isinstance(error, OSError) and error.strerror else type(error).__name__
-        failure = fetch_failed(f"it could not be read ({detail}); check the address, the credentials and the server")
+        failure = fetch_failed(
+            explain_tls(error) or f"it could not be read ({detail}); check the address, the credentials and the server"
+        )
     finally:
         job.remove_private_files()
-    if refused and failure.reason == "FetchFailed":
+    if set(refused) - job.passed_over and failure.reason == "FetchFailed":
         failure = refusal("a host that it led to")
     return {"failure": failure.reason, "message": failure.message}
 

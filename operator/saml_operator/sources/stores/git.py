@@ -8,19 +8,20 @@ import subprocess
 from urllib.parse import unquote, urlsplit
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.net.connection import basic_authorization
+from saml_operator.net.tls import advice_for
 from saml_operator.sources.stores.job import Job, fetch_failed
 
 _SCP_LIKE = re.compile(r"(?:[\w.][\w.-]*@)?(\w[\w.-]*):(?![:/]/|:)[^\s-].*")
 _PLAIN_HOST = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*|[0-9a-fA-F:.]+")
 _COMMIT = re.compile(r"[0-9a-f]{40}")
+_SUBMODULE = "160000"
 _REGULAR_FILE = ("100644", "100755")
 # What git or ssh wrote, and what to tell the user. Their own words can hold the server's.
 _ADVICE = (
     ("Host key verification failed", "the server's host key is not the one in known_hosts"),
     ("Permission denied", "the server refused the ssh key"),
-    ("Authentication failed", "the server refused the credentials"),
-    ("could not read Username", "the server wants credentials; set secretRef"),
-    ("certificate", "the server's TLS certificate is not trusted; set ca if it has a private one"),
+    ("error: 403", "the server refused access; check the rights of the credentials in secretRef"),
     ("error: 30", "the server redirects, which is not followed; use the final address, often with .git at its end"),
     ("not found", "there is no such repository"),
     ("not our ref", "the server does not offer that commit"),
@@ -30,8 +31,9 @@ _ADVICE = (
 
 
 class _Git:
-    def __init__(self, job: Job, url: str) -> None:
-        self._job = job
+    def __init__(self, job: Job, url: str, headers: dict[str, str]) -> None:
+        self._job, self._headers = job, headers
+        self._has_login = "authorization" in headers or "@" in url
         self._environment = os.environ | {
             "GIT_DIR": os.path.abspath("repository"),
             "GIT_CONFIG_NOSYSTEM": "1",
@@ -59,9 +61,15 @@ class _Git:
             port = port or (443 if scheme == "https" else 1080)
         if ":" not in host:
             config.append(("http.curloptResolve", f"{host}:{port or (443 if scheme == 'https' else 80)}:{addresses}"))
-        config += [("http.extraHeader", f"{name}: {value}") for name, value in job.headers]
-        if authorities := job.ca_file or os.environ.get("SSL_CERT_FILE"):
-            config.append(("http.sslCAInfo", authorities))
+        config += [("http.extraHeader", f"{name}: {value}") for name, value in self._headers.items()]
+        # curl would add the system's folder of authorities to the file, so it is given an empty one.
+        os.makedirs("no-authorities", exist_ok=True)
+        config += [
+            ("http.sslCAInfo", job.authorities_file() or ""),
+            ("http.sslCAPath", os.path.abspath("no-authorities")),
+        ]
+        if job.tenant_proxy:
+            config.append(("http.proxySSLCAInfo", job.authorities_file() or ""))
         if job.certificate_file:
             config += [("http.sslCert", job.certificate_file), ("http.sslKey", job.certificate_file)]
         return config
@@ -100,7 +108,15 @@ class _Git:
         if "died of signal 25" in said or "File too large" in said or "invalid index-pack output" in said:
             raise Failure(Reason.LIMIT_EXCEEDED, "the commit is over --max-document-size, or its download was cut off")
         fallback = "git could not read the repository; check the address and that the server is up"
-        raise fetch_failed(next((advice for sign, advice in _ADVICE if sign in said), fallback))
+        if "Authentication failed" in said or "could not read Username" in said or "could not read Password" in said:
+            raise fetch_failed(
+                "the server refused the credentials; check the Secret"
+                if self._has_login
+                else "the server wants credentials; set secretRef"
+            )
+        raise fetch_failed(
+            next((advice for sign, advice in _ADVICE if sign in said), None) or advice_for(said) or fallback
+        )
 
     def read_blobs(self) -> "subprocess.Popen[bytes]":
         return subprocess.Popen(
@@ -147,7 +163,20 @@ def read(job: Job) -> None:
     url = job.settings["url"].strip()
     if shutil.which("git") is None:
         raise Failure(Reason.SOURCE_NOT_ALLOWED, "git is not on the operator's PATH; add it to the image")
-    git = _Git(job, url)
+    headers = dict(job.headers)
+    if "token" not in job.secret or not url.startswith("http"):
+        return _read(job, _Git(job, url, headers), url)
+    # GitHub, GitLab and Azure take a personal token as a password. Other servers take only a bearer token.
+    basic = basic_authorization(job.secret.get("username", "x-access-token"), job.secret["token"].strip())
+    try:
+        return _read(job, _Git(job, url, headers | {"authorization": basic}), url)
+    except Failure as failure:
+        if job.documents or not re.search("refused|no such repository|redirects", failure.message):
+            raise
+    return _read(job, _Git(job, url, headers), url)
+
+
+def _read(job: Job, git: _Git, url: str) -> None:
     git.run("init", "--bare", "--quiet", "--template=")
     job.version, ref = _head(git, url, job.settings.get("ref", "HEAD"))
     if job.version == job.last_version:
@@ -159,6 +188,13 @@ def read(job: Job) -> None:
     for line in git.run("ls-tree", "-r", "-z", "--long", "FETCH_HEAD").decode(errors="replace").split("\0")[:-1]:
         facts, _, path = line.partition("\t")
         mode, _, blob, size = facts.split()
+        if mode == _SUBMODULE and (
+            wanted == "." or f"{path}/".startswith(f"{wanted}/") or wanted.startswith(f"{path}/")
+        ):
+            raise fetch_failed(
+                f"{path} is a submodule, which is not read; make it a source of its own, "
+                "and set git.path to leave it out"
+            )
         files[path] = (blob, int(size)) if mode in _REGULAR_FILE else None
     with git.read_blobs() as blobs:
 

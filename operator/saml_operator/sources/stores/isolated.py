@@ -9,7 +9,9 @@ import dataclasses
 import importlib.util
 import json
 import os
+import re
 import sys
+import urllib.request
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -36,6 +38,7 @@ _AWS_KEYS = (
     "AWS_SECRET_ACCESS_KEY",
     "AWS_SESSION_TOKEN",
 )
+_NODE_LOCAL = ("169.254.169.254", "169.254.170.2", "169.254.170.23")
 # What a child needs to start as its parent did, and to trust the same authorities.
 _INHERITED = ("PYTHONPATH", "LD_LIBRARY_PATH", "SSL_CERT_FILE", "SSL_CERT_DIR")
 
@@ -78,7 +81,11 @@ async def locate(source: Source, context: Context) -> list[Location]:
     written = getattr(source, kind).to_json()
     settings = {name: expand(value, policy.variables) for name, value in written.items()}
     connection = await connection_from(context, source, secret)
-    address = settings.get("url") or settings.get("endpoint") or ("https://s3.amazonaws.com" if kind == "s3" else "")
+    address = (
+        settings.get("url")
+        or settings.get("endpoint")
+        or (amazon_address(settings["bucket"], settings["region"]) if kind == "s3" else "")
+    )
     may_borrow = policy.allow_ambient_credentials or (
         policy.allow_trusted_ambient_credentials and context.reach.guard.trusted
     )
@@ -104,6 +111,7 @@ async def _read(context: Context, job: Json, previous: object, _: bool) -> Reply
     environment = {name: os.environ[name] for name in _INHERITED if name in os.environ}
     if job["ambient"]:
         environment |= {name: value for name, value in os.environ.items() if name.startswith("AWS_") or name == "HOME"}
+        environment |= _proxy_for_credentials()
     command = [sys.executable, "-P", "-m", "saml_operator.sources.stores.child"]
     code, output = await run_process(context, command, json.dumps(request).encode(), workspace, environment)
     if code:
@@ -122,6 +130,18 @@ async def _read(context: Context, job: Json, previous: object, _: bool) -> Reply
         is_collection=True,
         kept_bytes=result["size"] if keep else 0,
     )
+
+
+def amazon_address(bucket: str, region: str) -> str:
+    """The host that boto3 connects to, for NO_PROXY to be matched against."""
+    prefix = f"{bucket}." if re.fullmatch(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]", bucket) else ""
+    return f"https://{prefix}s3.{region}.amazonaws.com{'.cn' if region.startswith('cn-') else ''}"
+
+
+def _proxy_for_credentials() -> dict[str, str]:
+    """STS is reached through the operator's proxy. A node's own credential endpoints never are."""
+    proxies = {f"{name}_proxy": value for name, value in urllib.request.getproxies_environment().items()}
+    return proxies | {"no_proxy": ",".join(filter(None, [proxies.get("no_proxy"), *_NODE_LOCAL]))}
 
 
 def _failure(entry: Json) -> Failure:

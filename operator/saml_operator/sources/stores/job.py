@@ -2,6 +2,8 @@
 
 import hashlib
 import os
+import re
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.net.egress import Guard, look_up
+from saml_operator.net.tls import system_authorities, tls_context
 from saml_operator.sources.support.stored import stored_certificate, stored_xml
 
 
@@ -44,6 +47,10 @@ class Job:
         self.guard = Guard(allowed, denied, request["trusted"])
         self.ca_file = self.private_file("ca", request["ca"])
         self.certificate_file = self.private_file("client", request["client_certificate"])
+        self._ca: str | None = request["ca"]
+        self._client_certificate: str | None = request["client_certificate"]
+        # Refused addresses of a host that has permitted ones too. A driver that tries them has not been led astray.
+        self.passed_over: set[str] = set()
         # Addresses that the guard does not apply to: the operator's own proxy's.
         self.exempt: set[str] = set()
         self.is_guarded = True
@@ -60,13 +67,22 @@ class Job:
         path.write_text(text.replace("\r\n", "\n") + "\n")
         return str(path)
 
+    def tls_context(self) -> ssl.SSLContext:
+        return tls_context(self._ca, self._client_certificate, Path.cwd())
+
+    def authorities_file(self) -> str | None:
+        return self.ca_file or self.private_file("system", system_authorities())
+
     def server_url(self) -> ServerUrl:
         try:
             parts = urlsplit(self.secret["url"].strip().removeprefix("jdbc:"))
             port = parts.port
         except ValueError:
             raise Failure(Reason.INVALID_SPEC, "the Secret's url is not valid; percent-encode its password") from None
-        options = {name.lower(): value for name, value in parse_qsl(parts.query)}
+        options: dict[str, str] = {}
+        for name, value in parse_qsl(parts.query, keep_blank_values=True):
+            if options.setdefault(name.lower(), value) != value:
+                raise bad_option(name, "is given twice")
         return ServerUrl(
             scheme=parts.scheme.lower(),
             host=parts.hostname or "",
@@ -81,7 +97,10 @@ class Job:
         """Gives a refusal at once and by name. The check that counts is the one on each connection."""
         if not host or "/" in unquote(host):
             raise Failure(Reason.SOURCE_NOT_ALLOWED, "the URL must name a host; local sockets and files are refused")
-        return self.guard.choose(host, look_up(host))
+        addresses = look_up(host)
+        permitted = self.guard.choose(host, addresses)
+        self.passed_over.update(set(addresses) - set(permitted))
+        return permitted
 
     def reach_over_http(self, host: str) -> list[str]:
         """The addresses of the first hop: the proxy's, if there is one."""
@@ -136,3 +155,17 @@ class Job:
 
 def fetch_failed(problem: str) -> Failure:
     return Failure(Reason.FETCH_FAILED, problem)
+
+
+def bad_option(name: str, problem: str = "is not understood; remove it. For TLS files use ca and secretRef") -> Failure:
+    """A stray & in a password would make an option of its tail, so only what looks like a name is repeated."""
+    shown = name if re.fullmatch(r"[A-Za-z][A-Za-z_.-]{0,39}", name) else "(unreadable)"
+    return Failure(Reason.INVALID_SPEC, f"in the Secret's url, the option {shown} {problem}")
+
+
+def is_on(options: dict[str, str], name: str) -> bool:
+    """An option with no value is on."""
+    value = options.get(name, "false").lower()
+    if value not in ("", "true", "1", "yes", "on", "false", "0", "no", "off"):
+        raise bad_option(name, "must be true or false")
+    return value in ("", "true", "1", "yes", "on")

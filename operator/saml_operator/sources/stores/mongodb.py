@@ -1,5 +1,7 @@
 """CAS's collection in MongoDB."""
 
+import re
+import warnings
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
@@ -7,7 +9,7 @@ import pymongo
 from pymongo.errors import ConfigurationError, OperationFailure
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.sources.stores.job import Job, fetch_failed
+from saml_operator.sources.stores.job import Job, bad_option, fetch_failed
 
 # Other options name local files, or log in with the operator's cloud or Kubernetes identity.
 _OPTIONS = {
@@ -28,6 +30,8 @@ def _checked_url(job: Job) -> str:
         if name.lower() not in _OPTIONS or (name.lower() == "authmechanism" and value not in _MECHANISMS):
             known = name if name.isalpha() and len(name) < 40 else "(unreadable)"
             raise Failure(Reason.SOURCE_NOT_ALLOWED, f"the URL option {known} is refused; for TLS use ca and secretRef")
+        if name.lower() in ("tls", "ssl") and value not in ("true", "false"):
+            raise bad_option(name, "must be true or false, in lower case")
     if scheme == "mongodb":
         for server in rest.partition("?")[0].rpartition("@")[2].partition("/")[0].split(","):
             job.reach(unquote(server[1:].partition("]")[0] if server.startswith("[") else server.partition(":")[0]))
@@ -39,18 +43,31 @@ def read(job: Job) -> None:
     for name, path in (("tlsCAFile", job.ca_file), ("tlsCertificateKeyFile", job.certificate_file)):
         if path:
             options |= {"tls": True, name: path}
+    url = _checked_url(job)
+    if options.get("tls") or re.search(r"(?i)^mongodb\+srv:(?!.*[?&;](tls|ssl)=false)|[?&;](tls|ssl)=true", url):
+        options["tlsCAFile"] = job.authorities_file()
     try:
-        client: pymongo.MongoClient[dict[str, Any]] = pymongo.MongoClient(
-            _checked_url(job), serverSelectionTimeoutMS=_SERVER_SELECTION_MS, **options
-        )
-        database = client.get_database(job.settings.get("database"))
-    except (ConfigurationError, ValueError):
-        raise Failure(
-            Reason.INVALID_SPEC, "the Secret's url is not valid, or no database is named in it or in mongodb.database"
-        ) from None
-    with client:
-        try:
-            for found in database[job.settings["collection"]].find(sort=[("_id", 1)]):
+        # pymongo only warns of an option's bad value, and goes on without it.
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            client: pymongo.MongoClient[dict[str, Any]] = pymongo.MongoClient(
+                url, serverSelectionTimeoutMS=_SERVER_SELECTION_MS, **options
+            )
+        with client:
+            collection = client.get_database(job.settings.get("database"))[job.settings["collection"]]
+            for found in collection.find(sort=[("_id", 1)]):
                 job.add(f"{found.get('name')} (id {found['_id']})", found.get("value"), found.get("signature"))
-        except OperationFailure as error:
-            raise fetch_failed(f"the server refused (code {error.code}); check the user, password and roles") from None
+    except (ConfigurationError, ValueError, UserWarning) as error:
+        raise explain_configuration(error) from None
+    except OperationFailure as error:
+        raise fetch_failed(f"the server refused (code {error.code}); check the user, password and roles") from None
+
+
+def explain_configuration(error: Exception) -> Failure:
+    """pymongo has one error for a bad URL, a failed DNS look-up and an old server."""
+    if re.search(r"DNS|nameservers|resolution lifetime", str(error)):
+        return fetch_failed("its SRV record could not be looked up in DNS; check the name, if this lasts")
+    if "wire version" in str(error):
+        return fetch_failed("the server is too old; MongoDB 4.4 or later is needed")
+    return Failure(
+        Reason.INVALID_SPEC, "the Secret's url is not valid, or no database is named in it or in mongodb.database"
+    )

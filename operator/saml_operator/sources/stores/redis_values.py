@@ -35,10 +35,13 @@ def _decompress(stored: bytes, max_size: int) -> bytes:
     try:
         if stored.startswith(_LZ4_FRAME):
             return bytes(lz4.frame.LZ4FrameDecompressor().decompress(stored, max_length=max_size))
-        # CAS's framing: the original length, then one block. No text begins with so small a number.
-        if 0 < size <= min(max_size, _MAX_LZ4_RATIO * len(stored)) and stored[:2] != b"\0<":
+        # CAS's framing: the original length, then one block.
+        if 0 < size <= min(max_size, _MAX_LZ4_RATIO * len(stored)):
             return bytes(lz4.block.decompress(stored[4:], uncompressed_size=size))
     except (lz4.block.LZ4BlockError, RuntimeError):
+        # UTF-16 XML begins as a length of just under 4 MB does.
+        if stored.startswith(b"\0<"):
+            return stored
         raise ValueError("the value looks like LZ4 but does not decompress") from None
     return stored
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -11,8 +12,10 @@ import boto3
 from botocore import UNSIGNED
 from botocore.config import Config
 from botocore.exceptions import ClientError
+from botocore.parsers import ResponseParserError
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.net.tls import system_authorities
 from saml_operator.sources.stores.job import Job, fetch_failed
 
 _SIGNATURES = "signatures.json"
@@ -52,6 +55,13 @@ def _client(job: Job) -> Any:
         signature_version="s3v4" if key else UNSIGNED,
         s3={"addressing_style": "path" if endpoint else "auto"},
         proxies=dict.fromkeys(("http", "https"), job.proxy) if job.proxy else {},
+        proxies_config={
+            "proxy_ca_bundle": job.authorities_file()
+            if job.tenant_proxy
+            else job.private_file("system", system_authorities())
+        }
+        if job.proxy
+        else None,
         client_cert=job.certificate_file,
         retries={"total_max_attempts": 2},
     )
@@ -62,7 +72,7 @@ def _client(job: Job) -> Any:
         aws_access_key_id=key,
         aws_secret_access_key=secret,
         aws_session_token=token,
-        verify=job.ca_file or os.environ.get("SSL_CERT_FILE"),
+        verify=job.authorities_file(),
         config=config,
     )
     job.reach_over_http(urlsplit(client.meta.endpoint_url).hostname or "")
@@ -79,11 +89,33 @@ def read(job: Job) -> None:
         raise fetch_failed(_ADVICE.get(code, fallback)) from None
 
 
+def _pages(client: Any, bucket: str, prefix: str) -> Iterator[dict[str, Any]]:
+    """boto3's own paginator takes any page that it cannot read for the last."""
+    tokens: list[str] = []
+    while True:
+        try:
+            page = client.list_objects_v2(
+                Bucket=bucket, Prefix=prefix, **({"ContinuationToken": tokens[-1]} if tokens else {})
+            )
+        except ResponseParserError:
+            page = {}
+        if "IsTruncated" not in page:
+            raise fetch_failed("a page of its listing is not S3's XML; check s3.endpoint, and any proxy before it")
+        yield page
+        if not page["IsTruncated"]:
+            return
+        if page.get("NextContinuationToken") in (None, "", *tokens):
+            raise fetch_failed(
+                "its listing is cut short, with no token for the rest; the server must support ListObjectsV2"
+            )
+        tokens.append(page["NextContinuationToken"])
+
+
 def _read(job: Job, client: Any) -> None:
     bucket, last = job.settings["bucket"], job.last_objects
     known = json.loads(Path(last, _SIGNATURES).read_text()) if last and Path(last, _SIGNATURES).exists() else {}
     signatures = {}
-    for page in client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=job.settings.get("prefix", "")):
+    for page in _pages(client, bucket, job.settings.get("prefix", "")):
         for listed in page.get("Contents", ()):
             key = listed["Key"]
             if key.endswith("/"):

@@ -8,17 +8,23 @@ import pg8000.native
 import pymysql
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.sources.stores.job import Job, ServerUrl, fetch_failed
+from saml_operator.sources.stores.job import Job, ServerUrl, bad_option, fetch_failed
+from saml_operator.sources.stores.sql_options import Tls, tls_asked_for
 
 _NO_TABLE = "there is no such table with the columns id, name, value and signature; check sql.table"
 _REFUSED = "the server refused the user or password; check the Secret"
 _NO_DATABASE = "there is no such database, or the user may not open it"
 _NO_RIGHT = "the user may not read the table; grant SELECT"
+_NO_RIGHT_TO_OBJECT = (
+    "the user may not read a large object, which has rights apart from its table; connect as its owner, "
+    "or GRANT SELECT ON LARGE OBJECT for each"
+)
 _ADVICE = {
     **dict.fromkeys(("42P01", "42703", 1146, 1054), _NO_TABLE),
     **dict.fromkeys(("28P01", "28000", 1045, 1698), _REFUSED),
     **dict.fromkeys(("3D000", 1044, 1049), _NO_DATABASE),
     **dict.fromkeys(("42501", 1142), _NO_RIGHT),
+    3159: "the server takes only TLS; add ssl-mode=VERIFY_IDENTITY to the url",
 }
 _UNDEFINED_OBJECT = "42704"
 _MAX_OID_DIGITS = 10
@@ -36,7 +42,9 @@ def read(job: Job) -> None:
     try:
         for identifier, name, value, signature in (_postgresql if dialect.startswith("p") else _mysql)(job, url):
             job.add(f"{name} (id {identifier})", value, signature)
-    except (pg8000.native.DatabaseError, pymysql.MySQLError) as error:
+    except (pg8000.native.Error, pymysql.MySQLError) as error:
+        if "refuses SSL" in str(error) or "SSL is required" in str(error):
+            raise fetch_failed("the server offers no TLS, and the settings ask for it; turn it on there") from None
         if advice := _ADVICE.get(_code(error)):
             raise fetch_failed(advice) from None
         raise
@@ -55,16 +63,12 @@ def _query(job: Job, quote: str) -> str:
 
 def _tls(job: Job, url: ServerUrl) -> ssl.SSLContext | None:
     """None leaves it to the driver, which encrypts, unchecked, where the server can."""
-    mode = (url.options.get("sslmode") or url.options.get("ssl-mode") or "").lower().replace("_", "-")
-    asked = "true" in (url.options.get("ssl"), url.options.get("usessl"))
-    if not (job.ca_file or job.certificate_file or asked or mode.startswith(("require", "verify"))):
+    level = tls_asked_for(url.options, bool(job.ca_file), bool(job.certificate_file))
+    if level == Tls.IF_OFFERED:
         return None
-    context = ssl.create_default_context(cafile=job.ca_file)
-    if mode == "verify-ca" or (mode.startswith("require") and not job.ca_file):
-        context.check_hostname = False
-        context.verify_mode = ssl.CERT_REQUIRED if mode == "verify-ca" else ssl.CERT_NONE
-    if job.certificate_file:
-        context.load_cert_chain(job.certificate_file)
+    context = job.tls_context()
+    context.check_hostname = level == Tls.CHECK_NAME
+    context.verify_mode = ssl.CERT_NONE if level == Tls.ENCRYPT else ssl.CERT_REQUIRED
     return context
 
 
@@ -77,6 +81,7 @@ def _postgresql(job: Job, url: ServerUrl) -> Iterator[tuple[Any, ...]]:
         password=url.password,
         ssl_context=_tls(job, url),
         application_name="saml-operator",
+        startup_params={"options": url.options["options"]} if "options" in url.options else None,
     )
 
     def content(cell: object) -> object:
@@ -90,6 +95,8 @@ def _postgresql(job: Job, url: ServerUrl) -> Iterator[tuple[Any, ...]]:
             most = min(job.limits.document_size + 1, 2**30 - 8)
             return connection.run("SELECT lo_get(CAST(:oid AS oid), 0, :most)", oid=int(cell), most=most)[0][0]
         except pg8000.native.DatabaseError as error:
+            if _code(error) == "42501":
+                raise fetch_failed(_NO_RIGHT_TO_OBJECT) from None
             if _code(error) != _UNDEFINED_OBJECT:
                 raise
             connection.run("ROLLBACK TO SAVEPOINT large_object")
@@ -106,6 +113,8 @@ def _postgresql(job: Job, url: ServerUrl) -> Iterator[tuple[Any, ...]]:
 
 
 def _mysql(job: Job, url: ServerUrl) -> Iterator[tuple[Any, ...]]:
+    if unknown := url.options.keys() & {"options", "currentschema"}:
+        raise bad_option(min(unknown))
     connection = pymysql.connect(
         host=url.host,
         port=url.port or 3306,

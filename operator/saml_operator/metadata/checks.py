@@ -1,0 +1,160 @@
+"""Finds what will give trouble in one entity."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from ipaddress import ip_address
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from saml_operator.api.findings import Code, Problem
+from saml_operator.api.times import DAY, format_instant
+from saml_operator.metadata import xml
+from saml_operator.metadata.certificates import certificates_in, expiry_of, fingerprint_of, names_of, weakness_of
+from saml_operator.metadata.facts import (
+    Certificate,
+    certificates_of,
+    endpoints_of,
+    has_bare_key,
+    has_key_for,
+    saml2_roles,
+)
+from saml_operator.metadata.repairs import is_absolute
+from saml_operator.metadata.xml import Element
+
+EXPIRY_NOTICE = 30 * DAY
+_BROWSER_BINDINGS = {xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact")}
+_LOCAL_NAMES = ("localhost", "local", "localdomain")
+
+_PLAIN_ROLE = re.compile(
+    rb'SPSSODescriptor [^>]*protocolSupportEnumeration="(?:[^"]* )?%b[" ][^>]*>' % xml.SAML2_PROTOCOL.encode()
+)
+_POST_CONSUMER = re.compile(
+    rb'AssertionConsumerService (?=[^>]* ?Location=")[^>]*Binding="%bHTTP-POST"' % xml.BINDINGS.encode()
+)
+_ODD_LOCATION = re.compile(rb'Location="(?!https://(?:[a-zA-Z0-9-]++\.)++(?!local)[a-z]++(?::\d+)?[/?"])')
+
+
+class Inspection(NamedTuple):
+    problems: tuple[Problem, ...]
+    # Of its readable certificates.
+    expiries: list[float]
+
+
+def inspect(body: bytes, now: float) -> Inspection:
+    """Parsing each entity of a federation again would add a third to its time, so most are cleared by their bytes."""
+    certificates = certificates_in(body)
+    distinct = set(certificates)
+    expiries = [expiry for der in distinct if (expiry := expiry_of(der)) is not None]
+    is_plain = (
+        len(expiries) == len(distinct)
+        and (not expiries or min(expiries) > now + EXPIRY_NOTICE)
+        and not any(map(weakness_of, distinct))
+        and _has_plain_form(body, len(certificates))
+    )
+    return Inspection(() if is_plain else tuple(problems_in(xml.parse(body), now)), expiries)
+
+
+def _has_plain_form(body: bytes, certificates: int) -> bool:
+    role = _PLAIN_ROLE.search(body)
+    if role is None or body.count(b"SPSSODescriptor") != 2 or body.count(b"KeyDescriptor") != 2 * certificates:
+        return False
+    if b'AuthnRequestsSigned="' in role[0].replace(b'AuthnRequestsSigned="false"', b""):
+        return False
+    return _POST_CONSUMER.search(body, role.end()) is not None and _ODD_LOCATION.search(body) is None
+
+
+def problems_in(entity: Element, now: float) -> Iterator[Problem]:
+    """At most one of each code."""
+    seen = set()
+    for problem in (*_login_problems(entity), *_key_problems(entity, now), *_endpoint_problems(entity)):
+        if problem.code not in seen:
+            seen.add(problem.code)
+            yield problem
+
+
+def _login_problems(entity: Element) -> Iterator[Problem]:
+    roles = saml2_roles(entity)
+    if not roles:
+        if entity.find(xml.SERVICE_PROVIDER) is not None:
+            yield Problem(
+                Code.NO_SAML2_ROLE,
+                f"no SPSSODescriptor lists SAML 2.0; add {xml.SAML2_PROTOCOL} to its protocolSupportEnumeration",
+            )
+        return
+    bindings = {
+        node.get("Binding", "").strip()
+        for role in roles
+        for node in role.iterchildren(xml.CONSUMER)
+        if is_absolute(node)
+    }
+    if bindings.isdisjoint(_BROWSER_BINDINGS):
+        offered = ", ".join(sorted(binding.rpartition(":")[2][:40] for binding in bindings)[:4]) or "none"
+        yield Problem(
+            Code.NO_USABLE_BINDING,
+            f"no AssertionConsumerService has a Binding that a browser can bring a response by (it has {offered}); "
+            f"add one with {xml.BINDINGS}HTTP-POST",
+        )
+    if any(xml.is_true(role, "AuthnRequestsSigned") and not has_key_for(role, "signing") for role in roles):
+        yield Problem(
+            Code.NO_SIGNING_KEY,
+            "AuthnRequestsSigned is true, and no signing KeyDescriptor has a certificate that can be read; add one",
+        )
+
+
+def _key_problems(entity: Element, now: float) -> Iterator[Problem]:
+    for key in entity.iter(xml.KEY):
+        certificates = certificates_of(key)
+        if any(each.not_after is None for each in certificates) or not (certificates or has_bare_key(key)):
+            yield Problem(
+                Code.UNREADABLE_KEY,
+                "a KeyDescriptor has no certificate that can be read; put its whole base64 in X509Certificate",
+            )
+        for certificate in certificates:
+            if certificate.not_after is None:
+                continue
+            if weakness := weakness_of(certificate.der):
+                yield Problem(
+                    Code.WEAK_KEY,
+                    f"{_named(certificate)} has {weakness}; replace it with RSA of 2048 bits or more, or EC P-256",
+                )
+            date = format_instant(certificate.not_after)
+            if certificate.not_after <= now:
+                yield Problem(
+                    Code.CERTIFICATE_EXPIRED,
+                    f"{_named(certificate)} expired at {date}, and some IdPs refuse that; publish a renewed one",
+                )
+            elif certificate.not_after <= now + EXPIRY_NOTICE:
+                yield Problem(
+                    Code.CERTIFICATE_EXPIRING,
+                    f"{_named(certificate)} expires at {date}; publish its successor beside it",
+                )
+
+
+def _named(certificate: Certificate) -> str:
+    return (
+        f"the X509Certificate of {names_of(certificate.der)[0][:100]} (SHA-256 {fingerprint_of(certificate.der)[:16]})"
+    )
+
+
+def _endpoint_problems(entity: Element) -> Iterator[Problem]:
+    for endpoint in endpoints_of(entity):
+        try:
+            parts = urlsplit(endpoint.location)
+        except ValueError:
+            continue
+        where = f"the {endpoint.kind[:60]} at {parts.scheme}://{(parts.hostname or '')[:253]}"
+        if parts.scheme == "http":
+            yield Problem(Code.INSECURE_ENDPOINT, f"{where} is plain http, where others can read a login; use https")
+        if _is_local(parts.hostname or ""):
+            yield Problem(
+                Code.LOCAL_ENDPOINT,
+                f"{where} is a loopback or private address, which users' browsers may not reach; "
+                "set the SP's public address",
+            )
+
+
+def _is_local(host: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return not ip_address(host).is_global
+    return host.rstrip(".").rpartition(".")[2] in _LOCAL_NAMES

@@ -1,0 +1,87 @@
+"""What an entity says about its endpoints and keys."""
+
+import binascii
+from typing import NamedTuple
+
+from saml_operator.api.times import format_instant
+from saml_operator.metadata import xml
+from saml_operator.metadata.certificates import decode_base64, expiry_of, fingerprint_of, names_of, start_of
+from saml_operator.metadata.xml import Element
+
+_BARE_KEYS = (f"{{{xml.DS}}}KeyValue", "{http://www.w3.org/2009/xmldsig11#}DEREncodedKeyValue")
+
+
+class Endpoint(NamedTuple):
+    kind: str
+    binding: str
+    location: str
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.location} ({self.binding.rpartition(':')[2]})"
+
+
+class Certificate(NamedTuple):
+    der: bytes
+    # "" for both signing and encryption.
+    use: str
+    # None when it cannot be read.
+    not_after: float | None
+
+    def describe(self) -> dict[str, str | None]:
+        not_before = start_of(self.der)
+        return {
+            "use": self.use or "signing and encryption",
+            "subject": names_of(self.der)[0],
+            "notBefore": None if not_before is None else format_instant(not_before),
+            "notAfter": None if self.not_after is None else format_instant(self.not_after),
+            "sha256": fingerprint_of(self.der),
+        }
+
+    def __str__(self) -> str:
+        if self.not_after is None:
+            return "one that cannot be read"
+        return "{subject} for {use}, from {notBefore} to {notAfter}, SHA-256 {sha256}".format(**self.describe())
+
+
+def endpoints_of(element: Element) -> list[Endpoint]:
+    return [
+        Endpoint(str(node.tag).rpartition("}")[2], node.get("Binding", "").strip(), location.strip())
+        for node in element.iter("{*}*")
+        for location in (node.get("Location"), node.get("ResponseLocation"))
+        if location
+    ]
+
+
+def certificates_of(element: Element) -> list[Certificate]:
+    found = []
+    for key in element.iter(xml.KEY):
+        for node in key.iter(xml.CERTIFICATE):
+            try:
+                der = decode_base64(node.text or "")
+            except binascii.Error:
+                der = b""
+            found.append(Certificate(der, key.get("use", "").strip(), expiry_of(der)))
+    return found
+
+
+def certificates_for(role: Element, use: str) -> list[Certificate]:
+    """Those that can be read, each once."""
+    usable = (each for each in certificates_of(role) if each.use in ("", use) and each.not_after is not None)
+    return list({each.der: each for each in usable}.values())
+
+
+def has_bare_key(key: Element) -> bool:
+    return next(key.iter(*_BARE_KEYS), None) is not None
+
+
+def has_key_for(role: Element, use: str) -> bool:
+    keys = (key for key in role.iterchildren(xml.KEY) if key.get("use", "").strip() in ("", use))
+    return bool(certificates_for(role, use)) or any(map(has_bare_key, keys))
+
+
+def saml2_roles(entity: Element, tag: str = xml.SERVICE_PROVIDER) -> list[Element]:
+    return [
+        role
+        for role in entity.iterchildren(tag)
+        if xml.SAML2_PROTOCOL in role.get("protocolSupportEnumeration", "").split()
+    ]
