@@ -1,5 +1,5 @@
 BIN := .venv/bin
-PYTEST_ARGS ?= -n 3
+PYTEST_ARGS ?= -n 3 --dist loadgroup
 BENCH_ARGS ?=
 
 .PHONY: demo cluster test lint format generate lock tools bench fuzz
@@ -13,7 +13,8 @@ cluster: .venv/runtime.stamp ## Keep a control plane with the CRD up until Ctrl-
 test: .venv/dev.stamp ## Set up all that the tests need, and run them
 	@hack/tools.sh >/dev/null
 	@hack/system-packages.sh
-	@hack/peer.sh pysaml2 pyff >/dev/null
+	@hack/peer.sh pysaml2 pyff satosa >/dev/null
+	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 keycloak >/dev/null; fi
 	$(BIN)/pytest $(PYTEST_ARGS)
 
 lint: .venv/dev.stamp
@@ -33,7 +34,7 @@ generate: .venv/runtime.stamp ## Rewrite the CRD, the chart's schema, the kustom
 lock: ## Resolve pyproject.toml into requirements/, with hashes and no index address
 	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --all-extras pyproject.toml -o requirements/runtime.txt
 	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --group dev -c requirements/runtime.txt -o requirements/dev.txt
-	for peer in pyff pysaml2; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
+	for peer in pyff pysaml2 satosa; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
 
 tools: ## Build the control plane's tools and print their folder
 	@hack/tools.sh

@@ -3,7 +3,7 @@
 set -euo pipefail
 packages=(
   xmlsec1 opensaml-schemas xmltooling-schemas shibboleth-sp-utils simplesamlphp php-cli php-xml php-mbstring php-curl
-  postgresql mariadb-server redis-server groovy default-jdk-headless git openssh-server openssh-client
+  postgresql mariadb-server redis-server groovy default-jdk-headless maven git openssh-server openssh-client
   prometheus lua5.4 wrk time
 )
 if ! command -v apt-get >/dev/null; then

@@ -93,8 +93,8 @@ class ControlPlane:
             self.start_api_server()
             # The garbage collector takes most of a minute to notice a CRD that comes after it.
             if with_crd:
-                self.kubectl("apply", "-f", str(CRD))
-                wait_for(lambda: "samlserviceproviders" in self.kubectl("api-resources", check=False), "the CRD")
+                self.kubectl("apply", "-f", str(CRD.parent))
+                wait_for(lambda: self.kubectl("api-resources", check=False).count("saml-operator.io") == 2, "the CRDs")
             if with_controllers:
                 flags = ("--leader-elect=false", "--secure-port=0", f"--controllers={_CONTROLLERS}")
                 self._start("kube-controller-manager", f"--kubeconfig={self.kubeconfig}", *flags)

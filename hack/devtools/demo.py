@@ -76,11 +76,16 @@ def show(plane: ControlPlane, federation: Federation) -> None:
         kubectl("annotate", "samlsp", "wiki", "--overwrite", f"saml-operator.io/refresh={token}")
         kubectl("wait", "samlsp/wiki", f"--for=jsonpath={{.status.lastHandledRefresh}}={token}", "--timeout=60s")
 
-    say("Declaring three service providers")
+    say("Declaring an identity provider and three service providers")
+    plane.kubectl("create", "namespace", "saml-operator")
     plane.kubectl("create", "configmap", "signers", f"--from-literal=federation.pem={federation.signer.certificate}")
     kubectl("apply", "-f", "manifests/demo/")
     kubectl("wait", "samlsp", "--all", "--for=condition=Ready", "--timeout=60s")
     kubectl("get", "samlsp")
+    say("payroll asked for two attributes. Any team may have mail, and employeeNumber is withheld")
+    login = '{.status.login}{"\\n"}{.status.conditions[?(@.type=="LoginReady")].message}'
+    kubectl("get", "samlsp", "payroll", "-o", f"jsonpath={login}")
+
     say("The verified metadata is in a ConfigMap")
     kubectl("get", "configmap", "wiki-metadata", "-o", r"jsonpath={.data.metadata\.xml}")
     say("The federation moves an endpoint, and an annotation refetches")

@@ -11,7 +11,7 @@ import click
 import yaml
 
 from devtools.control_plane import CRD, ROOT, own_environment, tool
-from saml_operator.api.crd import custom_resource_definition
+from saml_operator.api.crd import custom_resource_definition, identity_provider_definition
 from saml_operator.api.model import Json
 from saml_operator.api.times import DURATION_PATTERN
 from saml_operator.cli.main import main as command_line
@@ -76,22 +76,26 @@ def _field_rows(prefix: str, schema: Json) -> Iterator[str]:
 
 
 def fields_page() -> str:
-    schema = custom_resource_definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]
     lines = [
         f"<!-- {NOTICE} -->",
         "# Fields",
         "",
-        "`kubectl explain samlsp` shows the same. [The resource](resource.md) explains them.",
+        "`kubectl explain` shows the same. [The resource](resource.md) and [Login](login.md) explain them.",
     ]
-    for part in ("spec", "status"):
-        lines += [
-            "",
-            f"## {part}",
-            "",
-            "| Field | Default | Meaning |",
-            "|---|---|---|",
-            *_field_rows("", schema[part]),
-        ]
+    for prefix, crd in (("", custom_resource_definition()), ("SamlIdentityProvider ", identity_provider_definition())):
+        schema = crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]
+        # These two are a registration's source and login over again.
+        for name in ("metadata", "defaults") if prefix else ():
+            del schema["spec"]["properties"][name]["properties"]
+        for part in ("spec", "status"):
+            lines += [
+                "",
+                f"## {prefix}{part}",
+                "",
+                "| Field | Default | Meaning |",
+                "|---|---|---|",
+                *_field_rows("", schema[part]),
+            ]
     return "\n".join(lines) + "\n"
 
 
@@ -108,15 +112,8 @@ def commands_page() -> str:
     for name, command in command_line.commands.items():
         arguments = [p.human_readable_name for p in command.params if isinstance(p, click.Argument)]
         summary = "\n".join(map(str.strip, (command.help or "").strip().splitlines()))
-        lines += [
-            "",
-            f"## {' '.join([name, *arguments])}",
-            "",
-            summary,
-            "",
-            "| Flag | Default | Meaning |",
-            "|---|---|---|",
-        ]
+        lines += ["", f"## {' '.join([name, *arguments])}", "", summary]
+        header = ["", "| Flag | Default | Meaning |", "|---|---|---|"]
         shared: dict[str, list[str]] = {}
         for option in (p for p in command.params if isinstance(p, click.Option)):
             flags = ", ".join(f"`{flag}`" for flag in option.opts)
@@ -132,6 +129,7 @@ def commands_page() -> str:
                 else ""
             )
             choices = f" One of {', '.join(option.type.choices)}." if isinstance(option.type, click.Choice) else ""
+            lines, header = [*lines, *header], []
             lines.append(f"| {flags} | {default} | {_cell(option.help)}{choices} |")
         for first, others in shared.items():
             lines += ["", f"As for `{first}`: {', '.join(others)}."]
@@ -143,6 +141,9 @@ def generated() -> Iterator[tuple[Path, str]]:
     crd = to_yaml(custom_resource_definition(), [NOTICE])
     yield CRD, crd
     yield CHART / "files" / "crd.yaml", crd
+    crd = to_yaml(identity_provider_definition(), [NOTICE])
+    yield CRD.with_name("samlidentityproviders.yaml"), crd
+    yield CHART / "files" / "crd-identity-provider.yaml", crd
     yield CHART / "values.schema.json", values_schema()
     yield ROOT / "manifests" / "base" / "saml-operator.yaml", kustomize_base()
     yield ROOT / "docs" / "fields.md", fields_page()

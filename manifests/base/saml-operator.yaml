@@ -250,6 +250,58 @@ spec:
                       minItems: 1
                       type: array
                   type: object
+                login:
+                  description: What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm.
+                  properties:
+                    attributes:
+                      description: The user's attributes to release, by their names in the SamlIdentityProvider.
+                      items:
+                        maxLength: 64
+                        pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                        type: string
+                      maxItems: 64
+                      type: array
+                    encrypt:
+                      description: 'Encrypt assertions. Default: the product''s own.'
+                      type: boolean
+                    mfa:
+                      description: Demand a second factor.
+                      type: boolean
+                    nameID:
+                      description: 'The subject''s identifier. Default for a tenant: transient.'
+                      properties:
+                        attribute:
+                          description: The attribute whose value it is. That is a release, and needs the same grant. emailAddress implies mail.
+                          maxLength: 64
+                          pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                          type: string
+                        format:
+                          description: transient, persistent, emailAddress, unspecified or a URI.
+                          maxLength: 255
+                          pattern: '^(transient|persistent|emailAddress|unspecified|(urn|https?):[A-Za-z0-9_.:/-]+)$'
+                          type: string
+                      required:
+                        - format
+                      type: object
+                    rename:
+                      additionalProperties:
+                        maxLength: 255
+                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        type: string
+                        x-kubernetes-validations:
+                          - message: must not name a script or a file
+                            rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                      description: Attribute to the name that it is sent under, for a vendor that insists on its own.
+                      maxProperties: 64
+                      type: object
+                    sign:
+                      description: 'What is signed. Default: the response, and the assertion if the metadata wants it.'
+                      enum:
+                        - Response
+                        - Assertion
+                        - Both
+                      type: string
+                  type: object
                 maxShrinkPercent:
                   default: 50
                   description: A source of 20 or more entities that loses more than this at once is refused, until the spec changes.
@@ -354,6 +406,9 @@ spec:
                             maxLength: 2048
                             pattern: '^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$'
                             type: string
+                          authnRequestsSigned:
+                            description: 'The SP signs its requests, so the IdP may refuse unsigned ones. Default: false.'
+                            type: boolean
                           binding:
                             description: 'That endpoint''s binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST. Default: urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST.'
                             maxLength: 2048
@@ -363,6 +418,62 @@ spec:
                             description: The SP's certificate for signing and encryption, as PEM or bare base64.
                             minLength: 1
                             type: string
+                          certificates:
+                            description: |-
+                              More certificates, each as PEM or by reference, such as tls.crt of a cert-manager Secret. Of a chain, the
+                              first.
+                            items:
+                              properties:
+                                configMapKeyRef:
+                                  description: A ConfigMap key that holds the PEM.
+                                  properties:
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                pem:
+                                  description: A certificate, a bundle of them or a public key, as PEM.
+                                  minLength: 1
+                                  type: string
+                                secretKeyRef:
+                                  description: A Secret key that holds the PEM.
+                                  properties:
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                use:
+                                  description: 'What the SP uses it for. Default: both.'
+                                  enum:
+                                    - signing
+                                    - encryption
+                                  type: string
+                              type: object
+                              x-kubernetes-validations:
+                                - message: set exactly one of pem, configMapKeyRef, secretKeyRef
+                                  rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                            maxItems: 8
+                            type: array
                           nameIDFormats:
                             description: The NameID formats that the SP takes.
                             items:
@@ -736,6 +847,10 @@ spec:
                       description: Annotations for the ConfigMaps.
                       maxProperties: 64
                       type: object
+                    identityProvider:
+                      default: false
+                      description: Also write the ConfigMap <name>-idp, with the identity provider's metadata for the application.
+                      type: boolean
                     labels:
                       additionalProperties:
                         maxLength: 63
@@ -872,6 +987,16 @@ spec:
                     type: integer
                   description: How many there are of each code.
                   type: object
+                identityProviderConfigMap:
+                  description: How writing <name>-idp went.
+                  properties:
+                    message:
+                      description: The cause and the mend.
+                      type: string
+                    reason:
+                      description: 'Why it is not done. Absent: it is.'
+                      type: string
+                  type: object
                 lastFetchTime:
                   description: When the sources were last asked, with or without success.
                   format: date-time
@@ -886,6 +1011,67 @@ spec:
                   description: When a refresh last succeeded.
                   format: date-time
                   type: string
+                login:
+                  description: What was granted. serve and sync act on this.
+                  properties:
+                    attributes:
+                      description: 'Exactly what is released. Absent: left to the identity provider''s own rules.'
+                      items:
+                        properties:
+                          from:
+                            description: The identity provider's own name for it.
+                            type: string
+                          name:
+                            description: Its name in the SamlIdentityProvider.
+                            type: string
+                          rename:
+                            description: The name that it is sent under, in place of uri.
+                            type: string
+                          uri:
+                            description: Its SAML name.
+                            type: string
+                        required:
+                          - name
+                          - uri
+                          - from
+                        type: object
+                      type: array
+                    encrypt:
+                      description: Whether assertions are encrypted.
+                      type: boolean
+                    mfa:
+                      description: Whether a second factor is demanded.
+                      type: boolean
+                    mfaContext:
+                      description: The authentication context that then says so.
+                      type: string
+                    mfaProvider:
+                      description: The CAS provider or the Keycloak flow that enforces it.
+                      type: string
+                    nameID:
+                      description: The subject's identifier.
+                      properties:
+                        attribute:
+                          description: 'The attribute whose value it is. Absent: an opaque value.'
+                          type: string
+                        format:
+                          description: Its format.
+                          type: string
+                        from:
+                          description: The identity provider's own name for that attribute.
+                          type: string
+                      required:
+                        - format
+                      type: object
+                    sign:
+                      description: Response, Assertion or Both.
+                      type: string
+                    withheld:
+                      description: What was asked for and not granted.
+                      items:
+                        type: string
+                      type: array
+                  type: object
                 lostConfigMaps:
                   description: 'Contents that a fault destroyed. They are not withdrawn: whoever holds a copy delivers it until it expires.'
                   items:
@@ -933,7 +1119,9 @@ spec:
                       description: 'The data of the ConfigMaps, Secrets and files that the spec names. Default: .'
                       type: string
                     rules:
-                      description: 'What applies to the published copy at once, with no fetch: keys that are no longer trusted.'
+                      description: |-
+                        What applies to the published copy at once, with no fetch: keys that are no longer trusted, and what the realm
+                        grants.
                       type: string
                     selector:
                       description: 'The realm and the entityID or pattern. Default: .'
@@ -971,6 +1159,9 @@ spec:
                       - digest
                     type: object
                   type: array
+                product:
+                  description: The product of the SamlIdentityProvider that governs what is published.
+                  type: string
                 publishedSince:
                   description: When this entityID or pattern was first published in this realm.
                   format: date-time
@@ -985,6 +1176,10 @@ spec:
                     - Registration
                     - Default
                   type: string
+                requestedLogin:
+                  description: The spec.login that it was granted for.
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
                 reservedEntityID:
                   description: An entityID that this namespace has published, and keeps for as long as the spec names it.
                   type: string
@@ -1067,6 +1262,769 @@ spec:
                   type: array
                 validUntil:
                   description: When the first published entity expires.
+                  format: date-time
+                  type: string
+              type: object
+          required:
+            - spec
+          type: object
+      served: true
+      storage: true
+      subresources:
+        status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  labels:
+    app.kubernetes.io/instance: saml-operator
+    app.kubernetes.io/name: saml-operator
+    app.kubernetes.io/version: '0.1.0'
+  name: samlidentityproviders.saml-operator.io
+spec:
+  group: saml-operator.io
+  names:
+    kind: SamlIdentityProvider
+    listKind: SamlIdentityProviderList
+    plural: samlidentityproviders
+    shortNames:
+      - samlidp
+    singular: samlidentityprovider
+  scope: Namespaced
+  versions:
+    - additionalPrinterColumns:
+        - jsonPath: '.spec.product'
+          name: Product
+          type: string
+        - jsonPath: '.status.conditions[?(@.type=="Ready")].status'
+          name: Ready
+          type: string
+        - jsonPath: '.metadata.creationTimestamp'
+          name: Age
+          type: date
+        - jsonPath: '.status.conditions[?(@.type=="Ready")].message'
+          name: Message
+          type: string
+      name: v1
+      schema:
+        openAPIV3Schema:
+          description: What the registrations of the realm of this name may ask for. It counts only in the operator's namespace.
+          properties:
+            apiVersion:
+              type: string
+            kind:
+              type: string
+            metadata:
+              type: object
+            spec:
+              description: The identity provider, and what it may release.
+              properties:
+                attributes:
+                  description: All that may be released.
+                  items:
+                    properties:
+                      from:
+                        description: 'The identity provider''s own name for it. Default: name, or in Keycloak the user''s property or groups.'
+                        maxLength: 255
+                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        type: string
+                        x-kubernetes-validations:
+                          - message: must not name a script or a file
+                            rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                      name:
+                        description: What registrations call it.
+                        maxLength: 64
+                        pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                        type: string
+                      selfService:
+                        description: 'Grant it to any tenant that asks. Default: false.'
+                        type: boolean
+                      uri:
+                        description: 'Its SAML name. Default: the standard one for the twelve that docs/login.md lists, else name.'
+                        maxLength: 255
+                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        type: string
+                        x-kubernetes-validations:
+                          - message: must not name a script or a file
+                            rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                    required:
+                      - name
+                    type: object
+                  maxItems: 256
+                  type: array
+                  x-kubernetes-list-map-keys:
+                    - name
+                  x-kubernetes-list-type: map
+                defaults:
+                  description: |-
+                    For each field that a registration's login leaves out. It needs no grant. A tenant cannot turn off its mfa or
+                    encrypt.
+                  properties:
+                    attributes:
+                      description: The user's attributes to release, by their names in the SamlIdentityProvider.
+                      items:
+                        maxLength: 64
+                        pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                        type: string
+                      maxItems: 64
+                      type: array
+                    encrypt:
+                      description: 'Encrypt assertions. Default: the product''s own.'
+                      type: boolean
+                    mfa:
+                      description: Demand a second factor.
+                      type: boolean
+                    nameID:
+                      description: 'The subject''s identifier. Default for a tenant: transient.'
+                      properties:
+                        attribute:
+                          description: The attribute whose value it is. That is a release, and needs the same grant. emailAddress implies mail.
+                          maxLength: 64
+                          pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                          type: string
+                        format:
+                          description: transient, persistent, emailAddress, unspecified or a URI.
+                          maxLength: 255
+                          pattern: '^(transient|persistent|emailAddress|unspecified|(urn|https?):[A-Za-z0-9_.:/-]+)$'
+                          type: string
+                      required:
+                        - format
+                      type: object
+                    rename:
+                      additionalProperties:
+                        maxLength: 255
+                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        type: string
+                        x-kubernetes-validations:
+                          - message: must not name a script or a file
+                            rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                      description: Attribute to the name that it is sent under, for a vendor that insists on its own.
+                      maxProperties: 64
+                      type: object
+                    sign:
+                      description: 'What is signed. Default: the response, and the assertion if the metadata wants it.'
+                      enum:
+                        - Response
+                        - Assertion
+                        - Both
+                      type: string
+                  type: object
+                entityID:
+                  description: Which identity provider to take from metadata. Needed for an aggregate or an MDQ server.
+                  maxLength: 2048
+                  minLength: 1
+                  type: string
+                metadata:
+                  description: The identity provider's own metadata, for the ConfigMap <name>-idp.
+                  properties:
+                    allowInsecure:
+                      default: false
+                      description: Accept a url or mdq source with no signature check, over plain http too.
+                      type: boolean
+                    allowUnsigned:
+                      default: false
+                      description: Accept a url or mdq source with no signature check, over https only.
+                      type: boolean
+                    ca:
+                      description: The authorities to trust for TLS, in place of the system's.
+                      properties:
+                        configMapKeyRef:
+                          description: A ConfigMap key that holds the PEM.
+                          properties:
+                            key:
+                              description: The key that holds the value.
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                            name:
+                              description: The object's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                          required:
+                            - name
+                            - key
+                          type: object
+                        pem:
+                          description: A certificate, a bundle of them or a public key, as PEM.
+                          minLength: 1
+                          type: string
+                        secretKeyRef:
+                          description: A Secret key that holds the PEM.
+                          properties:
+                            key:
+                              description: The key that holds the value.
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                            name:
+                              description: The object's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                          required:
+                            - name
+                            - key
+                          type: object
+                      type: object
+                      x-kubernetes-validations:
+                        - message: set exactly one of pem, configMapKeyRef, secretKeyRef
+                          rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                    configMap:
+                      description: Read XML from a ConfigMap.
+                      properties:
+                        key:
+                          description: 'The key, in data or binaryData. Default: every *.xml, or for json saml-sp-metadata.json.'
+                          maxLength: 253
+                          pattern: '^[-._a-zA-Z0-9]+$'
+                          type: string
+                        name:
+                          description: The ConfigMap's name, in the registration's namespace.
+                          maxLength: 253
+                          pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                          type: string
+                      required:
+                        - name
+                      type: object
+                    file:
+                      description: A file, or a directory of <sha1 of entityID>.xml files, under --file-root.
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    generate:
+                      description: Write the metadata from a URL and a certificate. Needs entityID.
+                      properties:
+                        assertionConsumerServiceURL:
+                          description: Where the IdP sends its response.
+                          maxLength: 2048
+                          pattern: '^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$'
+                          type: string
+                        authnRequestsSigned:
+                          default: false
+                          description: The SP signs its requests, so the IdP may refuse unsigned ones.
+                          type: boolean
+                        binding:
+                          default: urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST
+                          description: 'That endpoint''s binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST.'
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                        certificate:
+                          description: The SP's certificate for signing and encryption, as PEM or bare base64.
+                          minLength: 1
+                          type: string
+                        certificates:
+                          description: |-
+                            More certificates, each as PEM or by reference, such as tls.crt of a cert-manager Secret. Of a chain, the
+                            first.
+                          items:
+                            properties:
+                              configMapKeyRef:
+                                description: A ConfigMap key that holds the PEM.
+                                properties:
+                                  key:
+                                    description: The key that holds the value.
+                                    maxLength: 253
+                                    pattern: '^[-._a-zA-Z0-9]+$'
+                                    type: string
+                                  name:
+                                    description: The object's name, in the registration's namespace.
+                                    maxLength: 253
+                                    pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                    type: string
+                                required:
+                                  - name
+                                  - key
+                                type: object
+                              pem:
+                                description: A certificate, a bundle of them or a public key, as PEM.
+                                minLength: 1
+                                type: string
+                              secretKeyRef:
+                                description: A Secret key that holds the PEM.
+                                properties:
+                                  key:
+                                    description: The key that holds the value.
+                                    maxLength: 253
+                                    pattern: '^[-._a-zA-Z0-9]+$'
+                                    type: string
+                                  name:
+                                    description: The object's name, in the registration's namespace.
+                                    maxLength: 253
+                                    pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                    type: string
+                                required:
+                                  - name
+                                  - key
+                                type: object
+                              use:
+                                description: 'What the SP uses it for. Default: both.'
+                                enum:
+                                  - signing
+                                  - encryption
+                                type: string
+                            type: object
+                            x-kubernetes-validations:
+                              - message: set exactly one of pem, configMapKeyRef, secretKeyRef
+                                rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                          maxItems: 8
+                          type: array
+                        nameIDFormats:
+                          description: The NameID formats that the SP takes.
+                          items:
+                            maxLength: 2048
+                            minLength: 1
+                            type: string
+                          maxItems: 16
+                          type: array
+                        singleLogoutServiceURL:
+                          description: The logout endpoint, with the HTTP-Redirect binding.
+                          maxLength: 2048
+                          pattern: '^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$'
+                          type: string
+                      required:
+                        - assertionConsumerServiceURL
+                      type: object
+                    git:
+                      description: Read a Git repository.
+                      properties:
+                        path:
+                          description: 'A file, or a folder that is searched for *.xml. Default: the whole repository.'
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                        ref:
+                          description: 'A branch, a tag or a full commit hash. Default: the remote''s HEAD.'
+                          maxLength: 255
+                          pattern: '^[A-Za-z0-9_][A-Za-z0-9_./+@-]*$'
+                          type: string
+                        url:
+                          description: An https, http or ssh URL, or user@host:path.
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                      required:
+                        - url
+                      type: object
+                    headers:
+                      additionalProperties:
+                        maxLength: 8192
+                        pattern: '^[\t -~]*$'
+                        type: string
+                      description: More request headers. They do not follow a redirect to another origin.
+                      maxProperties: 32
+                      type: object
+                    inline:
+                      description: The XML itself.
+                      minLength: 1
+                      type: string
+                    json:
+                      description: Write the metadata from CAS's saml-sp-metadata.json.
+                      properties:
+                        configMap:
+                          description: The ConfigMap that holds the file.
+                          properties:
+                            key:
+                              description: 'The key, in data or binaryData. Default: every *.xml, or for json saml-sp-metadata.json.'
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                            name:
+                              description: The ConfigMap's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                          required:
+                            - name
+                          type: object
+                        file:
+                          description: The file's path under --file-root.
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                      type: object
+                      x-kubernetes-validations:
+                        - message: set exactly one of configMap, file
+                          rule: '(has(self.configMap) ? 1 : 0) + (has(self.file) ? 1 : 0) == 1'
+                    mdq:
+                      description: 'Ask a Metadata Query server: for the entityID, or with a pattern for all entities.'
+                      properties:
+                        baseURL:
+                          description: The server's address, without /entities.
+                          maxLength: 2048
+                          pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
+                          type: string
+                        sha1:
+                          default: false
+                          description: Ask for {sha1} and the entityID's hash, not for the entityID.
+                          type: boolean
+                      required:
+                        - baseURL
+                      type: object
+                    mirrors:
+                      description: Tried in order when url fails, with the same credentials.
+                      items:
+                        maxLength: 2048
+                        pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
+                        type: string
+                      maxItems: 8
+                      type: array
+                    mongodb:
+                      description: Read CAS's collection in MongoDB.
+                      properties:
+                        collection:
+                          default: cas-saml-metadata
+                          description: The collection.
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                        database:
+                          description: 'The database. Default: the one in the connection URL.'
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                      type: object
+                    proxy:
+                      description: An HTTP proxy for this source.
+                      maxLength: 2048
+                      pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
+                      type: string
+                    redis:
+                      description: Read CAS's keys in Redis.
+                      properties:
+                        keyPattern:
+                          default: SamlMetadataDocument:*
+                          description: The pattern that SCAN matches keys with.
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                      type: object
+                    rest:
+                      description: Ask a REST endpoint written for CAS.
+                      properties:
+                        method:
+                          default: GET
+                          description: The HTTP method.
+                          enum:
+                            - GET
+                            - POST
+                          type: string
+                        url:
+                          description: The endpoint. It gets the parameter entityId and answers with one CAS metadata document.
+                          maxLength: 2048
+                          pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
+                          type: string
+                      required:
+                        - url
+                      type: object
+                    s3:
+                      description: Read an S3 bucket.
+                      properties:
+                        bucket:
+                          description: The bucket. Every object under the prefix is a document.
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                        endpoint:
+                          description: 'The address of an S3-compatible service. Default: Amazon''s.'
+                          maxLength: 2048
+                          pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
+                          type: string
+                        prefix:
+                          description: Read only the keys that begin with this.
+                          maxLength: 1024
+                          type: string
+                        region:
+                          default: us-east-1
+                          description: The bucket's region.
+                          maxLength: 63
+                          pattern: '^[a-zA-Z0-9-]+$'
+                          type: string
+                      required:
+                        - bucket
+                      type: object
+                    script:
+                      description: Run an administrator's script that prints metadata.
+                      properties:
+                        args:
+                          description: Its arguments. No shell reads them.
+                          items:
+                            maxLength: 2048
+                            type: string
+                          maxItems: 64
+                          type: array
+                        name:
+                          description: An executable or .groovy file under --script-root.
+                          maxLength: 2048
+                          minLength: 1
+                          type: string
+                      required:
+                        - name
+                      type: object
+                    secretRef:
+                      description: 'Credentials: username and password, token, tls.crt and tls.key, or a store''s url.'
+                      properties:
+                        name:
+                          description: The Secret's name, in the registration's namespace.
+                          maxLength: 253
+                          pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                          type: string
+                      required:
+                        - name
+                      type: object
+                    sql:
+                      description: Read CAS's table in PostgreSQL or MySQL.
+                      properties:
+                        table:
+                          default: saml_metadata_document
+                          description: The table, or schema.table, with the columns id, name, value and signature.
+                          maxLength: 128
+                          pattern: '^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)?$'
+                          type: string
+                      type: object
+                    timeout:
+                      description: 'The deadline for one whole fetch, at most 10m. Default: --fetch-timeout.'
+                      maxLength: 64
+                      pattern: '^(?:(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)(w|d|h|ms|m|s))+|P(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)Y)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)M)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)W)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)D)?(?:T(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)H)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)M)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)S)?)?)$'
+                      type: string
+                      x-kubernetes-validations:
+                        - message: write a duration like 1h30m, 14d or PT90M
+                          rule: '!self.endsWith(''P'') && !self.endsWith(''T'')'
+                    url:
+                      description: Fetch one document, an entity or an aggregate, over HTTP.
+                      maxLength: 2048
+                      pattern: '^(https?://[^\s/]|\$\{)[^\r\n]*$'
+                      type: string
+                    verify:
+                      description: Check the XML signature.
+                      properties:
+                        allowSHA1:
+                          default: false
+                          description: Accept SHA-1 signatures and digests.
+                          type: boolean
+                        certificates:
+                          description: The signers. Any one may have signed. Only the key counts, not a certificate's dates or issuer.
+                          items:
+                            properties:
+                              configMapKeyRef:
+                                description: A ConfigMap key that holds the PEM.
+                                properties:
+                                  key:
+                                    description: The key that holds the value.
+                                    maxLength: 253
+                                    pattern: '^[-._a-zA-Z0-9]+$'
+                                    type: string
+                                  name:
+                                    description: The object's name, in the registration's namespace.
+                                    maxLength: 253
+                                    pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                    type: string
+                                required:
+                                  - name
+                                  - key
+                                type: object
+                              fingerprint:
+                                description: The SHA-256 of a certificate in the document's KeyInfo, in hex, with or without colons.
+                                pattern: '^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$'
+                                type: string
+                              pem:
+                                description: A certificate, a bundle of them or a public key, as PEM.
+                                minLength: 1
+                                type: string
+                              secretKeyRef:
+                                description: A Secret key that holds the PEM.
+                                properties:
+                                  key:
+                                    description: The key that holds the value.
+                                    maxLength: 253
+                                    pattern: '^[-._a-zA-Z0-9]+$'
+                                    type: string
+                                  name:
+                                    description: The object's name, in the registration's namespace.
+                                    maxLength: 253
+                                    pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                    type: string
+                                required:
+                                  - name
+                                  - key
+                                type: object
+                            type: object
+                            x-kubernetes-validations:
+                              - message: set exactly one of pem, configMapKeyRef, secretKeyRef, fingerprint
+                                rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) + (has(self.fingerprint) ? 1 : 0) == 1'
+                          maxItems: 16
+                          minItems: 1
+                          type: array
+                        maxValidity:
+                          description: The root must have a validUntil no further ahead than this.
+                          maxLength: 64
+                          pattern: '^(?:(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)(w|d|h|ms|m|s))+|P(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)Y)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)M)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)W)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)D)?(?:T(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)H)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)M)?(?:([0-9]{1,15}(?:\.[0-9]{1,9})?)S)?)?)$'
+                          type: string
+                          x-kubernetes-validations:
+                            - message: write a duration like 1h30m, 14d or PT90M
+                              rule: '!self.endsWith(''P'') && !self.endsWith(''T'')'
+                        requireSignedRoot:
+                          default: true
+                          description: When false an unsigned root passes, but only entities under a valid signature, theirs or a group's, are kept.
+                          type: boolean
+                        revoked:
+                          description: Keys that verify nothing, even if they are in certificates. What they signed is withdrawn at once.
+                          items:
+                            properties:
+                              configMapKeyRef:
+                                description: A ConfigMap key that holds the PEM.
+                                properties:
+                                  key:
+                                    description: The key that holds the value.
+                                    maxLength: 253
+                                    pattern: '^[-._a-zA-Z0-9]+$'
+                                    type: string
+                                  name:
+                                    description: The object's name, in the registration's namespace.
+                                    maxLength: 253
+                                    pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                    type: string
+                                required:
+                                  - name
+                                  - key
+                                type: object
+                              fingerprint:
+                                description: The SHA-256 of a certificate in the document's KeyInfo, in hex, with or without colons.
+                                pattern: '^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$'
+                                type: string
+                              pem:
+                                description: A certificate, a bundle of them or a public key, as PEM.
+                                minLength: 1
+                                type: string
+                              secretKeyRef:
+                                description: A Secret key that holds the PEM.
+                                properties:
+                                  key:
+                                    description: The key that holds the value.
+                                    maxLength: 253
+                                    pattern: '^[-._a-zA-Z0-9]+$'
+                                    type: string
+                                  name:
+                                    description: The object's name, in the registration's namespace.
+                                    maxLength: 253
+                                    pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                    type: string
+                                required:
+                                  - name
+                                  - key
+                                type: object
+                            type: object
+                            x-kubernetes-validations:
+                              - message: set exactly one of pem, configMapKeyRef, secretKeyRef, fingerprint
+                                rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) + (has(self.fingerprint) ? 1 : 0) == 1'
+                          maxItems: 16
+                          type: array
+                      required:
+                        - certificates
+                      type: object
+                  type: object
+                  x-kubernetes-validations:
+                    - message: set exactly one of url, mdq, inline, configMap, file, generate, json, rest, git, s3, sql, mongodb, redis, script
+                      rule: '(has(self.url) ? 1 : 0) + (has(self.mdq) ? 1 : 0) + (has(self.inline) ? 1 : 0) + (has(self.configMap) ? 1 : 0) + (has(self.file) ? 1 : 0) + (has(self.generate) ? 1 : 0) + (has(self.json) ? 1 : 0) + (has(self.rest) ? 1 : 0) + (has(self.git) ? 1 : 0) + (has(self.s3) ? 1 : 0) + (has(self.sql) ? 1 : 0) + (has(self.mongodb) ? 1 : 0) + (has(self.redis) ? 1 : 0) + (has(self.script) ? 1 : 0) == 1'
+                    - message: mirrors needs url
+                      rule: '!has(self.mirrors) || has(self.url)'
+                    - message: 'a url or mdq source needs verify, or allowUnsigned: true (https only), or allowInsecure: true'
+                      rule: '!(has(self.url) || has(self.mdq)) || has(self.verify) || has(self.allowUnsigned) && self.allowUnsigned || has(self.allowInsecure) && self.allowInsecure'
+                    - message: 'unsigned metadata over plain http needs allowInsecure: true; use https or verify instead'
+                      rule: has(self.verify) || has(self.allowInsecure) && self.allowInsecure || !(has(self.url) && self.url.startsWith('http:') || has(self.mdq) && self.mdq.baseURL.startsWith('http:') || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))
+                    - message: a sql, mongodb or redis source needs secretRef, with the connection URL in key url
+                      rule: '!(has(self.sql) || has(self.mongodb) || has(self.redis)) || has(self.secretRef)'
+                mfa:
+                  description: How a second factor is enforced.
+                  properties:
+                    casProvider:
+                      description: The id of CAS's multifactor provider, such as mfa-duo.
+                      maxLength: 64
+                      pattern: '^[A-Za-z0-9_.-]+$'
+                      type: string
+                    context:
+                      default: https://refeds.org/profile/mfa
+                      description: The authentication context that stands for a second factor.
+                      maxLength: 255
+                      pattern: '^(urn|https?):[A-Za-z0-9_.:/#-]+$'
+                      type: string
+                    keycloakFlow:
+                      description: The alias of a Keycloak browser flow that always demands a second factor.
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                  type: object
+                product:
+                  description: It decides what can be enforced, and how.
+                  enum:
+                    - CAS
+                    - Shibboleth
+                    - SimpleSAMLphp
+                    - SATOSA
+                    - Keycloak
+                  type: string
+                reservedEntityIDs:
+                  description: 'RE2, a full match. Only a trusted namespace may publish these: for SPs that the IdP knows from elsewhere.'
+                  maxLength: 16384
+                  minLength: 1
+                  type: string
+                  x-kubernetes-validations:
+                    - message: must be an RE2 expression
+                      rule: '''''.matches(self) in [true, false]'
+              required:
+                - product
+              type: object
+            status:
+              default:
+                observedGeneration: -1
+              description: Whether it is in force, and its own metadata.
+              properties:
+                conditions:
+                  description: Ready.
+                  items:
+                    properties:
+                      lastTransitionTime:
+                        description: When status last changed.
+                        format: date-time
+                        type: string
+                      message:
+                        description: 'The cause and the mend, for people. Default: .'
+                        type: string
+                      observedGeneration:
+                        description: The generation of the spec that this describes.
+                        type: integer
+                      reason:
+                        description: 'The cause, as one word for programs. Default: .'
+                        type: string
+                      status:
+                        description: Whether the condition holds.
+                        enum:
+                          - 'True'
+                          - 'False'
+                          - Unknown
+                        type: string
+                      type:
+                        description: Ready, Refreshed, SignatureVerified, LoginReady, Reconciling or Stalled.
+                        type: string
+                    required:
+                      - type
+                      - status
+                    type: object
+                  type: array
+                  x-kubernetes-list-map-keys:
+                    - type
+                  x-kubernetes-list-type: map
+                entityID:
+                  description: The identity provider's entityID.
+                  type: string
+                metadata:
+                  description: The last good copy of its metadata.
+                  type: string
+                observedGeneration:
+                  description: 'The generation of the spec that this status describes. Default: -1.'
+                  type: integer
+                validUntil:
+                  description: When that expires.
                   format: date-time
                   type: string
               type: object
@@ -1308,6 +2266,27 @@ rules:
     verbs:
       - list
       - watch
+  - apiGroups:
+      - saml-operator.io
+    resources:
+      - samlidentityproviders
+    verbs:
+      - get
+      - list
+      - watch
+  - apiGroups:
+      - saml-operator.io
+    resources:
+      - samlidentityproviders/status
+    verbs:
+      - patch
+  - apiGroups:
+      - ''
+    resources:
+      - configmaps
+      - secrets
+    verbs:
+      - get
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -1328,6 +2307,29 @@ rules:
     verbs:
       - get
       - patch
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: saml-operator-realms
+  namespace: saml-operator
+  labels:
+    app.kubernetes.io/name: saml-operator
+    app.kubernetes.io/instance: saml-operator
+    app.kubernetes.io/version: '0.1.0'
+rules:
+  - apiGroups:
+      - saml-operator.io
+    resources:
+      - samlidentityproviders
+    verbs:
+      - get
+      - list
+      - watch
+      - create
+      - update
+      - patch
+      - delete
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -29,3 +29,5 @@ spec:
   sources:
     - generate:
         assertionConsumerServiceURL: https://payroll.example.com/saml/acs
+  login:
+    attributes: [mail, employeeNumber]

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from devtools.control_plane import ROOT, exit_on_signals
-from tests.bench import delivery, operator, resolving
+from tests.bench import cas, delivery, operator, resolving
 from tests.bench.measure import Bench
 from tests.support.tools import SHARED
 
@@ -19,6 +19,7 @@ PARTS = {
     "many": operator.many_registrations,
     "mdq": delivery.look_ups,
     "failover": operator.failover,
+    "cas": cas.delays,
 }
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():

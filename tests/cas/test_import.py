@@ -144,7 +144,9 @@ def test_importing_and_then_sync_gives_the_same_policies(box, tmp_path):
     box.sync_once(tmp_path / "idp")
 
     def policies(paths):
-        services = [hjson.loads(path.read_text(), object_pairs_hook=dict) for path in paths]
+        services = [
+            {"signAssertions": "UNDEFINED"} | hjson.loads(path.read_text(), object_pairs_hook=dict) for path in paths
+        ]
         return sorted(
             json.dumps({k: v for k, v in s.items() if k == "name" or k not in REPLACED}, sort_keys=True)
             for s in services

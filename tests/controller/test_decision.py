@@ -20,6 +20,11 @@ CASES = {
     "an expiry while the source hangs": (Situation("running", must_withdraw=True, is_cached=False), KNOWN),
     "a revoked key while the source hangs": (Situation("running", rules_are_new=True, is_cached=False), KNOWN),
     "suspended, with a revoked key": (Situation(is_suspended=True, rules_are_new=True), KNOWN),
+    "a new grant after a restart": (Situation(rules_are_new=True, is_cached=False), KNOWN),
+    "a lifted reservation after a restart": (
+        Situation(rules_are_new=True, rules_need_sources=True, is_cached=False),
+        BOTH,
+    ),
     "suspended": (Situation(is_suspended=True, inputs_are_new=True, refresh_is_due=True), REST),
     "suspended just now": (Situation(is_suspended=True, spec_is_new=True), KNOWN),
     "suspended, with new flags": (Situation(is_suspended=True, policy_is_new=True), KNOWN),

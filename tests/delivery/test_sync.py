@@ -88,6 +88,7 @@ def test_service_definitions(box, tmp_path):
         "evaluationOrder": 0,
         "metadataLocation": f"file://{tmp_path}/a/metadata",
         "metadataExpirationDuration": "PT1M",
+        "signAssertions": "UNDEFINED",
     }
     assert f"{box.apps}/guarded: no CAS service definition" in log
     assert not any(opening in text for text in texts.values() for opening in ("${", "#{"))

@@ -107,6 +107,8 @@ def test_install_work_upgrade_and_uninstall(box, origin, scope, tmp_path):
     assert ("saml-operator" in kubectl("get", "clusterroles,clusterrolebindings")) == (scope == "cluster")
     operator, server = start_pod(box, box.home, "saml-operator-run"), start_pod(box, box.home, "saml-operator-serve")
 
+    box.realm()
+    box.realm_reaches("InForce")
     source = origin.source(sign(entity(head=tags("research"))), verify=verify(), secretRef={"name": "login"}) | {
         "url": "${BASE}/metadata"
     }
@@ -182,6 +184,7 @@ def assert_least_privilege(box, scope):
             can(serve, "update", "configmaps"),
             can(serve, "get", "secrets"),
             can(run, "patch", "samlsp"),
+            can(run, "patch", "samlidp", namespace=box.home),
         ]
     )
     assert can(run, "get", "secrets", namespace=box.other) == (scope == "cluster")
@@ -190,6 +193,8 @@ def assert_least_privilege(box, scope):
             box.plane.kubectl("-n", box.apps, "create", "rolebinding", role, f"--clusterrole={role}", f"--user={role}")
             wait_for(lambda role=role: can(role, "list", "samlsp"), "role aggregation")
             assert can(role, "create", "samlsp") == (role != "view")
+            box.plane.kubectl("-n", box.home, "create", "rolebinding", role, f"--clusterrole={role}", f"--user={role}")
+            assert not any(can(role, verb, "samlidp", namespace=box.home) for verb in ("create", "patch", "delete"))
             assert not any(can(role, verb, "samlsp", "--subresource=status") for verb in ("patch", "update"))
 
 

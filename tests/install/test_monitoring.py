@@ -16,6 +16,7 @@ def test_the_alerts():
 
 def test_the_dashboard_alerts_and_docs_use_metrics_that_exist(box, tmp_path):
     exposed = box.operator().http.get("/metrics").text + box.start("serve").http.get("/metrics").text
+    exposed += box.start("sync", tmp_path / "idp").http.get("/metrics").text
     texts = [
         path.read_text() for path in (FILES / "dashboard.json", FILES / "alerts.yaml", ROOT / "docs" / "operations.md")
     ]

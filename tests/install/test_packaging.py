@@ -71,7 +71,14 @@ def test_the_pull_request_check():
 def test_the_demo_runs_and_leaves_nothing_behind(tmp_path):
     output = run("make", "-s", "demo", cwd=ROOT, env=os.environ | {"TMPDIR": str(tmp_path)})
     assert all(
-        words in output for words in ("Published 2 entities", "endpoint added", "last good copy of", "/entities/")
+        words in output
+        for words in (
+            "Published 2 entities",
+            "endpoint added",
+            "last good copy of",
+            "/entities/",
+            "employeeNumber: not granted",
+        )
     )
     assert "attacker" not in output
     left = [p for p in psutil.process_iter(["environ"]) if (p.info["environ"] or {}).get("TMPDIR") == str(tmp_path)]

@@ -8,7 +8,7 @@ from lxml import etree
 
 from devtools.control_plane import wait_for
 from tests.support.resolving import config_map, resolve
-from tests.support.saml import SP, entity, file_of, keys, sp
+from tests.support.saml import SP, assert_schema_valid, entity, file_of, keys, sp
 from tests.support.tools import CORPUS, need, needs_corpus
 
 
@@ -58,20 +58,6 @@ def test_the_directory_and_json_of_cas():
     found = resolve({"json": {"file": "saml-sp-metadata.json"}}, flags=flags, entityID="https://example.org/saml")
     assert_schema_valid(found.xml)
     assert found.status["earliestCertificateExpiry"] == "2022-12-30T11:28:01Z"
-
-
-def assert_schema_valid(text):
-    class Local(etree.Resolver):
-        def resolve(self, url, _, context):
-            name = url.rpartition("/")[2]
-            return self.resolve_filename(
-                f"/usr/share/xml/{'opensaml' if 'saml' in name else 'xmltooling'}/{name}", context
-            )
-
-    parser = etree.XMLParser(no_network=True)
-    parser.resolvers.add(Local())
-    schema = etree.XMLSchema(etree.parse(need("/usr/share/xml/opensaml/saml-schema-metadata-2.0.xsd"), parser))
-    schema.assertValid(etree.fromstring(text.encode()))
 
 
 @pytest.mark.parametrize("form", ["certificate", "base64"])

@@ -10,11 +10,12 @@ import time
 import httpx
 
 from devtools.control_plane import free_port, wait_for
-from tests.support.saml import check_invariants, condition, registration, sha1
+from tests.support.saml import check_invariants, condition, identity_provider, registration, sha1
 
 _MERGE = {"Content-Type": "application/merge-patch+json"}
 _PATHS = {
     "SamlServiceProvider": "/apis/saml-operator.io/v1/namespaces/{}/samlserviceproviders",
+    "SamlIdentityProvider": "/apis/saml-operator.io/v1/namespaces/{}/samlidentityproviders",
     "Lease": "/apis/coordination.k8s.io/v1/namespaces/{}/leases",
     "Namespace": "/api/v1/namespaces",
 }
@@ -104,6 +105,21 @@ class Sandbox:
     def declare(self, *sources, name="sp", namespace=None, **spec):
         sources = [{"inline": source} if isinstance(source, str) else source for source in sources]
         return self.create(registration(name, sources=sources, **spec), namespace)
+
+    def realm(self, name="default", **spec):
+        """Declares its SamlIdentityProvider, or changes it."""
+        if self.get("SamlIdentityProvider", name, self.home):
+            self.patch("SamlIdentityProvider", name, {"spec": spec}, self.home)
+        else:
+            self.create(identity_provider(name, **spec), self.home)
+
+    def realm_reaches(self, reason, name="default"):
+        def current():
+            body = self.get("SamlIdentityProvider", name, self.home)
+            is_current = body["status"]["observedGeneration"] == body["metadata"]["generation"]
+            return is_current and condition(body["status"])["reason"] == reason and body["status"]
+
+        return wait_for(current, f"the realm to be {reason}")
 
     def get(self, kind, name, namespace=None):
         reply = self.api.get(self.path(kind, name, namespace))

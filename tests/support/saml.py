@@ -8,6 +8,8 @@ from functools import cache
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
+from lxml import etree
+
 from devtools.keys import KeyPair
 from saml_operator.api.times import format_instant
 from tests.support.tools import need, run
@@ -18,6 +20,8 @@ EXCLUSIVE = "http://www.w3.org/2001/10/xml-exc-c14n#"
 INCLUSIVE = "http://www.w3.org/TR/2001/REC-xml-c14n-20010315"
 CATEGORY = "http://macedir.org/entity-category"
 SP = "https://sp.example.org/saml"
+MAIL, DISPLAY_NAME = "urn:oid:0.9.2342.19200300.100.1.3", "urn:oid:2.16.840.1.113730.3.1.241"
+EMPLOYEE_NUMBER = "urn:oid:2.16.840.1.113730.3.1.3"
 HOUR, DAY = 3600, 86400
 _IDS = ("--id-attr:ID", f"{MD}:EntitiesDescriptor", "--id-attr:ID", f"{MD}:EntityDescriptor")
 
@@ -168,6 +172,17 @@ def registration(name="sp", namespace="default", sources=(), **spec):
     }
 
 
+def identity_provider(name="default", namespace="saml-operator", **spec):
+    attributes = [{"name": each, "selfService": True} for each in ("mail", "displayName")]
+    attributes.append({"name": "employeeNumber", "uri": EMPLOYEE_NUMBER, "from": "empno"})
+    return {
+        "apiVersion": "saml-operator.io/v1",
+        "kind": "SamlIdentityProvider",
+        "metadata": {"name": name, "namespace": namespace},
+        "spec": {"product": "CAS", "attributes": attributes} | spec,
+    }
+
+
 def condition(status, kind="Ready"):
     return next((found for found in status.get("conditions", ()) if found["type"] == kind), {})
 
@@ -183,3 +198,17 @@ def check_invariants(status):
     else:
         assert condition(status, "LoginReady")["status"] == "False"
         assert kinds[4:] in (["Reconciling"], ["Stalled"])
+
+
+def assert_schema_valid(text):
+    class Local(etree.Resolver):
+        def resolve(self, url, _, context):
+            name = url.rpartition("/")[2]
+            return self.resolve_filename(
+                f"/usr/share/xml/{'opensaml' if 'saml' in name else 'xmltooling'}/{name}", context
+            )
+
+    parser = etree.XMLParser(no_network=True)
+    parser.resolvers.add(Local())
+    schema = etree.XMLSchema(etree.parse(need("/usr/share/xml/opensaml/saml-schema-metadata-2.0.xsd"), parser))
+    schema.assertValid(etree.fromstring(text.encode()))

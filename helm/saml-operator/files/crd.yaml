@@ -157,6 +157,65 @@ spec:
                             minLength: 1
                             type: string
                             description: The SP's certificate for signing and encryption, as PEM or bare base64.
+                          certificates:
+                            description: |-
+                              More certificates, each as PEM or by reference, such as tls.crt of a cert-manager Secret. Of a chain, the
+                              first.
+                            items:
+                              properties:
+                                pem:
+                                  minLength: 1
+                                  type: string
+                                  description: A certificate, a bundle of them or a public key, as PEM.
+                                configMapKeyRef:
+                                  properties:
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                  description: A ConfigMap key that holds the PEM.
+                                secretKeyRef:
+                                  properties:
+                                    name:
+                                      description: The object's name, in the registration's namespace.
+                                      maxLength: 253
+                                      pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                                      type: string
+                                    key:
+                                      description: The key that holds the value.
+                                      maxLength: 253
+                                      pattern: '^[-._a-zA-Z0-9]+$'
+                                      type: string
+                                  required:
+                                    - name
+                                    - key
+                                  type: object
+                                  description: A Secret key that holds the PEM.
+                                use:
+                                  enum:
+                                    - signing
+                                    - encryption
+                                  type: string
+                                  description: 'What the SP uses it for. Default: both.'
+                              type: object
+                              x-kubernetes-validations:
+                                - message: set exactly one of pem, configMapKeyRef, secretKeyRef
+                                  rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                            maxItems: 8
+                            type: array
+                          authnRequestsSigned:
+                            description: 'The SP signs its requests, so the IdP may refuse unsigned ones. Default: false.'
+                            type: boolean
                           singleLogoutServiceURL:
                             maxLength: 2048
                             pattern: '^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$'
@@ -669,6 +728,10 @@ spec:
                       type: object
                       additionalProperties:
                         type: string
+                    identityProvider:
+                      default: false
+                      description: Also write the ConfigMap <name>-idp, with the identity provider's metadata for the application.
+                      type: boolean
                   type: object
                   x-kubernetes-validations:
                     - message: a key in labels is not valid
@@ -676,6 +739,58 @@ spec:
                     - message: a key in annotations is not valid
                       rule: '!has(self.annotations) || self.annotations.all(k, k.matches(''^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$''))'
                   description: The ConfigMap to publish in.
+                login:
+                  properties:
+                    attributes:
+                      items:
+                        maxLength: 64
+                        pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                        type: string
+                      maxItems: 64
+                      type: array
+                      description: The user's attributes to release, by their names in the SamlIdentityProvider.
+                    rename:
+                      maxProperties: 64
+                      type: object
+                      description: Attribute to the name that it is sent under, for a vendor that insists on its own.
+                      additionalProperties:
+                        maxLength: 255
+                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        type: string
+                        x-kubernetes-validations:
+                          - message: must not name a script or a file
+                            rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                    nameID:
+                      properties:
+                        format:
+                          description: transient, persistent, emailAddress, unspecified or a URI.
+                          maxLength: 255
+                          pattern: '^(transient|persistent|emailAddress|unspecified|(urn|https?):[A-Za-z0-9_.:/-]+)$'
+                          type: string
+                        attribute:
+                          maxLength: 64
+                          pattern: '^[A-Za-z][A-Za-z0-9_.-]*$'
+                          type: string
+                          description: The attribute whose value it is. That is a release, and needs the same grant. emailAddress implies mail.
+                      required:
+                        - format
+                      type: object
+                      description: 'The subject''s identifier. Default for a tenant: transient.'
+                    sign:
+                      enum:
+                        - Response
+                        - Assertion
+                        - Both
+                      type: string
+                      description: 'What is signed. Default: the response, and the assertion if the metadata wants it.'
+                    encrypt:
+                      type: boolean
+                      description: 'Encrypt assertions. Default: the product''s own.'
+                    mfa:
+                      type: boolean
+                      description: Demand a second factor.
+                  type: object
+                  description: What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm.
                 cas:
                   properties:
                     id:
@@ -924,6 +1039,84 @@ spec:
                 realm:
                   type: string
                   description: The realm that was last acted on.
+                product:
+                  type: string
+                  description: The product of the SamlIdentityProvider that governs what is published.
+                login:
+                  properties:
+                    attributes:
+                      items:
+                        properties:
+                          name:
+                            description: Its name in the SamlIdentityProvider.
+                            type: string
+                          uri:
+                            description: Its SAML name.
+                            type: string
+                          from:
+                            description: The identity provider's own name for it.
+                            type: string
+                          rename:
+                            type: string
+                            description: The name that it is sent under, in place of uri.
+                        required:
+                          - name
+                          - uri
+                          - from
+                        type: object
+                      type: array
+                      description: 'Exactly what is released. Absent: left to the identity provider''s own rules.'
+                    withheld:
+                      items:
+                        type: string
+                      type: array
+                      description: What was asked for and not granted.
+                    nameID:
+                      properties:
+                        format:
+                          description: Its format.
+                          type: string
+                        attribute:
+                          type: string
+                          description: 'The attribute whose value it is. Absent: an opaque value.'
+                        from:
+                          type: string
+                          description: The identity provider's own name for that attribute.
+                      required:
+                        - format
+                      type: object
+                      description: The subject's identifier.
+                    sign:
+                      type: string
+                      description: Response, Assertion or Both.
+                    encrypt:
+                      type: boolean
+                      description: Whether assertions are encrypted.
+                    mfa:
+                      type: boolean
+                      description: Whether a second factor is demanded.
+                    mfaContext:
+                      type: string
+                      description: The authentication context that then says so.
+                    mfaProvider:
+                      type: string
+                      description: The CAS provider or the Keycloak flow that enforces it.
+                  type: object
+                  description: What was granted. serve and sync act on this.
+                requestedLogin:
+                  type: object
+                  description: The spec.login that it was granted for.
+                  x-kubernetes-preserve-unknown-fields: true
+                identityProviderConfigMap:
+                  properties:
+                    reason:
+                      type: string
+                      description: 'Why it is not done. Absent: it is.'
+                    message:
+                      type: string
+                      description: The cause and the mend.
+                  type: object
+                  description: How writing <name>-idp went.
                 publishedSince:
                   format: date-time
                   type: string
@@ -1003,7 +1196,9 @@ spec:
                       type: string
                     rules:
                       type: string
-                      description: 'What applies to the published copy at once, with no fetch: keys that are no longer trusted.'
+                      description: |-
+                        What applies to the published copy at once, with no fetch: keys that are no longer trusted, and what the realm
+                        grants.
                   type: object
                   description: Hashes of the inputs that were last acted on, to notice what changed while the operator was down.
               type: object

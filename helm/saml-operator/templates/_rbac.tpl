@@ -39,6 +39,14 @@ subjects:
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [saml-operator], verbs: [get, update]}
 - {apiGroups: [""], resources: [configmaps], resourceNames: [saml-operator-cache], verbs: [list, watch]}
+- {apiGroups: [saml-operator.io], resources: [samlidentityproviders], verbs: [get, list, watch]}
+- {apiGroups: [saml-operator.io], resources: [samlidentityproviders/status], verbs: [patch]}
+# What a SamlIdentityProvider refers to.
+- {apiGroups: [""], resources: [configmaps, secrets], verbs: [get]}
+{{- end -}}
+
+{{- define "saml-operator.rules.realms" -}}
+- {apiGroups: [saml-operator.io], resources: [samlidentityproviders], verbs: [get, list, watch, create, update, patch, delete]}
 {{- end -}}
 
 {{- define "saml-operator.rules.sync" -}}

@@ -1,8 +1,11 @@
 {{- if .Values.crds.enabled }}
-{{- $crd := .Files.Get "files/crd.yaml" | fromYaml }}
-{{- $_ := set $crd.metadata "labels" (include "saml-operator.labels" . | fromYaml) }}
-{{- if .Values.crds.keep }}
+{{- range list "files/crd.yaml" "files/crd-identity-provider.yaml" }}
+{{- $crd := $.Files.Get . | fromYaml }}
+{{- $_ := set $crd.metadata "labels" (include "saml-operator.labels" $ | fromYaml) }}
+{{- if $.Values.crds.keep }}
 {{- $_ := set $crd.metadata "annotations" (dict "helm.sh/resource-policy" "keep") }}
 {{- end }}
+---
 {{ toYaml $crd }}
+{{- end }}
 {{- end }}

@@ -9,8 +9,8 @@
 {{ include "saml-operator.grant" (dict "root" $ "name" $name "namespace" $namespace "subjects" $subjects "rules" (include (printf "saml-operator.rules.%s" $name) $)) }}
 {{- end }}
 {{- end }}
-{{- /* Nobody holds `invalidate` until you bind it. */}}
-{{- range $name, $subjects := dict "home" $run "invalidate" list }}
+{{- /* Nobody holds `invalidate` or `realms` until you bind them. */}}
+{{- range $name, $subjects := dict "home" $run "invalidate" list "realms" list }}
 {{ include "saml-operator.grant" (dict "root" $ "name" $name "namespace" $.Release.Namespace "subjects" $subjects "rules" (include (printf "saml-operator.rules.%s" $name) $)) }}
 {{- end }}
 {{- if and .Values.rbac.aggregate (not .Values.namespaces) }}

@@ -3,9 +3,10 @@
 import json
 
 from saml_operator.api import names
-from saml_operator.api.model import Json
+from saml_operator.api.identity_provider import IdentityProviderSpec, IdentityProviderStatus
+from saml_operator.api.model import Json, Model
 from saml_operator.api.spec import Spec
-from saml_operator.api.status import Status
+from saml_operator.api.status import Status, StatusModel
 
 
 def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
@@ -40,57 +41,84 @@ def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
     return schema
 
 
-def _schema_of(model: type[Spec | Status], description: str) -> Json:
+def _schema_of(model: type[Model], description: str) -> Json:
     schema = model.model_json_schema(by_alias=True)
     definitions = schema.pop("$defs")
-    return {"description": description} | _structural(schema, definitions, defaults=model is Spec)
+    return {"description": description} | _structural(schema, definitions, defaults=not issubclass(model, StatusModel))
+
+
+def _condition(kind: str, field: str) -> str:
+    return f'.status.conditions[?(@.type=="{kind}")].{field}'
+
+
+def identity_provider_definition() -> Json:
+    columns: list[Json] = [
+        {"name": "Product", "type": "string", "jsonPath": ".spec.product"},
+        {"name": "Ready", "type": "string", "jsonPath": _condition("Ready", "status")},
+        {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
+        {"name": "Message", "type": "string", "jsonPath": _condition("Ready", "message")},
+    ]
+    return _definition(
+        (names.IDP_KIND, names.IDP_PLURAL, "samlidp"),
+        "What the registrations of the realm of this name may ask for. It counts only in the operator's namespace.",
+        _schema_of(IdentityProviderSpec, "The identity provider, and what it may release."),
+        _schema_of(IdentityProviderStatus, "Whether it is in force, and its own metadata."),
+        columns,
+    )
 
 
 def custom_resource_definition() -> Json:
-    def condition(kind: str, field: str) -> str:
-        return f'.status.conditions[?(@.type=="{kind}")].{field}'
-
     columns: list[Json] = [
-        {"name": "Ready", "type": "string", "jsonPath": condition("Ready", "status")},
-        {"name": "Login", "type": "string", "jsonPath": condition("LoginReady", "status")},
-        {"name": "Verified", "type": "string", "jsonPath": condition("SignatureVerified", "status")},
+        {"name": "Ready", "type": "string", "jsonPath": _condition("Ready", "status")},
+        {"name": "Login", "type": "string", "jsonPath": _condition("LoginReady", "status")},
+        {"name": "Verified", "type": "string", "jsonPath": _condition("SignatureVerified", "status")},
         {"name": "Entities", "type": "integer", "jsonPath": ".status.entityCount"},
         # A date column shows an age, which for a time to come is "<invalid>".
         {"name": "Valid-Until", "type": "string", "jsonPath": ".status.validUntil"},
         {"name": "Suspended", "type": "boolean", "jsonPath": ".spec.suspend"},
-        {"name": "Reason", "type": "string", "jsonPath": condition("Ready", "reason"), "priority": 1},
-        {"name": "Login-Reason", "type": "string", "jsonPath": condition("LoginReady", "reason"), "priority": 1},
+        {"name": "Reason", "type": "string", "jsonPath": _condition("Ready", "reason"), "priority": 1},
+        {"name": "Login-Reason", "type": "string", "jsonPath": _condition("LoginReady", "reason"), "priority": 1},
         {"name": "Next-Refresh", "type": "string", "jsonPath": ".status.nextRefreshTime", "priority": 1},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
-        {"name": "Message", "type": "string", "jsonPath": condition("Ready", "message")},
+        {"name": "Message", "type": "string", "jsonPath": _condition("Ready", "message")},
     ]
+    return _definition(
+        (names.KIND, names.PLURAL, "samlsp"),
+        "SAML service-provider metadata to fetch, verify and publish in ConfigMaps.",
+        _schema_of(Spec, "Which entities to publish, and where their metadata comes from."),
+        _schema_of(Status, "What is published, and how the last attempt went."),
+        columns,
+    )
+
+
+def _definition(called: tuple[str, str, str], description: str, spec: Json, status: Json, columns: list[Json]) -> Json:
+    kind, plural, short_name = called
     schema = {
-        "description": "SAML service-provider metadata to fetch, verify and publish in ConfigMaps.",
+        "description": description,
         "type": "object",
         "required": ["spec"],
         "properties": {
             "apiVersion": {"type": "string"},
             "kind": {"type": "string"},
             "metadata": {"type": "object"},
-            "spec": _schema_of(Spec, "Which entities to publish, and where their metadata comes from."),
+            "spec": spec,
             # Without a generation that differs, kstatus takes a resource that was never looked at for current.
-            "status": _schema_of(Status, "What is published, and how the last attempt went.")
-            | {"default": {"observedGeneration": -1}},
+            "status": status | {"default": {"observedGeneration": -1}},
         },
     }
     return {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
-        "metadata": {"name": f"{names.PLURAL}.{names.GROUP}"},
+        "metadata": {"name": f"{plural}.{names.GROUP}"},
         "spec": {
             "group": names.GROUP,
             "scope": "Namespaced",
             "names": {
-                "kind": names.KIND,
-                "listKind": f"{names.KIND}List",
-                "plural": names.PLURAL,
-                "singular": names.KIND.lower(),
-                "shortNames": ["samlsp"],
+                "kind": kind,
+                "listKind": f"{kind}List",
+                "plural": plural,
+                "singular": kind.lower(),
+                "shortNames": [short_name],
             },
             "versions": [
                 {

@@ -25,6 +25,8 @@ class Reason(StrEnum):
     ENTITY_NOT_FOUND = "EntityNotFound"
     ENTITY_CONFLICT = "EntityConflict"
     ENTITY_NOT_ALLOWED = "EntityNotAllowed"
+    NOT_ENFORCEABLE = "NotEnforceable"
+    ATTRIBUTE_NOT_GRANTED = "AttributeNotGranted"
     SOURCE_SHRANK = "SourceShrank"
     SOURCE_ROLLED_BACK = "SourceRolledBack"
     TARGET_CONFLICT = "TargetConflict"
@@ -40,6 +42,7 @@ NEEDS_A_PERSON = frozenset(
         Reason.WEAK_ALGORITHM,
         Reason.ENTITY_CONFLICT,
         Reason.ENTITY_NOT_ALLOWED,
+        Reason.NOT_ENFORCEABLE,
         Reason.TARGET_CONFLICT,
         Reason.SUSPENDED,
     }

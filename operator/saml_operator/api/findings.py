@@ -8,6 +8,7 @@ class Code(StrEnum):
     NO_SAML2_ROLE = "NoSaml2Role"
     NO_USABLE_BINDING = "NoUsableBinding"
     NO_SIGNING_KEY = "NoSigningKey"
+    NO_ENCRYPTION_KEY = "NoEncryptionKey"
     UNREADABLE_KEY = "UnreadableKey"
     WEAK_KEY = "WeakKey"
     CERTIFICATE_EXPIRED = "CertificateExpired"
@@ -17,10 +18,13 @@ class Code(StrEnum):
     REPAIRED = "Repaired"
     SHADOWED_COPY = "ShadowedCopy"
     SIGNER_EXPIRED = "SignerExpired"
+    REQUIRED_ATTRIBUTE_WITHHELD = "RequiredAttributeWithheld"
+    NOT_ENFORCED = "NotEnforced"
+    IDP_CONFIGURATION_TAGS = "IdPConfigurationTags"
 
 
 # No login can work.
-ERRORS = frozenset({Code.NO_SAML2_ROLE, Code.NO_USABLE_BINDING, Code.NO_SIGNING_KEY})
+ERRORS = frozenset({Code.NO_SAML2_ROLE, Code.NO_USABLE_BINDING, Code.NO_SIGNING_KEY, Code.NO_ENCRYPTION_KEY})
 
 
 class Problem(NamedTuple):

@@ -5,6 +5,8 @@ VERSION = "v1"
 API_VERSION = f"{GROUP}/{VERSION}"
 KIND = "SamlServiceProvider"
 PLURAL = "samlserviceproviders"
+IDP_KIND = "SamlIdentityProvider"
+IDP_PLURAL = "samlidentityproviders"
 
 REFRESH_ANNOTATION = f"{GROUP}/refresh"
 ALLOWED_IDS_ANNOTATION = f"{GROUP}/allowed-entity-ids"

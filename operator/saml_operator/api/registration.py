@@ -67,6 +67,10 @@ class Registration:
     def target_name(self) -> str:
         return self.spec.target.name or f"{self.key.name}-metadata"
 
+    @property
+    def idp_config_map_name(self) -> str:
+        return f"{self.key.name}-idp"
+
 
 def _read_spec(body: Json) -> Spec:
     try:

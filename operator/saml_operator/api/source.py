@@ -69,6 +69,11 @@ class Signer(PemSource):
         return self
 
 
+class OwnCertificate(CertificateAuthority):
+    use: Literal["signing", "encryption"] | None = None
+    """What the SP uses it for. Default: both."""
+
+
 class Verify(Model):
     certificates: list[Signer] = Field(min_length=1, max_length=16)
     """The signers. Any one may have signed. Only the key counts, not a certificate's dates or issuer."""
@@ -103,6 +108,11 @@ class Generate(Model):
     """That endpoint's binding: a URI, or the last part of a SAML 2.0 one, such as HTTP-POST."""
     certificate: Pem | None = None
     """The SP's certificate for signing and encryption, as PEM or bare base64."""
+    certificates: list[OwnCertificate] = Field([], max_length=8)
+    """More certificates, each as PEM or by reference, such as tls.crt of a cert-manager Secret. Of a chain, the
+    first."""
+    authn_requests_signed: bool = False
+    """The SP signs its requests, so the IdP may refuse unsigned ones."""
     single_logout_service_url: Endpoint | None = Field(None, alias="singleLogoutServiceURL")
     """The logout endpoint, with the HTTP-Redirect binding."""
     name_id_formats: list[Text] = Field([], alias="nameIDFormats", max_length=16)
@@ -297,7 +307,11 @@ class Source(Model):
     def references(self) -> set[tuple[str, str]]:
         """The (kind, name) of each ConfigMap, Secret and File that this source reads."""
         signers = [*self.verify.certificates, *self.verify.revoked] if self.verify else []
-        pems: list[PemSource] = [*signers, *([self.ca] if self.ca else [])]
+        pems: list[PemSource] = [
+            *signers,
+            *([self.ca] if self.ca else []),
+            *(self.generate.certificates if self.generate else []),
+        ]
         content = self.cas_json or self
         named = [
             ("ConfigMap", content.config_map),

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import ConfigDict, Field, model_validator
 
+from saml_operator.api.login import Login
 from saml_operator.api.model import (
     OBJECT_NAME_PATTERN,
     Duration,
@@ -70,6 +71,8 @@ class Target(Model):
     """More labels for the ConfigMaps."""
     annotations: dict[str, str] = Field({}, max_length=64)
     """Annotations for the ConfigMaps."""
+    identity_provider: bool = False
+    """Also write the ConfigMap <name>-idp, with the identity provider's metadata for the application."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -115,6 +118,8 @@ class Spec(Model):
     """Stop fetching. The output stays until it expires."""
     target: Target = Field(default_factory=lambda: Target())
     """The ConfigMap to publish in."""
+    login: Login | None = None
+    """What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm."""
     cas: Cas | None = None
     """How `sync` and the actuator routes present this registration to Apereo CAS."""
 

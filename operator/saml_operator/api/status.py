@@ -1,6 +1,6 @@
 """`status`: what the operator reports, and all that it remembers across restarts."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
 
@@ -75,6 +75,61 @@ class Finding(StatusModel):
     """The element and the mend."""
 
 
+class GrantedAttribute(StatusModel):
+    name: str
+    """Its name in the SamlIdentityProvider."""
+    uri: str
+    """Its SAML name."""
+    source: str = Field(alias="from")
+    """The identity provider's own name for it."""
+    rename: str | None = None
+    """The name that it is sent under, in place of uri."""
+
+    @property
+    def sent_as(self) -> str:
+        return self.rename or self.uri
+
+
+class GrantedNameId(StatusModel):
+    format: str
+    """Its format."""
+    attribute: str | None = None
+    """The attribute whose value it is. Absent: an opaque value."""
+    source: str | None = Field(None, alias="from")
+    """The identity provider's own name for that attribute."""
+
+
+class GrantedLogin(StatusModel):
+    attributes: list[GrantedAttribute] | None = None
+    """Exactly what is released. Absent: left to the identity provider's own rules."""
+    withheld: list[str] | None = None
+    """What was asked for and not granted."""
+    name_id: GrantedNameId | None = Field(None, alias="nameID")
+    """The subject's identifier."""
+    sign: str | None = None
+    """Response, Assertion or Both."""
+    encrypt: bool | None = None
+    """Whether assertions are encrypted."""
+    mfa: bool | None = None
+    """Whether a second factor is demanded."""
+    mfa_context: str | None = None
+    """The authentication context that then says so."""
+    mfa_provider: str | None = None
+    """The CAS provider or the Keycloak flow that enforces it."""
+
+    @property
+    def released(self) -> set[str]:
+        by_name_id = [self.name_id.attribute] if self.name_id and self.name_id.attribute else []
+        return {*(attribute.name for attribute in self.attributes or ()), *by_name_id}
+
+
+class Result(StatusModel):
+    reason: str | None = None
+    """Why it is not done. Absent: it is."""
+    message: str | None = None
+    """The cause and the mend."""
+
+
 class SourceStatus(StatusModel):
     id: str
     """A hash of the source's settings."""
@@ -115,7 +170,8 @@ class Observed(StatusModel):
     selector: str = ""
     """The realm and the entityID or pattern."""
     rules: str | None = None
-    """What applies to the published copy at once, with no fetch: keys that are no longer trusted."""
+    """What applies to the published copy at once, with no fetch: keys that are no longer trusted, and what the realm
+    grants."""
 
 
 class Status(StatusModel):
@@ -167,6 +223,14 @@ class Status(StatusModel):
     """The saml-operator.io/refresh annotation as of the last finished attempt."""
     realm: str | None = None
     """The realm that was last acted on."""
+    product: str | None = None
+    """The product of the SamlIdentityProvider that governs what is published."""
+    login: GrantedLogin | None = None
+    """What was granted. serve and sync act on this."""
+    requested_login: dict[str, Any] | None = None
+    """The spec.login that it was granted for."""
+    identity_provider_config_map: Result | None = None
+    """How writing <name>-idp went."""
     published_since: Instant | None = None
     """When this entityID or pattern was first published in this realm."""
     reserved_entity_id: str | None = Field(None, alias="reservedEntityID")

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
@@ -9,10 +10,14 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.times import format_iso_duration
 from saml_operator.cas.fields import REPLACED, SERVICE_CLASS
+from saml_operator.cas.jackson import typed
+from saml_operator.cas.login import login_fields
 
 # Derived ids lie between 2^52 and 2^53: far from ids that people pick, and exact in JavaScript.
 _DERIVED_BASE = 2**52
 _MAX_FILE_STEM = 200
+# Users' persistent NameIDs are made from it, so it can never change.
+DEFAULT_SALT = "saml-operator"
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,9 +27,10 @@ class Identity:
 
     @property
     def file_name(self) -> str:
-        """CAS finds a deleted service by this name."""
-        stem = re.sub(r"[^\w.-]", "_", self.name.replace(" ", "")).lstrip(".")
-        return f"{stem.encode()[:_MAX_FILE_STEM].decode(errors='ignore') or 'service'}-{self.id}.json"
+        """CAS finds a deleted service by this name. It warns of any but ASCII words with single hyphens between."""
+        letters = unicodedata.normalize("NFKD", self.name.replace(" ", ""))
+        words = re.sub(r"[^\w-]", "_", "".join(c for c in letters if not unicodedata.combining(c)), flags=re.ASCII)
+        return f"{re.sub(r'-+', '-', words[:_MAX_FILE_STEM]).strip('-') or 'service'}-{self.id}.json"
 
 
 def identities(registrations: Iterable[Registration], trusted: Collection[str]) -> dict[Key, Identity]:
@@ -76,16 +82,22 @@ def definition(
     entity_ids: Iterable[str],
     location: str,
     cache_duration: float,
+    salt: str = DEFAULT_SALT,
 ) -> Json:
     spec = registration.spec
     policies = spec.cas.service if spec.cas and spec.cas.service and is_trusted else {}
-    return {
+    login = login_fields(registration.status.login, is_trusted, salt) if registration.status.login else {}
+    ours = {
         "@class": SERVICE_CLASS,
         "id": identity.id,
         "name": identity.name,
         "serviceId": service_id(entity_ids),
-        # A tenant may not get ahead of the definitions that an administrator keeps beside ours.
+        # The order protects no definition of an administrator's from a tenant: `hand_kept.py` does.
         "evaluationOrder": spec.evaluation_order if is_trusted else max(spec.evaluation_order, 0),
         "metadataLocation": location,
         "metadataExpirationDuration": format_iso_duration(cache_duration),
-    } | {name: value for name, value in policies.items() if name not in REPLACED}
+        # Only this follows the metadata's WantAssertionsSigned. CAS's default is never to sign them.
+        "signAssertions": "UNDEFINED",
+    }
+    result: Json = typed(ours | login | {name: value for name, value in policies.items() if name not in REPLACED})
+    return result

@@ -3,6 +3,7 @@
 import asyncio
 import ctypes
 import gc
+import hashlib
 import logging
 import sys
 from collections.abc import Awaitable, Callable, Coroutine
@@ -78,7 +79,8 @@ def run(**flags: Any) -> None:
 def resolve(**flags: Any) -> None:
     """Resolve registrations with no cluster.
 
-    FILES are YAML files, folders or -. They also supply the ConfigMaps, Secrets and Namespaces that registrations
+    FILES are YAML files, folders or -. They also supply the SamlIdentityProviders, ConfigMaps, Secrets and Namespaces
+    that registrations
     depend on. Exits with 0 when all are Ready, 1 when not, and 2 for bad usage.
     """
     # Imports and entities make many objects that all live to the end, and each collection would walk them again.
@@ -186,17 +188,39 @@ def serve(**flags: Any) -> None:
 @flag("--timeout", "How long --once waits for the API server.", type=DURATION, default="60s")
 @flag("--reload-url", "Call this after each change.")
 @flag("--reload-method", "The method to call it with.", type=click.Choice(["GET", "POST", "DELETE"]), default="GET")
+@flag(
+    "--cas-services",
+    "Another folder of CAS definitions. No tenant may publish an entityID that one matches. Repeatable.",
+    type=options.FOLDER,
+    multiple=True,
+)
+@flag("--cas-salt-file", "A secret that CAS makes persistent NameIDs from. Changing it changes them all.", type=FILE)
 @flag("--cas-metadata-location", "Where CAS finds the metadata folder, if it mounts it at another path.")
 @flag("--metrics-address", "Serve /metrics, /healthz, and /readyz for a startup probe, here.", type=ADDRESS)
 @options.view_flags
 def sync(**flags: Any) -> None:
     """Keep DIRECTORY/metadata and DIRECTORY/services current, as an IdP's sidecar."""
+    from saml_operator.cas.definitions import DEFAULT_SALT
     from saml_operator.delivery.sync import Settings, sync
 
     if flags["reload_url"] and not flags["reload_url"].startswith(("http://", "https://")):
         raise click.UsageError("--reload-url must be an http or https URL")
     named = ("directory", "once", "timeout", "cas_metadata_location", "reload_url", "reload_method", "metrics_address")
-    settings = Settings(_scope(flags), allow_empty=flags["allow_empty"], **{name: flags[name] for name in named})
+    if flags["cas_salt_file"] and not flags["cas_salt_file"].read_bytes().strip():
+        raise click.UsageError("--cas-salt-file is empty")
+    # Hashed, so that it is plain text to CAS whatever the file holds.
+    salt = (
+        hashlib.sha256(flags["cas_salt_file"].read_bytes().strip()).hexdigest()
+        if flags["cas_salt_file"]
+        else DEFAULT_SALT
+    )
+    settings = Settings(
+        _scope(flags),
+        allow_empty=flags["allow_empty"],
+        cas_services=flags["cas_services"],
+        cas_salt=salt,
+        **{name: flags[name] for name in named},
+    )
     if namespace := options.unasked_trust(flags):
         configure_logging(flags["log_format"], flags["log_level"])
         logging.getLogger(__name__).warning(

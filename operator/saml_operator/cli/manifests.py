@@ -14,6 +14,7 @@ import yaml
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.model import OBJECT_NAME_PATTERN, Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.text import decode_text
@@ -108,6 +109,7 @@ class Manifests:
     objects: dict[tuple[str, Key], dict[str, str | bytes]] = field(default_factory=dict)
     bounds: dict[str, str] = field(default_factory=dict)
     _unreadable: dict[tuple[str, Key], str] = field(default_factory=dict)
+    identity_providers: dict[Key, IdentityProvider] = field(default_factory=dict)
 
     def read(self, paths: Sequence[str]) -> None:
         for path in dict.fromkeys(files_in(paths, (".yaml", ".yml", ".json"))):
@@ -127,19 +129,24 @@ class Manifests:
             for kind, name in (reference for source in registration.spec.sources for reference in source.references()):
                 if problem := self._unreadable.get((kind, Key(registration.key.namespace, name))):
                     raise BadInput(f"the {kind} {name}, which {registration.key} needs: {problem}")
-        if not self.registrations:
+        if not self.registrations and not self.identity_providers:
             raise BadInput(f"there is no {names.KIND} in {', '.join(paths)}")
 
     def _add(self, document: Any) -> None:
         if not isinstance(document, dict):
             return
         kind, version = document.get("kind"), str(document.get("apiVersion"))
-        if kind in ("List", f"{names.KIND}List") and isinstance(document.get("items"), list):
+        if kind in ("List", f"{names.KIND}List", f"{names.IDP_KIND}List") and isinstance(document.get("items"), list):
             for item in document["items"]:
                 self._add(item)
-        elif kind == names.KIND or version.startswith(f"{names.GROUP}/"):
+        elif (kind, version) == (names.IDP_KIND, names.API_VERSION):
+            self._add_identity_provider(document)
+        elif kind in (names.KIND, names.IDP_KIND) or version.startswith(f"{names.GROUP}/"):
             if (kind, version) != (names.KIND, names.API_VERSION):
-                raise ValueError(f"{kind} in {version} is unknown; it must be {names.KIND} in {names.API_VERSION}")
+                raise ValueError(
+                    f"{kind} in {version} is unknown; it must be {names.KIND} or {names.IDP_KIND} in "
+                    f"{names.API_VERSION}"
+                )
             self._add_registration(document)
         elif version == "v1" and kind in ("ConfigMap", "Secret"):
             self._add_object(kind, document)
@@ -165,6 +172,15 @@ class Manifests:
             if not (isinstance(part, str) and len(part) <= 253 and re.fullmatch(OBJECT_NAME_PATTERN, part)):
                 raise ValueError(f"a {document['kind']} has {part!r} as its name or namespace; use a-z, 0-9, - and .")
         return key
+
+    def _add_identity_provider(self, document: Json) -> None:
+        key = self._key(document)
+        if key in self.identity_providers:
+            raise ValueError(f"the {names.IDP_KIND} {key} is given twice")
+        idp = IdentityProvider.from_json(document | {"metadata": document["metadata"] | key._asdict(), "status": None})
+        if idp.problem:
+            raise ValueError(f"the {names.IDP_KIND} {key}: {idp.problem.message}")
+        self.identity_providers[key] = idp
 
     def _add_registration(self, document: Json) -> None:
         key, metadata = self._key(document), document["metadata"]

@@ -13,7 +13,7 @@ from pathlib import Path
 import click
 
 from saml_operator.api.registration import Key
-from saml_operator.api.status import Status
+from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
 from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
@@ -99,6 +99,13 @@ def _remove_output(folder: Path, but: Mapping[str, bytes]) -> None:
 def resolve(flags: Flags) -> int:
     policy, manifests, progress = policy_from(flags), Manifests(flags["namespace"]), _Progress()
     manifests.read(flags["files"])
+    counted = [idp for key, idp in manifests.identity_providers.items() if key.namespace == flags["operator_namespace"]]
+    for key in manifests.identity_providers.keys() - {idp.key for idp in counted}:
+        click.echo(
+            f"the SamlIdentityProvider {key} does not count: it is not in --operator-namespace "
+            f"({flags['operator_namespace']})",
+            err=True,
+        )
     writer = _Writer(flags["out"], progress) if flags["out"] else None
     clock = time.time if flags["now"] is None else lambda: float(flags["now"])
 
@@ -107,7 +114,15 @@ def resolve(flags: Flags) -> int:
         try:
             write = writer.write if writer else None
             return await resolve_all(
-                manifests.registrations, manifests.objects, manifests.bounds, policy, directory, clock, write, progress
+                manifests.registrations,
+                manifests.objects,
+                manifests.bounds,
+                policy,
+                directory,
+                clock,
+                write,
+                progress,
+                counted,
             )
         finally:
             ticking.cancel()
@@ -132,6 +147,11 @@ def resolve(flags: Flags) -> int:
     return 0 if all(status.holds(wanted) for status in statuses.values()) else 1
 
 
+def _describe(login: GrantedLogin) -> str:
+    withheld = f"; not granted: {', '.join(login.withheld)}" if login.withheld else ""
+    return f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
+
+
 def _print_table(statuses: Mapping[Key, Status]) -> None:
     rows = [("NAMESPACE", "NAME", "READY", "LOGIN", "VERIFIED", "ENTITIES", "VALID-UNTIL", "REASON", "MESSAGE")]
     for key, status in statuses.items():
@@ -153,6 +173,8 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
     for *cells, message in rows:
         click.echo("  ".join([*map(str.ljust, cells, widths), message]))
     for key, status in statuses.items():
+        if status.login:
+            click.echo(f"{key}: {_describe(status.login)}")
         for skip in status.skipped or ():
             click.echo(f"{key}: skipped {skip.entity_id} ({skip.reason}): {skip.message}")
         for finding in status.findings or ():

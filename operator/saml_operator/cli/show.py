@@ -57,6 +57,7 @@ def _published(owner: Registration, copy: Copy) -> Json:
         if number is None
         else {"index": number, "kind": sources[number].kind, "location": _location(sources[number])},
         "signer": {"key": entity.signer, "certificates": sorted(set(certificates))} if entity.signer else None,
+        "login": status.login and status.login.to_json(),
         "validUntil": entity.valid_until and format_instant(entity.valid_until),
         "lastSuccessTime": status.last_success_time and format_instant(status.last_success_time),
         "endpoints": [endpoint._asdict() for endpoint in endpoints_of(element)],
@@ -130,6 +131,12 @@ def _lines(answer: Json) -> Iterator[str]:
                 "{subject} for {use}, from {notBefore} to {notAfter}, SHA-256 {sha256}".format(**each)
                 for each in answer["certificates"]
             ],
+        )
+        yield from section(
+            "Released",
+            [f"{each['name']} as {each.get('rename', each['uri'])}" for each in answer["login"].get("attributes", ())]
+            if answer["login"]
+            else ["as the IdP itself decides"],
         )
         yield from section("Findings", ["{severity} {code}: {message}".format(**each) for each in answer["findings"]])
     yield from section(

@@ -207,6 +207,8 @@ class ConfigMaps:
         self.release_blocked(key)
         for owner in {each.owner for each in (old, new) if each and each.owner}:
             self._wake(Key(key.namespace, owner))
+        if key.name.endswith("-idp"):
+            self._wake(Key(key.namespace, key.name.removesuffix("-idp")))
         for heir in self.heirs_of(key):
             self._wake(heir.key)
 
@@ -236,6 +238,10 @@ class ConfigMaps:
         be."""
         return self.by_target.get(key) or self.by_target.get(Key(key.namespace, _SHARD_SUFFIX.sub("", key.name)), ())
 
+    def may_take(self, registration: Registration, cached: Cached) -> bool:
+        seen = cached.seen
+        return seen.uid == registration.uid or (seen.has_our_label and seen.owner != "" and seen.uid not in self._live)
+
     def is_foreign(self, registration: Registration, name: str) -> bool:
         seen = self.seen.get(Key(registration.key.namespace, name))
         return seen is not None and seen.uid != registration.uid
@@ -253,7 +259,8 @@ class ConfigMaps:
         for entry in status.vouched():
             digests[entry.name].add(entry.digest)
         labelled = self._labelled.get(Key(namespace, registration.target_name), ())
-        for name in sorted({*digests, *self._names_by_owner.get(registration.uid, ()), *labelled}):
+        controlled = self._names_by_owner.get(registration.uid, set()) - {registration.idp_config_map_name}
+        for name in sorted({*digests, *controlled, *labelled}):
             key = Key(namespace, name)
             cached = await self.read(key)
             if cached and name in digests and cached.summary.digest not in digests[name]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,13 +13,18 @@ from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
+from saml_operator.controller.application import ApplicationConfigMaps
+from saml_operator.controller.census import Census
 from saml_operator.controller.config_maps import ConfigMaps
 from saml_operator.controller.inputs import ClusterReferences, Inputs
 from saml_operator.controller.last_good import LastGood
 from saml_operator.controller.metrics import Metrics
 from saml_operator.controller.orphans import Orphans
 from saml_operator.controller.queue import WorkQueue
+from saml_operator.controller.realm_keeper import RealmKeeper
+from saml_operator.controller.realms import Realms
 from saml_operator.controller.reconciler import Reconciler
+from saml_operator.controller.situations import Situations
 from saml_operator.controller.state import Deleted, State
 from saml_operator.controller.succession import Succession
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, version_of
@@ -44,6 +48,7 @@ class Controller(Observer):
         cluster: Cluster,
         policy: Policy,
         namespaces: Sequence[str],
+        operator_namespace: str,
         directory: Path,
         cache_size: int,
         metrics: Metrics,
@@ -52,38 +57,44 @@ class Controller(Observer):
         self.is_working = False
         self.queue = WorkQueue(self._reconcile)
         self.cache = FeedCache(cache_size)
-        self.inputs = Inputs(cluster, policy, self.queue.wake)
         self._policy, self._namespaces, self._metrics = policy, namespaces, metrics
         self._by_location: defaultdict[str, set[Key]] = defaultdict(set)
-        # The uids that our own watch sees, and since when kopf has delivered none of those that it still owes.
-        self._uids: dict[Key, str] = {}
-        self._undelivered: set[Key] = set()
-        self._delivered = time.monotonic()
-        self._claims = Claims(self.queue.wake)
-        self._config_maps = ConfigMaps(cluster, self.queue.wake, self._claims.unsettle)
-        self._fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
-        last_good = LastGood(cluster, self._config_maps, directory)
-        self._orphans = Orphans(self._config_maps, self.inputs)
-        self._succession = Succession(self._fetcher, self._config_maps, last_good)
+
+        self.inputs = inputs = Inputs(cluster, policy, self.queue.wake)
+        self._census = Census(self._held, lambda key, body: self.remove(self.states[key], body))
+        self._claims = claims = Claims(self.queue.wake)
+        self._config_maps = config_maps = ConfigMaps(cluster, self.queue.wake, claims.unsettle)
+        self._fetcher = fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
+        self._orphans = Orphans(config_maps, inputs)
+        last_good = LastGood(cluster, config_maps, directory)
+        self._succession = Succession(fetcher, config_maps, last_good)
+        self.realms = Realms(
+            cluster,
+            operator_namespace,
+            lambda idp: RealmKeeper(cluster, fetcher, policy, idp, self._wake_realm),
+            self._wake_realm,
+        )
+        situations = Situations(cluster, policy, inputs, config_maps, fetcher, claims, self._succession, self.realms)
+        applications = ApplicationConfigMaps(cluster, config_maps)
         self._reconciler = Reconciler(
             cluster,
             policy,
-            self.inputs,
-            self._config_maps,
+            inputs,
+            config_maps,
             last_good,
-            self._fetcher,
-            self._claims,
+            fetcher,
+            claims,
             self._orphans,
-            self._succession,
+            situations,
+            applications,
             self.queue.wake,
         )
-        self.watches = self.inputs.watches(namespaces)
+
         scopes, watch = namespaces or [ALL_NAMESPACES], partial(Watch, cluster, metadata_only=True)
-        # kopf does not say when its first list is complete, and misses deletions while its watch is down.
-        self.registration_watches = [watch(names.PLURAL, scope, self._on_uid) for scope in scopes]
-        self.watches += self.registration_watches
+        self.registration_watches = [watch(names.PLURAL, scope, self._census.on_object) for scope in scopes]
+        self.watches = [*self.registration_watches, *inputs.watches(namespaces)]
         self.watches += [
-            watch("configmaps", scope, self._on_config_map, on_listed=self._config_maps.on_listed) for scope in scopes
+            watch("configmaps", scope, self._on_config_map, on_listed=config_maps.on_listed) for scope in scopes
         ]
         self.namespaces = Namespaces(namespaces, tuple(self.watches))
 
@@ -99,8 +110,7 @@ class Controller(Observer):
         if other:
             self.remove(other)
         self.states[key] = State(Registration.from_json(body), version_of(body))
-        self._undelivered.discard(key)
-        self._delivered = time.monotonic()
+        self._census.on_delivered(key)
         self._index(self.states[key])
 
     def update(self, state: State, body: Json) -> None:
@@ -138,23 +148,26 @@ class Controller(Observer):
         self.queue.wake(key)
 
     def _hand_over(self, stand_in: Key) -> None:
-        if any(key.namespace == stand_in.namespace for key in self._undelivered):
+        if any(key.namespace == stand_in.namespace for key in self._census.undelivered):
             asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, self._hand_over, stand_in)
         else:
             self._claims.withdraw(stand_in)
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for watch in self.watches:
+            for watch in (*self.watches, self.realms.watch):
                 tasks.create_task(watch.run())
             tasks.create_task(self.namespaces.report())
             await self.namespaces.listed(self.watches)
             # No entityID is given out before every earlier owner is known.
-            while self._is_owed() or not await self._restore_all_claims():
-                await asyncio.sleep(0.05 if self._is_owed() else 1)
+            while self.kopf_lag() or not self.realms.is_known:
+                await asyncio.sleep(0.02)
+            while not await self._restore_all_claims():
+                await asyncio.sleep(1)
             log.info("working on %d registrations", len(self.states))
             self.is_working = True
             tasks.create_task(self.inputs.poll(self._namespaces))
+            tasks.create_task(self.realms.lead())
             await self.queue.run()
 
     async def _reconcile(self, key: Key) -> float | None:
@@ -164,17 +177,17 @@ class Controller(Observer):
                     if not state.is_claimed:
                         await self._restore_claims([state])
                     return await self._reconciler.reconcile(state)
-            except Deleted:
-                self.remove(state)
+            except Deleted as deleted:
+                self.remove(state, *deleted.args)
         return None
 
     def kopf_lag(self) -> float:
-        """How long kopf has owed us a registration without delivering any."""
-        return time.monotonic() - self._delivered if self._is_owed() else 0
+        return self._census.lag(except_in=self.namespaces.refused())
 
-    def _is_owed(self) -> bool:
-        refused = self.namespaces.refused()
-        return any(key.namespace not in refused for key in self._undelivered)
+    def invalidate_all(self, metadata: Json) -> None:
+        if self.inputs.invalidate_all(metadata):
+            for keeper in self.realms.keepers.values():
+                keeper.invalidate()
 
     def fetched(self, kind: str, result: str, seconds: float) -> None:
         self._metrics.fetches.labels(kind, result).inc()
@@ -191,6 +204,8 @@ class Controller(Observer):
 
     def _index(self, state: State) -> None:
         registration = state.registration
+        if registration.status.product:
+            self.realms.governed.add(registration.status.realm or "")
         self._succession.follow(state)
         self._config_maps.follow(registration)
         self.inputs.follow(registration)
@@ -208,17 +223,13 @@ class Controller(Observer):
             if not self._by_location[location]:
                 del self._by_location[location]
 
-    async def _on_uid(self, key: Key, body: Json | None) -> None:
-        state = self.states.get(key)
-        if body is None or body["metadata"].get("deletionTimestamp"):
-            self._undelivered.discard(key)
-            if self._uids.pop(key, "") == (state and state.registration.uid) and state:
-                self.remove(state, body)
-            return
-        self._uids[key] = body["metadata"]["uid"]
-        if state is None or (state.registration.uid != self._uids[key] and state.version < version_of(body)):
-            self._delivered = self._delivered if self._undelivered else time.monotonic()
-            self._undelivered.add(key)
+    def _held(self, key: Key) -> tuple[str, int] | None:
+        return (state.registration.uid, state.version) if (state := self.states.get(key)) else None
+
+    def _wake_realm(self, name: str) -> None:
+        for key, state in self.states.items():
+            if state.registration.spec.realm == name:
+                self.queue.wake(key)
 
     async def _on_config_map(self, key: Key, body: Json | None) -> None:
         self._config_maps.on_config_map(key, body)

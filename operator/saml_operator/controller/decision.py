@@ -12,8 +12,9 @@ class Situation(NamedTuple):
     spec_is_new: bool = False
     policy_is_new: bool = False
     inputs_are_new: bool = False
-    # A key is no longer trusted.
+    # A key is no longer trusted, or the realm grants something else; and the published copy may not hold all it takes.
     rules_are_new: bool = False
+    rules_need_sources: bool = False
     # Its time has come, or another registration has downloaded a feed that they share.
     refresh_is_due: bool = False
     # Something published has expired or is now another's.
@@ -41,5 +42,5 @@ def decide(now: Situation) -> Plan:
     is_due = now.spec_is_new or now.policy_is_new or now.inputs_are_new or now.refresh_is_due
     return Plan(
         "known" if now.must_withdraw or now.rules_are_new or can_repair else None,
-        start_fetch=now.fetch == "none" and (is_due or (is_off and not now.is_cached)),
+        start_fetch=now.fetch == "none" and (is_due or ((is_off or now.rules_need_sources) and not now.is_cached)),
     )

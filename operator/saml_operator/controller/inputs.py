@@ -163,11 +163,14 @@ class Inputs:
                 if dependent.namespace == key.name:
                     self._wake(dependent)
 
-    def invalidate_all(self, metadata: Json) -> None:
-        if (annotations := annotations_fingerprint(metadata)) != self._cache_annotations:
-            self._cache_annotations, self.invalidated = annotations, time.monotonic()
-            for key in self._dependencies:
-                self._wake(key)
+    def invalidate_all(self, metadata: Json) -> bool:
+        """Returns whether the annotations have changed."""
+        if (annotations := annotations_fingerprint(metadata)) == self._cache_annotations:
+            return False
+        self._cache_annotations, self.invalidated = annotations, time.monotonic()
+        for key in self._dependencies:
+            self._wake(key)
+        return True
 
 
 def _bound_of(namespace: Json | None) -> str | None:

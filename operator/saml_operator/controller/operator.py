@@ -1,12 +1,18 @@
 """`saml-operator run`."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Coroutine, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from saml_operator.controller.controller import Controller
-from saml_operator.controller.handlers import LastSeen, handle_cluster_wide_invalidation, handle_registrations
+from saml_operator.controller.handlers import (
+    LastSeen,
+    handle_cluster_wide_invalidation,
+    handle_identity_providers,
+    handle_registrations,
+)
 from saml_operator.controller.kopf_runner import new_registry, run_kopf
 from saml_operator.controller.lease import Lease
 from saml_operator.controller.metrics import Metrics, RegistrationCollector
@@ -45,13 +51,30 @@ def liveness_problem(controller: Controller) -> str | None:
     return None
 
 
+def _kopfs(cluster: Cluster, controller: Controller, lifecycle: Lifecycle) -> Iterator[Coroutine[Any, Any, None]]:
+    registry, realms = handle_registrations(new_registry(cluster), controller), controller.realms
+    last_seen = LastSeen(lambda body: state.registration if (state := controller.state_of(body)) else None)
+    for watch in controller.registration_watches:
+        yield run_kopf(registry, last_seen, controller.kopf_lag, watch, lifecycle.claim_signals)
+    registry = handle_identity_providers(new_registry(cluster), realms)
+    last_seen = LastSeen(lambda body: keeper.idp if (keeper := realms.keeper_of(body)) else None)
+    yield run_kopf(registry, last_seen, realms.census.lag, realms.watch, lifecycle.claim_signals)
+
+
 async def run_operator(settings: Settings) -> None:
     kinds.import_all()
     lifecycle, cluster, metrics = Lifecycle(), await Cluster.connect(), Metrics()
     namespaces = settings.namespaces
-    controller = Controller(cluster, settings.policy, namespaces, settings.directory, settings.cache_size, metrics)
+    controller = Controller(
+        cluster,
+        settings.policy,
+        namespaces,
+        settings.operator_namespace,
+        settings.directory,
+        settings.cache_size,
+        metrics,
+    )
     controller.watches.append(handle_cluster_wide_invalidation(cluster, controller, settings.operator_namespace))
-    handlers = handle_registrations(new_registry(cluster), controller)
     lease = Lease(cluster, settings.operator_namespace) if settings.leader_elect else None
     is_leading = lease.is_held if lease else lambda: True
     cluster.may_write = is_leading
@@ -74,10 +97,7 @@ async def run_operator(settings: Settings) -> None:
                 return
             await lifecycle.run(
                 controller.run(),
-                *(
-                    run_kopf(handlers, LastSeen(controller), controller.kopf_lag, watch, lifecycle.claim_signals)
-                    for watch in controller.registration_watches
-                ),
+                *_kopfs(cluster, controller, lifecycle),
                 *([lease.keep()] if lease else []),
             )
     finally:

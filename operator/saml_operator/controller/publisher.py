@@ -63,7 +63,7 @@ class Publication:
     async def publish(self, draft: Draft) -> None:
         chosen, has_answers = (
             draft.selection.chosen,
-            bool(draft.results) and all(result.feed for result in draft.results),
+            not draft.is_frozen and all(result.feed for result in draft.results),
         )
         if not chosen and not (has_answers and draft.selection.failure):
             self._found = {name: cached for name, cached in self._found.items() if name not in self.owned.unproven}

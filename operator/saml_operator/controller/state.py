@@ -71,4 +71,4 @@ class State:
 
 
 class Deleted(Exception):
-    """The registration was deleted, or replaced by another of its name."""
+    """The registration was deleted, or replaced by another of its name. Its argument, if any, is what is there now."""

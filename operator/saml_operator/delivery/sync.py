@@ -5,17 +5,20 @@ import contextlib
 import json
 import logging
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import httpx
-from prometheus_client import CollectorRegistry
+from prometheus_client import CollectorRegistry, Gauge
 
+from saml_operator.api.login import TRANSIENT, format_uri
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
 from saml_operator.api.times import earliest
-from saml_operator.cas.definitions import definition, identities, refusal
+from saml_operator.cas.definitions import DEFAULT_SALT, definition, identities, refusal
+from saml_operator.cas.hand_kept import HandKept
 from saml_operator.delivery.directory import Directory, File
 from saml_operator.delivery.entities import Served, entity_id_in
 from saml_operator.delivery.member import Member
@@ -50,6 +53,8 @@ class Settings:
     reload_method: str
     metrics_address: Address | None
     allow_empty: bool = False
+    cas_services: Sequence[Path] = ()
+    cas_salt: str = DEFAULT_SALT
 
 
 class Sync:
@@ -59,8 +64,12 @@ class Sync:
         self._settings = settings
         self._directory = Directory(settings.directory)
         self._location = settings.cas_metadata_location or f"file://{settings.directory.absolute() / 'metadata'}"
+        self._hand_kept = HandKept([settings.directory / "services", *settings.cas_services], self._location)
+        # The entityIDs that tenants publish and hand-kept definitions match.
+        self.refused: set[str] = set()
         self._complaints: set[tuple[Key, str]] = set()
         self._reload_due = asyncio.Event()
+        self._writing = asyncio.Lock()
 
     async def once(self) -> None:
         try:
@@ -101,7 +110,8 @@ class Sync:
         if not self.has_synced:
             self._refuse_to_wipe()
         now, wanted = time.time(), {}
-        entries = list(self._view.entries(now))
+        await self._read_hand_kept()
+        entries = self._without_take_overs(list(self._view.entries(now)))
         delivered: dict[Key, tuple[Member, list[str]]] = {}
         # One that exists goes before the deleted one of its name.
         for key, member, served in sorted(entries, key=lambda entry: not self._is_live(entry[1])):
@@ -130,7 +140,9 @@ class Sync:
                 if path.startswith("services/") and owners.get(path, "") in undefined
             ),
         }
-        if await in_thread(lambda: self._directory.apply(wanted, could_be_held)):
+        async with self._writing:
+            has_changed = await in_thread(lambda: self._directory.apply(wanted, could_be_held))
+        if has_changed:
             log.info(
                 "%s has %d entities and %d service definitions",
                 self._settings.directory,
@@ -143,6 +155,33 @@ class Sync:
 
     def _document(self, served: Served) -> bytes:
         return served.form(self._settings.scope.cache_duration).render()
+
+    async def keep_reading_hand_kept(self) -> None:
+        while True:
+            await asyncio.sleep(_RETRY_SECONDS)
+            with contextlib.suppress(OSError):
+                if await self._read_hand_kept():
+                    self._view.changed.set()
+
+    async def _read_hand_kept(self) -> bool:
+        # While files are being written, ours could be taken for another's.
+        async with self._writing:
+            services = (self._directory.root / "services").resolve()
+            ours = {services / Path(path).name for path in self._directory.ours if path.startswith("services/")}
+            return await in_thread(partial(self._hand_kept.read, ours))
+
+    def _without_take_overs(self, entries: list[tuple[str, Member, Served]]) -> list[tuple[str, Member, Served]]:
+        refused = set()
+        for _, member, served in entries:
+            if not member.claimant.trusted and (path := self._hand_kept.definition_of(served.entity_id)):
+                refused.add(served.entity_id)
+                if served.entity_id not in self.refused:
+                    about = {"registration": str(member.registration.key)}
+                    log.warning(
+                        "%s is not delivered: the administrator's %s defines it", served.entity_id, path, extra=about
+                    )
+        self.refused = refused
+        return [entry for entry in entries if entry[2].entity_id not in refused]
 
     def _is_live(self, member: Member) -> bool:
         return self._view.members.get(member.registration.key) is member
@@ -168,9 +207,23 @@ class Sync:
             if cas and cas.id not in (None, identity.id):
                 why = "another registration has it" if is_trusted else "its namespace is not trusted"
                 complaints.add((key, f"cas.id is not used: {why}"))
+            name_id = registration.status.login and registration.status.login.name_id
+            if (
+                name_id
+                and not name_id.attribute
+                and format_uri(name_id.format) != TRANSIENT
+                and self._settings.cas_salt == DEFAULT_SALT
+            ):
+                complaints.add((key, "with no --cas-salt-file, its SP can test guesses of whose opaque NameID it has"))
             if key in delivered:
                 content = definition(
-                    registration, identity, is_trusted, delivered[key][1], self._location, scope.cache_duration
+                    registration,
+                    identity,
+                    is_trusted,
+                    delivered[key][1],
+                    self._location,
+                    scope.cache_duration,
+                    self._settings.cas_salt,
                 )
                 found[f"services/{identity.file_name}"] = File(content, partial(_json, content), str(key))
         for key, complaint in sorted(complaints - self._complaints):
@@ -187,6 +240,8 @@ class Sync:
             form = Published.split((self._directory.root / path).read_bytes())
             entity_id = entity_id_in(form)
         except (OSError, ValueError, SyntaxError):
+            return None
+        if namespace not in self._settings.scope.trusted_namespaces and self._hand_kept.definition_of(entity_id):
             return None
         is_valid = form.valid_until is None or form.valid_until > now
         return entity_id if is_valid and self._view.might_hold(key, entity_id, namespace) else None
@@ -221,11 +276,15 @@ async def sync(settings: Settings) -> None:
             return
         registry = CollectorRegistry()
         registry.register(view.namespaces)
+        text = "Tenants' entities that are not delivered, as a hand-kept CAS definition matches them."
+        Gauge("saml_operator_sync_refused_entities", text, registry=registry).set_function(lambda: len(syncing.refused))
         probes = Probes(
             lambda: None, lambda: None if syncing.has_synced else "the directory is not complete yet", registry
         )
         async with listening(settings.metrics_address, probes.handle):
-            await lifecycle.run(view.run(), syncing.follow(), syncing.keep_reloading())
+            await lifecycle.run(
+                view.run(), syncing.follow(), syncing.keep_reloading(), syncing.keep_reading_hand_kept()
+            )
     except OSError as error:
         raise CannotRun(f"cannot write to {settings.directory}: {error.strerror}") from None
     finally:

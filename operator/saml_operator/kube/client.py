@@ -32,6 +32,7 @@ _JSON = "application/json"
 _TIMEOUT = 30
 _PREFIXES = {
     names.PLURAL: f"/apis/{names.API_VERSION}",
+    names.IDP_PLURAL: f"/apis/{names.API_VERSION}",
     "leases": "/apis/coordination.k8s.io/v1",
     "tokenreviews": "/apis/authentication.k8s.io/v1",
     "subjectaccessreviews": "/apis/authorization.k8s.io/v1",
@@ -121,6 +122,15 @@ class Cluster:
             if error.status == 404:
                 return None
             raise
+
+    async def write_status(self, plural: str, key: Key, uid: str, status: Json) -> int:
+        """Returns the new resourceVersion. It fails if the object has been replaced by another of its name."""
+        patch = [
+            {"op": "test", "path": "/metadata/uid", "value": uid},
+            {"op": "add", "path": "/status", "value": status},
+        ]
+        path = path_of(plural, *key) + "/status"
+        return version_of(await self.call("PATCH", path, patch, content_type=JSON_PATCH, accept=METADATA))
 
     async def pages(self, path: str, query: Mapping[str, str], size: int, accept: str = _JSON) -> AsyncIterator[Json]:
         more: dict[str, str] = {}

@@ -33,8 +33,8 @@ class Watch:
     ) -> None:
         self.name = f"{plural} in {namespace or 'all namespaces'}"
         self.namespace = namespace
-        # The API server answered 403, as it does for a namespace that was deleted with our Role in it.
-        self.is_refused = False
+        # What the API server last answered instead of a stream.
+        self.refusal: ApiError | None = None
         self.listed = asyncio.Event()
         self.versions: dict[Key, int] = {}
         # The monotonic time since which it has had no working stream.
@@ -47,6 +47,11 @@ class Watch:
         self._page_size = page_size
         self._on_listed = on_listed
         self._resume_from: str | None = None
+
+    @property
+    def is_refused(self) -> bool:
+        """As it is for a namespace that was deleted with our Role in it."""
+        return self.refusal is not None and self.refusal.status == 403
 
     async def run(self) -> None:
         pause = 0.1
@@ -61,7 +66,7 @@ class Watch:
                 if not isinstance(error, ApiError) or error.status not in (0, 429):
                     self._resume_from = None
                 if isinstance(error, ApiError) and error.status:
-                    self.is_refused = error.status == 403
+                    self.refusal = ApiError(error.status, error.message)
                 if self.failing_since is None:
                     self.failing_since = time.monotonic()
                     log.warning("watching %s: %s; retrying", self.name, _explain(error))
@@ -91,7 +96,7 @@ class Watch:
                 if event is None:
                     if self.failing_since is not None:
                         log.info("watching %s again", self.name)
-                    self.failing_since, self.is_refused = None, False
+                    self.failing_since = self.refusal = None
                     continue
                 body = event["object"]
                 if event["type"] == "ERROR":

@@ -19,17 +19,22 @@ def generate_metadata(
     certificate: str | None = None,
     logout_url: str | None = None,
     name_id_formats: Sequence[str] = (),
+    more_certificates: Sequence[tuple[str, str | None]] = (),
+    signs_requests: bool = False,
 ) -> bytes:
-    """Raises ValueError for a bad certificate, or for text that XML cannot hold."""
+    """`more_certificates` pairs each with its use. Raises ValueError for a bad certificate, or for text that XML cannot
+    hold."""
     entity = etree.Element(ENTITY, entityID=entity_id, nsmap={"md": MD, "ds": DS})
     role = etree.SubElement(
         entity, f"{{{MD}}}SPSSODescriptor", protocolSupportEnumeration="urn:oasis:names:tc:SAML:2.0:protocol"
     )
-    if certificate:
-        parent = role
-        for tag in (f"{{{MD}}}KeyDescriptor", f"{{{DS}}}KeyInfo", f"{{{DS}}}X509Data", CERTIFICATE):
+    if signs_requests:
+        role.set("AuthnRequestsSigned", "true")
+    for pem, use in [*([(certificate, None)] if certificate else []), *more_certificates]:
+        parent = etree.SubElement(role, f"{{{MD}}}KeyDescriptor", {"use": use} if use else {})
+        for tag in (f"{{{DS}}}KeyInfo", f"{{{DS}}}X509Data", CERTIFICATE):
             parent = etree.SubElement(parent, tag)
-        parent.text = base64.b64encode(_leaf(certificate)).decode()
+        parent.text = base64.b64encode(_leaf(pem)).decode()
     if logout_url:
         etree.SubElement(role, f"{{{MD}}}SingleLogoutService", Binding=f"{BINDINGS}HTTP-Redirect", Location=logout_url)
     for name_id_format in name_id_formats:

@@ -3,6 +3,7 @@
 import math
 
 from saml_operator.api.failure import NEEDS_A_PERSON, REFUSED_DOCUMENT, Failure, Reason
+from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Condition, Status
 from saml_operator.api.times import earliest
@@ -94,6 +95,15 @@ def _login_ready(registration: Registration, status: Status, ready: Verdict) -> 
     errors = [finding for finding in status.findings or () if finding.severity == "error"]
     if errors and registration.spec.entity_id:
         return False, errors[0].code, errors[0].message
+    if status.login and status.login.withheld:
+        return (
+            False,
+            Reason.ATTRIBUTE_NOT_GRANTED,
+            f"{', '.join(status.login.withheld)}: not granted, and left out. "
+            "The realm's SamlIdentityProvider must list an attribute, and for a tenant as selfService",
+        )
+    if (result := status.identity_provider_config_map) and result.reason:
+        return False, result.reason, result.message or ""
     count = status.finding_count
     notes = f"; {count} {'finding' if count == 1 else 'findings'} (see status.findings)" if count else ""
     return True, "Ready", f"Nothing known stands in a login's way{notes}"
@@ -139,3 +149,16 @@ def _condition(kind: str, holds: bool, reason: str, message: str, old: Status, n
         last_transition_time=before.last_transition_time if before and old.holds(kind) == holds else math.floor(now),
         observed_generation=max(new.observed_generation, 0),
     )
+
+
+def amended(registration: Registration, fields: Json, now: float) -> Status:
+    """The status with these fields, which bear only on LoginReady."""
+    old, ready = registration.status, registration.status.condition("Ready")
+    if ready is None or all(getattr(old, name) == value for name, value in fields.items()):
+        return old
+    new = old.model_copy(update=fields)
+    verdict = _login_ready(registration, new, (ready.status == "True", ready.reason, ready.message))
+    new.conditions = [
+        _condition(each.type, *verdict, old, new, now) if each.type == "LoginReady" else each for each in old.conditions
+    ]
+    return new

@@ -45,6 +45,8 @@ class Outcome:
     is_reserved: bool = False
     # What it conflicts with is in its own namespace, and may be about to be deleted.
     may_be_renamed: bool = False
+    is_frozen: bool = False
+    hold: Failure | None = None
     distrust: Failure | None = None
     revoked_keys: set[str] = field(default_factory=set)
     # What the steps have put into the status.

@@ -11,9 +11,10 @@ from saml_operator.api.failure import Reason
 from saml_operator.api.status import ConfigMapStatus
 from saml_operator.metadata import xml
 from saml_operator.metadata.extract import Extraction, Inherited
+from saml_operator.metadata.rewrite import remove_our_tags
 from saml_operator.metadata.spool import Spool
 from saml_operator.resolution.selection import Candidate
-from saml_operator.resolution.shards import CAPACITY, Shard, entity_documents
+from saml_operator.resolution.shards import Shard, entity_documents
 
 
 class Origin(NamedTuple):
@@ -49,8 +50,10 @@ def read_back(entry: ConfigMapStatus, data: Mapping[str, bytes], spool: Spool) -
     for number, (_, document) in enumerate(entity_documents(data)):
         index, _, stored_as = (words[number] if words else "0").partition(".")
         origin = origins[int(index)]
-        entity = Extraction(xml.parse(document), Inherited()).store(spool, origin.signer, stored_as, CAPACITY)
+        entity = Extraction(remove_our_tags(xml.parse(document)), Inherited()).store(
+            spool, origin.signer, stored_as, len(document)
+        )
         # An earlier release could publish a private key. It has just been taken out, and the rest is still last good.
         entity = entity._replace(flaws=tuple(flaw for flaw in entity.flaws if flaw != Reason.PRIVATE_KEY))
-        found.append(Candidate(entity, origin.source, origin.lacks_tags))
+        found.append(Candidate(entity, origin.source, origin.lacks_tags, entry.realm))
     return found

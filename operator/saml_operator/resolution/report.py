@@ -27,9 +27,9 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
     old, spec, selection, output = registration.status, registration.spec, outcome.selection, outcome.output
     count = len({key for summary in output.summaries for key in summary.entities})
     states = [_state(result, outcome) for result in outcome.results]
-    if outcome.blocker:
+    if outcome.blocker and not states:
         states = old.sources or []
-    failure = output.failure or _source_failure(registration, outcome) or selection.failure
+    failure = output.failure or _source_failure(registration, outcome) or outcome.hold or selection.failure
     if outcome.distrust:
         failure = Failure.joined(
             [outcome.distrust, *([failure] if failure and failure is not selection.failure else [])]
@@ -84,9 +84,13 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
 def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]:
     """What was published, is gone through no decision of ours, and could not be made again."""
     old, results = registration.status, outcome.results
-    is_rebuilt = results and all(result.feed for result in results) and not outcome.output.failure
-    # Nobody can tell which of its entities a new policy would allow.
-    if is_rebuilt or old.observed is None or old.observed.policy != outcome.observed.policy:
+    is_rebuilt = (
+        results and all(result.feed for result in results) and not (outcome.output.failure or outcome.is_frozen)
+    )
+    login = outcome.fields.get("login")
+    is_narrowed = old.login and not old.login.released <= (login.released if login else set())
+    # Nobody can tell which of its entities a new policy would allow, and its XML asks for what was once granted.
+    if is_rebuilt or is_narrowed or old.observed is None or old.observed.policy != outcome.observed.policy:
         return []
     return [
         entry

@@ -12,10 +12,12 @@ from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
 from saml_operator.api.times import earliest, format_instant
+from saml_operator.metadata import xml
 from saml_operator.metadata.checks import inspect
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
 from saml_operator.metadata.extract import complete
 from saml_operator.metadata.repairs import UNUSABLE
+from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.resolution.feed import Feed
 from saml_operator.resolution.fetch import SourceResult
 from saml_operator.resolution.policy import Policy
@@ -26,6 +28,8 @@ class Candidate(NamedTuple):
     source: str
     # True for a last good copy that was published without its tags.
     lacks_tags: bool = False
+    # For a last good copy, the realm that it was published in.
+    realm: str | None = None
 
 
 class Chosen(NamedTuple):
@@ -42,8 +46,18 @@ class Chosen(NamedTuple):
     next_certificate_expiry: float | None = None
     problems: tuple[Problem, ...] = ()
 
+    # Done again at each rendering: a federation's rewritten XML would not fit in memory.
+    rewrite: Rewrite | None = None
+
+    def body(self) -> bytes:
+        body = self.entity.body(self.cuts)
+        if self.rewrite is None:
+            return body
+        self.rewrite.apply(element := xml.parse(body))
+        return xml.serialise(element)
+
     def render(self) -> bytes:
-        return Published(self.entity.body(self.cuts), self.valid_until, self.entity.cache_duration).render()
+        return Published(self.body(), self.valid_until, self.entity.cache_duration).render()
 
 
 @dataclass
@@ -59,9 +73,12 @@ class Selection:
     def give_up(self, key: str, message: str, owner_namespace: str | None = None) -> None:
         if owner_namespace:
             self.owners[self.chosen[key].entity.entity_id] = owner_namespace
-        self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, Reason.ENTITY_CONFLICT, message))
+        self.leave_out(key, Reason.ENTITY_CONFLICT, message)
+
+    def leave_out(self, key: str, reason: Reason, message: str) -> None:
+        self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, reason, message))
         if not self.chosen:
-            self.failure = Failure(Reason.ENTITY_CONFLICT, f"{self.skipped[-1].entity_id}: {message}")
+            self.failure = Failure(reason, f"{self.skipped[-1].entity_id}: {message}")
 
 
 def needs_last_good(results: list[SourceResult], spec: Spec, published: Container[str]) -> bool:

@@ -2,44 +2,34 @@
 
 from collections.abc import Container
 
-from saml_operator.api.model import fingerprint
-from saml_operator.api.status import Status
 from saml_operator.resolution.check import check
 from saml_operator.resolution.draft import Draft
+from saml_operator.resolution.grant import enter_realm, grant, realm_obstacle, refuse_reserved
 from saml_operator.resolution.revocation import distrusted, drop_distrusted, report_signers
 from saml_operator.resolution.selection import check_bound, needs_last_good, select
-from saml_operator.resolution.signers import Signers
 
 
 def select_entities(draft: Draft) -> None:
-    bad_bound = check_bound(draft.bound)
-    draft.blocker = draft.registration.problem or bad_bound
-    draft.results = [] if draft.blocker else draft.results
-    bound = None if bad_bound else draft.bound
-    draft.selection = select(draft.registration, draft.results, draft.last_good, draft.policy, bound, draft.now)
+    bad_bound, spec = check_bound(draft.bound), draft.registration.spec
+    draft.blocker = draft.registration.problem or bad_bound or draft.blocker
+    draft.is_frozen |= draft.blocker is not None
+    draft.bound = None if bad_bound else draft.bound
+    if draft.is_frozen and (draft.realm or draft.previous.product or spec.login):
+        # What was granted in one realm is not granted in another.
+        draft.last_good = [each for each in draft.last_good if each.realm == spec.realm]
+    results = [] if draft.is_frozen else draft.results
+    draft.selection = select(draft.registration, results, draft.last_good, draft.policy, draft.bound, draft.now)
 
 
 STEPS = (
     drop_distrusted,
+    enter_realm,
     select_entities,
+    refuse_reserved,
+    grant,
     check,
     report_signers,
 )
-
-
-def wants_last_good(draft: Draft, published: Container[str]) -> bool:
-    """Reading the published copy back is costly, and seldom needed."""
-    return bool(
-        check_bound(draft.bound)
-        or distrusted(draft.signers, draft.previous, draft.results)
-        or needs_last_good(draft.results, draft.registration.spec, published)
-    )
-
-
-def rules_of(signers: Signers, status: Status) -> str | None:
-    """Changes when the steps would treat the published copy differently, whatever the sources say."""
-    verdicts = sorted(distrusted(signers, status).items())
-    return fingerprint(verdicts) if verdicts else None
 
 
 def resolve(draft: Draft) -> Draft:
@@ -47,3 +37,13 @@ def resolve(draft: Draft) -> Draft:
     for step in STEPS:
         step(draft)
     return draft
+
+
+def wants_last_good(draft: Draft, published: Container[str]) -> bool:
+    """Reading the published copy back is costly, and seldom needed."""
+    return bool(
+        check_bound(draft.bound)
+        or realm_obstacle(draft)
+        or distrusted(draft.signers, draft.previous, draft.results)
+        or needs_last_good(draft.results, draft.registration.spec, published)
+    )

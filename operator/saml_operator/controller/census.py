@@ -1,0 +1,46 @@
+"""Which objects exist, by a watch of ours on their metadata.
+
+kopf does not say when its first list is complete, and misses deletions while its watch is down.
+"""
+
+import time
+from collections.abc import Callable, Container
+
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key
+from saml_operator.kube.client import version_of
+
+
+class Census:
+    def __init__(
+        self, held: Callable[[Key], tuple[str, int] | None], deleted: Callable[[Key, Json | None], None]
+    ) -> None:
+        """`held` gives the uid and resourceVersion of what kopf has delivered under a name."""
+        self._held, self._deleted = held, deleted
+        self._uids: dict[Key, str] = {}
+        self.undelivered: set[Key] = set()
+        self._progressed = time.monotonic()
+
+    def on_delivered(self, key: Key) -> None:
+        self.undelivered.discard(key)
+        self._progressed = time.monotonic()
+
+    def lag(self, except_in: Container[str] = ()) -> float:
+        """How long kopf has owed us an object without delivering any."""
+        return (
+            time.monotonic() - self._progressed
+            if any(key.namespace not in except_in for key in self.undelivered)
+            else 0
+        )
+
+    async def on_object(self, key: Key, body: Json | None) -> None:
+        uid, version = self._held(key) or (None, 0)
+        if body is None or body["metadata"].get("deletionTimestamp"):
+            self.undelivered.discard(key)
+            if self._uids.pop(key, "") == uid:
+                self._deleted(key, body)
+            return
+        self._uids[key] = body["metadata"]["uid"]
+        if uid != self._uids[key] and version < version_of(body):
+            self._progressed = self._progressed if self.undelivered else time.monotonic()
+            self.undelivered.add(key)

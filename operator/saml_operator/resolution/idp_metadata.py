@@ -1,0 +1,109 @@
+"""The identity provider's own metadata, and what an application needs of it."""
+
+from typing import NamedTuple
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.patterns import ANY_ENTITY
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.source import Source
+from saml_operator.api.spec import Filter, Spec
+from saml_operator.api.status import SourceStatus, Status
+from saml_operator.metadata import xml
+from saml_operator.metadata.certificates import to_pem
+from saml_operator.metadata.entity import shortest_cache_duration
+from saml_operator.metadata.facts import certificates_for, endpoints_of, saml2_roles
+from saml_operator.resolution.fetch import Fetcher
+from saml_operator.resolution.policy import Policy
+from saml_operator.resolution.schedule import refresh_interval
+from saml_operator.resolution.selection import select
+
+_ROLE = f"{{{xml.MD}}}IDPSSODescriptor"
+# It is kept in status, and copied for each application.
+_MAX_BYTES = 200_000
+
+
+class IdpMetadata(NamedTuple):
+    document: bytes
+    entity_id: str
+    valid_until: float | None
+    refresh_interval: float
+    # For the next fetch to be judged against.
+    sources: list[SourceStatus]
+
+
+def cache_key(idp: IdentityProvider) -> Key:
+    """One that no registration can have."""
+    return Key(idp.key.namespace, f"identity provider {idp.key.name}")
+
+
+async def fetch_idp_metadata(
+    fetcher: Fetcher,
+    policy: Policy,
+    idp: IdentityProvider,
+    source: Source,
+    now: float,
+    last: IdpMetadata | None = None,
+    invalidated: float | None = None,
+) -> IdpMetadata:
+    """It is read as a registration's would be, with all the same checks. Raises Failure."""
+    entity_id = idp.spec.entity_id if idp.spec else None
+    spec = Spec.model_construct(
+        entity_id=entity_id,
+        entity_id_pattern=None if entity_id else ANY_ENTITY,
+        sources=[source],
+        filter=Filter(roles=["IDPSSODescriptor"]),
+    )
+    stand_in = Registration(
+        cache_key(idp),
+        idp.uid,
+        idp.generation,
+        "",
+        idp.annotations,
+        None,
+        spec,
+        Status(sources=last.sources if last else None),
+    )
+    (result,) = await fetcher.fetch(stand_in, idp.annotations, invalidated)
+    if result.failure:
+        raise result.failure
+    selection = select(stand_in, [result], [], policy, None, now)
+    if selection.failure and selection.failure.reason != Reason.ENTITY_NOT_FOUND:
+        raise selection.failure
+    if len(selection.chosen) != 1:
+        advice = "set spec.entityID" if selection.chosen else "check the address, and spec.entityID"
+        raise Failure(
+            Reason.ENTITY_NOT_FOUND, f"it holds {len(selection.chosen)} identity providers (IDPSSODescriptor); {advice}"
+        )
+    (chosen,) = selection.chosen.values()
+    if len(document := chosen.render()) > _MAX_BYTES:
+        raise Failure(
+            Reason.LIMIT_EXCEEDED,
+            f"the entity has over {_MAX_BYTES:,} bytes; link a large logo instead of embedding it",
+        )
+    application_data(document)
+    interval, _ = refresh_interval(shortest_cache_duration([chosen.entity]), spec, policy)
+    return IdpMetadata(document, chosen.entity.entity_id, chosen.valid_until, interval, [result.state])
+
+
+def application_data(document: bytes) -> dict[str, bytes]:
+    """The keys of <name>-idp. Raises Failure if no application could log in with them."""
+    entity = xml.parse(document)
+    roles = saml2_roles(entity, _ROLE)
+    offered = [each for role in roles for each in endpoints_of(role) if each.kind == "SingleSignOnService"]
+    urls = [
+        each.location
+        for binding in ("HTTP-Redirect", "HTTP-POST")
+        for each in offered
+        if each.binding == xml.BINDINGS + binding
+    ]
+    certificates = dict.fromkeys(to_pem(each.der) for role in roles for each in certificates_for(role, "signing"))
+    if not urls or not certificates:
+        missing = "signing certificate" if urls else "SingleSignOnService with HTTP-Redirect or HTTP-POST"
+        raise Failure(Reason.INVALID_METADATA, f"its SAML 2.0 IDPSSODescriptor has no {missing}")
+    return {
+        "metadata.xml": document,
+        "entity-id": entity.get("entityID", "").encode(),
+        "sso-url": urls[0].encode(),
+        "signing.pem": "".join(certificates).encode(),
+    }

@@ -1,0 +1,40 @@
+"""Tells when the steps would treat a published copy differently, whatever its sources say."""
+
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.model import fingerprint
+from saml_operator.api.patterns import full_matcher
+from saml_operator.api.registration import Registration
+from saml_operator.api.status import GrantedLogin, Status
+from saml_operator.resolution.realm import Realm, grant_login
+from saml_operator.resolution.revocation import distrusted
+from saml_operator.resolution.signers import Signers
+
+
+def rules_of(
+    registration: Registration, status: Status, signers: Signers, realm: Realm | None, is_trusted: bool
+) -> str | None:
+    """Only of what concerns this registration, so that a change of the realm leaves the others' status alone."""
+    verdicts = sorted(distrusted(signers, status).items())
+    if realm is None:
+        return fingerprint(verdicts) if verdicts else None
+    return fingerprint(verdicts, realm.spec and _concerning(registration, realm.spec, is_trusted))
+
+
+def _concerning(registration: Registration, idp: IdentityProviderSpec, is_trusted: bool) -> list[object]:
+    spec, reserved = registration.spec, None if is_trusted else idp.reserved_entity_ids
+    login, not_enforced, refusal = grant_login(idp, spec.login, is_trusted)
+    is_reserved = reserved and (full_matcher(reserved)(spec.entity_id) if spec.entity_id else reserved)
+    return [idp.product, login.to_json(), not_enforced, bool(refusal), is_reserved or None]
+
+
+def needs_sources(registration: Registration, realm: Realm | None, is_trusted: bool) -> bool:
+    """Whether new rules may call for something that the published copy does not hold."""
+    status, old = registration.status, registration.status.login
+    if not status.holds("Refreshed") or status.skipped_count:
+        return True
+    if old is None or (realm and realm.spec is None):
+        return False
+    # The vendor's own words were overwritten, and count again.
+    new = grant_login(realm.spec, registration.spec.login, is_trusted).login if realm and realm.spec else GrantedLogin()
+    fields = ("sign", "attributes", "name_id") if is_trusted or realm is None else ("sign",)
+    return any(getattr(old, name) is not None and getattr(new, name) is None for name in fields)
