@@ -694,15 +694,116 @@ spec:
                       rule: has(self.verify) || has(self.allowInsecure) && self.allowInsecure || !(has(self.url) && self.url.startsWith('http:') || has(self.mdq) && self.mdq.baseURL.startsWith('http:') || has(self.mirrors) && self.mirrors.exists(m, m.startsWith('http:')))
                     - message: a sql, mongodb or redis source needs secretRef, with the connection URL in key url
                       rule: '!(has(self.sql) || has(self.mongodb) || has(self.redis)) || has(self.secretRef)'
-                  description: The identity provider's own metadata, for the ConfigMap <name>-idp.
+                  description: |-
+                    The identity provider's own metadata, for the ConfigMap <name>-idp. With keycloak, by default that realm's
+                    descriptor.
                 entityID:
                   maxLength: 2048
                   minLength: 1
                   type: string
                   description: Which identity provider to take from metadata. Needed for an aggregate or an MDQ server.
+                keycloak:
+                  properties:
+                    url:
+                      description: Its address, without /realms.
+                      maxLength: 1024
+                      pattern: '^https?://[^\s/?#@${}][^\s?#@${}]*$'
+                      type: string
+                    realm:
+                      description: The Keycloak realm to keep clients in.
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                    secretRef:
+                      properties:
+                        name:
+                          description: The Secret's name, in the registration's namespace.
+                          maxLength: 253
+                          pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                          type: string
+                      required:
+                        - name
+                      type: object
+                      description: A Secret with clientID and clientSecret, of a service account with manage-clients and view-clients.
+                    ca:
+                      properties:
+                        pem:
+                          minLength: 1
+                          type: string
+                          description: A certificate, a bundle of them or a public key, as PEM.
+                        configMapKeyRef:
+                          properties:
+                            name:
+                              description: The object's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                            key:
+                              description: The key that holds the value.
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                          required:
+                            - name
+                            - key
+                          type: object
+                          description: A ConfigMap key that holds the PEM.
+                        secretKeyRef:
+                          properties:
+                            name:
+                              description: The object's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                            key:
+                              description: The key that holds the value.
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                          required:
+                            - name
+                            - key
+                          type: object
+                          description: A Secret key that holds the PEM.
+                      type: object
+                      x-kubernetes-validations:
+                        - message: set exactly one of pem, configMapKeyRef, secretKeyRef
+                          rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                      description: The authorities to trust for TLS, in place of the system's.
+                    allowInsecure:
+                      default: false
+                      description: Allow plain http.
+                      type: boolean
+                    mdqURL:
+                      maxLength: 1024
+                      pattern: '^https?://[^\s/?#@${}][^\s?#@${}]*$'
+                      type: string
+                      description: Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there.
+                    ownerID:
+                      default: default
+                      description: Marks our clients. Give each cluster that shares the Keycloak realm its own.
+                      maxLength: 63
+                      pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                      type: string
+                    prune:
+                      default: false
+                      description: Delete a withdrawn entity's client instead of disabling it.
+                      type: boolean
+                  required:
+                    - url
+                    - realm
+                    - secretRef
+                  type: object
+                  x-kubernetes-validations:
+                    - message: 'the service account''s secret would cross the network in the clear; use https, or set allowInsecure: true'
+                      rule: '(has(self.allowInsecure) && self.allowInsecure) || !self.url.startsWith(''http:'')'
+                  description: Keep a SAML client in Keycloak for each published entity.
               required:
                 - product
               type: object
+              x-kubernetes-validations:
+                - message: 'keycloak needs product: Keycloak'
+                  rule: '!has(self.keycloak) || self.product == ''Keycloak'''
             status:
               description: Whether it is in force, and its own metadata.
               properties:

@@ -1117,6 +1117,43 @@ spec:
                       description: The cause and the mend.
                   type: object
                   description: How writing <name>-idp went.
+                delivery:
+                  properties:
+                    reason:
+                      type: string
+                      description: 'Why it is not done. Absent: it is.'
+                    message:
+                      type: string
+                      description: The cause and the mend.
+                    digest:
+                      type: string
+                      description: A hash of the content and the login that this is about. While it is not theirs, Keycloak is behind.
+                    refusedCount:
+                      type: integer
+                      description: How many entities have no client that is in step.
+                    refused:
+                      items:
+                        properties:
+                          entityID:
+                            description: The entity, or the name of a document whose entity is unknown.
+                            type: string
+                          reason:
+                            description: Why it was skipped, as one word.
+                            type: string
+                          message:
+                            description: 'Why it was skipped, for people. Default: .'
+                            type: string
+                          ownerNamespace:
+                            type: string
+                            description: For a conflict, the namespace that has it.
+                        required:
+                          - entityID
+                          - reason
+                        type: object
+                      type: array
+                      description: The first 20 of them.
+                  type: object
+                  description: How far Keycloak has followed.
                 publishedSince:
                   format: date-time
                   type: string

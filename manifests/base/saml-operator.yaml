@@ -944,6 +944,43 @@ spec:
                       - digest
                     type: object
                   type: array
+                delivery:
+                  description: How far Keycloak has followed.
+                  properties:
+                    digest:
+                      description: A hash of the content and the login that this is about. While it is not theirs, Keycloak is behind.
+                      type: string
+                    message:
+                      description: The cause and the mend.
+                      type: string
+                    reason:
+                      description: 'Why it is not done. Absent: it is.'
+                      type: string
+                    refused:
+                      description: The first 20 of them.
+                      items:
+                        properties:
+                          entityID:
+                            description: The entity, or the name of a document whose entity is unknown.
+                            type: string
+                          message:
+                            description: 'Why it was skipped, for people. Default: .'
+                            type: string
+                          ownerNamespace:
+                            description: For a conflict, the namespace that has it.
+                            type: string
+                          reason:
+                            description: Why it was skipped, as one word.
+                            type: string
+                        required:
+                          - entityID
+                          - reason
+                        type: object
+                      type: array
+                    refusedCount:
+                      description: How many entities have no client that is in step.
+                      type: integer
+                  type: object
                 digest:
                   description: SHA-256 of the published content, blind to ID, signature and validUntil.
                   type: string
@@ -1414,8 +1451,106 @@ spec:
                   maxLength: 2048
                   minLength: 1
                   type: string
+                keycloak:
+                  description: Keep a SAML client in Keycloak for each published entity.
+                  properties:
+                    allowInsecure:
+                      default: false
+                      description: Allow plain http.
+                      type: boolean
+                    ca:
+                      description: The authorities to trust for TLS, in place of the system's.
+                      properties:
+                        configMapKeyRef:
+                          description: A ConfigMap key that holds the PEM.
+                          properties:
+                            key:
+                              description: The key that holds the value.
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                            name:
+                              description: The object's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                          required:
+                            - name
+                            - key
+                          type: object
+                        pem:
+                          description: A certificate, a bundle of them or a public key, as PEM.
+                          minLength: 1
+                          type: string
+                        secretKeyRef:
+                          description: A Secret key that holds the PEM.
+                          properties:
+                            key:
+                              description: The key that holds the value.
+                              maxLength: 253
+                              pattern: '^[-._a-zA-Z0-9]+$'
+                              type: string
+                            name:
+                              description: The object's name, in the registration's namespace.
+                              maxLength: 253
+                              pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                              type: string
+                          required:
+                            - name
+                            - key
+                          type: object
+                      type: object
+                      x-kubernetes-validations:
+                        - message: set exactly one of pem, configMapKeyRef, secretKeyRef
+                          rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                    mdqURL:
+                      description: Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there.
+                      maxLength: 1024
+                      pattern: '^https?://[^\s/?#@${}][^\s?#@${}]*$'
+                      type: string
+                    ownerID:
+                      default: default
+                      description: Marks our clients. Give each cluster that shares the Keycloak realm its own.
+                      maxLength: 63
+                      pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                      type: string
+                    prune:
+                      default: false
+                      description: Delete a withdrawn entity's client instead of disabling it.
+                      type: boolean
+                    realm:
+                      description: The Keycloak realm to keep clients in.
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                    secretRef:
+                      description: A Secret with clientID and clientSecret, of a service account with manage-clients and view-clients.
+                      properties:
+                        name:
+                          description: The Secret's name, in the registration's namespace.
+                          maxLength: 253
+                          pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                          type: string
+                      required:
+                        - name
+                      type: object
+                    url:
+                      description: Its address, without /realms.
+                      maxLength: 1024
+                      pattern: '^https?://[^\s/?#@${}][^\s?#@${}]*$'
+                      type: string
+                  required:
+                    - url
+                    - realm
+                    - secretRef
+                  type: object
+                  x-kubernetes-validations:
+                    - message: 'the service account''s secret would cross the network in the clear; use https, or set allowInsecure: true'
+                      rule: '(has(self.allowInsecure) && self.allowInsecure) || !self.url.startsWith(''http:'')'
                 metadata:
-                  description: The identity provider's own metadata, for the ConfigMap <name>-idp.
+                  description: |-
+                    The identity provider's own metadata, for the ConfigMap <name>-idp. With keycloak, by default that realm's
+                    descriptor.
                   properties:
                     allowInsecure:
                       default: false
@@ -1974,6 +2109,9 @@ spec:
               required:
                 - product
               type: object
+              x-kubernetes-validations:
+                - message: 'keycloak needs product: Keycloak'
+                  rule: '!has(self.keycloak) || self.product == ''Keycloak'''
             status:
               default:
                 observedGeneration: -1

@@ -206,7 +206,18 @@ def test_the_kustomize_base_and_the_examples(box, tmp_path):
     box.patch("Namespace", "idp", {"metadata": {"labels": RESTRICTED}})
     # Dry runs: the example hosts are not ours to fetch from.
     quietly(
-        box, "kubectl", "apply", "--dry-run=server", "-f", EXAMPLES / "saas.yaml", "-f", EXAMPLES / "federation.yaml"
+        box,
+        "kubectl",
+        "apply",
+        "--dry-run=server",
+        "-f",
+        EXAMPLES / "saas.yaml",
+        "-f",
+        EXAMPLES / "federation.yaml",
+        "-f",
+        EXAMPLES / "keycloak.yaml",
+        "-f",
+        EXAMPLES / "login.yaml",
     )
     quietly(box, "kubectl", "apply", "-f", EXAMPLES / "generated.yaml", "-f", EXAMPLES / "idp-with-sidecar.yaml")
     start_pod(box, "saml-operator", "saml-operator-run")

@@ -34,7 +34,7 @@ class Handler(BaseHTTPRequestHandler):
                 tag = f'"{hashlib.sha1(body).hexdigest()}"'
                 self.reply(*((304, b"") if self.headers["If-None-Match"] == tag else (200, body)), ETag=tag)
 
-    do_GET = do_POST = do_DELETE = answer
+    do_GET = do_POST = do_DELETE = do_PUT = answer
 
     def do_CONNECT(self):
         self.server.seen.append(Seen(self.command, self.path, self.headers))

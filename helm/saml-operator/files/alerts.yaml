@@ -16,6 +16,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.name }} is published, but something stands in its login's way."
+      - alert: SamlDeliveryFailed
+        expr: max by (namespace, name) (saml_operator_registration_undelivered_entities) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "A Keycloak client of {{ $labels.namespace }}/{{ $labels.name }} is not in step; status.delivery says why."
+      - alert: SamlIdentityProviderNotReady
+        expr: max by (name) (saml_operator_identity_provider_ready) == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "The SamlIdentityProvider {{ $labels.name }} is invalid, or its Keycloak or its metadata cannot be reached."
       - alert: SamlMetadataStale
         expr: >-
           max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 0

@@ -31,6 +31,8 @@ class Reason(StrEnum):
     SOURCE_ROLLED_BACK = "SourceRolledBack"
     TARGET_CONFLICT = "TargetConflict"
     PUBLISH_FAILED = "PublishFailed"
+    DELIVERY_FAILED = "DeliveryFailed"
+    DELIVERY_CONFLICT = "DeliveryConflict"
     SUSPENDED = "Suspended"
 
 

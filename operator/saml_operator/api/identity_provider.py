@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
+from urllib.parse import quote
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.login import AttributeName, Login, SamlName
-from saml_operator.api.model import Json, Model, Pattern, Text, explain
+from saml_operator.api.model import Json, Model, Pattern, Text, explain, rules
 from saml_operator.api.registration import Key, annotations_fingerprint
-from saml_operator.api.source import Source
+from saml_operator.api.source import CertificateAuthority, SecretRef, Source
 from saml_operator.api.status import Condition, GrantedAttribute, Instant, StatusModel
 
 Product = Literal["CAS", "Shibboleth", "SimpleSAMLphp", "SATOSA", "Keycloak"]
@@ -57,7 +58,51 @@ class Mfa(Model):
     """The alias of a Keycloak browser flow that always demands a second factor."""
 
 
+_HTTPS_ONLY = (
+    "(has(self.allowInsecure) && self.allowInsecure) || !self.url.startsWith('http:')",
+    "the service account's secret would cross the network in the clear; use https, or set allowInsecure: true",
+)
+_ITS_PRODUCT = ("!has(self.keycloak) || self.product == 'Keycloak'", "keycloak needs product: Keycloak")
+BaseUrl = Annotated[str, Field(max_length=1024, pattern=r"^https?://[^\s/?#@${}][^\s?#@${}]*$")]
+
+
+class Keycloak(Model):
+    model_config = ConfigDict(json_schema_extra=rules(_HTTPS_ONLY))
+
+    url: BaseUrl
+    """Its address, without /realms."""
+    realm: str = Field(min_length=1, max_length=255)
+    """The Keycloak realm to keep clients in."""
+    secret_ref: SecretRef
+    """A Secret with clientID and clientSecret, of a service account with manage-clients and view-clients."""
+    ca: CertificateAuthority | None = None
+    """The authorities to trust for TLS, in place of the system's."""
+    allow_insecure: bool = False
+    """Allow plain http."""
+    mdq_url: BaseUrl | None = Field(None, alias="mdqURL")
+    """Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there."""
+    owner_id: str = Field("default", alias="ownerID", max_length=63, pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$")
+    """Marks our clients. Give each cluster that shares the Keycloak realm its own."""
+    prune: bool = False
+    """Delete a withdrawn entity's client instead of disabling it."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.url.startswith("http:") and not self.allow_insecure:
+            raise ValueError(_HTTPS_ONLY[1])
+        return self
+
+    def address(self, prefix: str, rest: str) -> str:
+        return f"{self.url.rstrip('/')}{prefix}/realms/{quote(self.realm, safe='')}{rest}"
+
+    def descriptor(self) -> Source:
+        waiver = {"allowInsecure" if self.allow_insecure else "allowUnsigned": True}
+        return Source.model_validate({"url": self.address("", "/protocol/saml/descriptor"), "ca": self.ca} | waiver)
+
+
 class IdentityProviderSpec(Model):
+    model_config = ConfigDict(json_schema_extra=rules(_ITS_PRODUCT))
+
     product: Product
     """It decides what can be enforced, and how."""
     attributes: list[Attribute] = Field(
@@ -72,17 +117,26 @@ class IdentityProviderSpec(Model):
     reserved_entity_ids: Pattern | None = Field(None, alias="reservedEntityIDs")
     """RE2, a full match. Only a trusted namespace may publish these: for SPs that the IdP knows from elsewhere."""
     metadata: Source | None = None
-    """The identity provider's own metadata, for the ConfigMap <name>-idp."""
+    """The identity provider's own metadata, for the ConfigMap <name>-idp. With keycloak, by default that realm's
+    descriptor."""
     entity_id: Text | None = Field(None, alias="entityID")
     """Which identity provider to take from metadata. Needed for an aggregate or an MDQ server."""
+    keycloak: Keycloak | None = None
+    """Keep a SAML client in Keycloak for each published entity."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len({attribute.name for attribute in self.attributes}) < len(self.attributes):
             raise ValueError("attributes lists a name twice")
+        if self.keycloak and self.product != "Keycloak":
+            raise ValueError(_ITS_PRODUCT[1])
         if self.metadata and self.metadata.generate:
             raise ValueError("metadata cannot be generated: that writes a service provider's")
         return self
+
+    @cached_property
+    def metadata_source(self) -> Source | None:
+        return self.metadata or (self.keycloak.descriptor() if self.keycloak else None)
 
     @cached_property
     def releasable(self) -> dict[str, GrantedAttribute]:

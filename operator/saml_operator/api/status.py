@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
 
-from saml_operator.api.model import Model
+from saml_operator.api.model import Model, fingerprint
 from saml_operator.api.times import format_instant, parse_instant
 
 Instant = Annotated[
@@ -130,6 +130,15 @@ class Result(StatusModel):
     """The cause and the mend."""
 
 
+class Delivery(Result):
+    digest: str | None = None
+    """A hash of the content and the login that this is about. While it is not theirs, Keycloak is behind."""
+    refused_count: int | None = None
+    """How many entities have no client that is in step."""
+    refused: list[Skipped] | None = None
+    """The first 20 of them."""
+
+
 class SourceStatus(StatusModel):
     id: str
     """A hash of the source's settings."""
@@ -231,6 +240,8 @@ class Status(StatusModel):
     """The spec.login that it was granted for."""
     identity_provider_config_map: Result | None = None
     """How writing <name>-idp went."""
+    delivery: Delivery | None = None
+    """How far Keycloak has followed."""
     published_since: Instant | None = None
     """When this entityID or pattern was first published in this realm."""
     reserved_entity_id: str | None = Field(None, alias="reservedEntityID")
@@ -248,6 +259,9 @@ class Status(StatusModel):
     def holds(self, kind: str) -> bool:
         condition = self.condition(kind)
         return condition is not None and condition.status == "True"
+
+    def delivery_digest(self) -> str:
+        return fingerprint(self.digest, self.product, self.login and self.login.to_json())
 
     def vouched(self) -> list[ConfigMapStatus]:
         """Every content that may be trusted, the newer last."""

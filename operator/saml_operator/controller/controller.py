@@ -71,7 +71,7 @@ class Controller(Observer):
         self.realms = Realms(
             cluster,
             operator_namespace,
-            lambda idp: RealmKeeper(cluster, fetcher, policy, idp, self._wake_realm),
+            lambda idp: RealmKeeper(cluster, fetcher, policy, idp, namespaces, self.queue.wake, self._wake_realm),
             self._wake_realm,
         )
         situations = Situations(cluster, policy, inputs, config_maps, fetcher, claims, self._succession, self.realms)

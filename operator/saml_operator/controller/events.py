@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import Status
+from saml_operator.api.status import Delivery, Status
 from saml_operator.api.times import format_instant
 from saml_operator.controller.publisher import Publication
 from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
@@ -66,6 +66,18 @@ async def post_changes(
     cluster: Cluster, registration: Registration, new: Status, selection: Selection, publication: Publication
 ) -> None:
     for event in _changes(registration.status, new, selection, publication):
+        await post(cluster, registration, event)
+    await post_delivery(cluster, registration, new)
+
+
+async def post_delivery(cluster: Cluster, registration: Registration, new: Status) -> None:
+    def trouble(delivery: Delivery | None) -> Event | None:
+        if delivery and delivery.reason:
+            return Event("Warning", delivery.reason, delivery.message or "")
+        first = delivery.refused[0] if delivery and delivery.refused else None
+        return Event("Warning", first.reason, f"{first.entity_id}: {first.message}") if first else None
+
+    if (event := trouble(new.delivery)) and event != trouble(registration.status.delivery):
         await post(cluster, registration, event)
 
 

@@ -6,6 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Status
 
@@ -14,6 +15,11 @@ _PREFIX = "saml_operator"
 _STATUS_GAUGES: tuple[tuple[str, Callable[[Status], float | None], str], ...] = (
     ("entities", lambda status: status.entity_count, "Entities published."),
     ("skipped_entities", lambda status: status.skipped_count, "Entities or stored documents skipped."),
+    (
+        "undelivered_entities",
+        lambda status: (status.delivery.refused_count or 0) if status.delivery else None,
+        "Entities whose Keycloak client could not be brought in step.",
+    ),
     ("last_success_timestamp_seconds", lambda status: status.last_success_time, "When a refresh last succeeded."),
     ("valid_until_timestamp_seconds", lambda status: status.valid_until, "When the first published entity expires."),
     (
@@ -76,3 +82,16 @@ class RegistrationCollector(Collector):
                 if (value := field(registration.status)) is not None:
                     family.add_metric(registration.key, value)
             yield family
+
+
+class IdentityProviderCollector(Collector):
+    def __init__(self, identity_providers: Callable[[], Iterable[IdentityProvider]]) -> None:
+        self._identity_providers = identity_providers
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        family = GaugeMetricFamily(
+            f"{_PREFIX}_identity_provider_ready", "1 while it is Ready, else 0.", labels=["name"]
+        )
+        for idp in self._identity_providers():
+            family.add_metric([idp.key.name], any(each.status == "True" for each in idp.status.conditions))
+        yield family

@@ -15,7 +15,7 @@ from saml_operator.controller.handlers import (
 )
 from saml_operator.controller.kopf_runner import new_registry, run_kopf
 from saml_operator.controller.lease import Lease
-from saml_operator.controller.metrics import Metrics, RegistrationCollector
+from saml_operator.controller.metrics import IdentityProviderCollector, Metrics, RegistrationCollector
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
@@ -83,6 +83,9 @@ async def run_operator(settings: Settings) -> None:
     metrics.cache_bytes.set_function(lambda: controller.cache.size)
     metrics.registry.register(
         RegistrationCollector(lambda: [state.registration for state in list(controller.states.values())])
+    )
+    metrics.registry.register(
+        IdentityProviderCollector(lambda: [keeper.idp for keeper in list(controller.realms.keepers.values())])
     )
     metrics.registry.register(controller.namespaces)
     # A standby is ready: a rollout would otherwise wait for it for ever.

@@ -1,27 +1,32 @@
-"""Keeps one SamlIdentityProvider's own metadata and its status current."""
+"""Keeps one SamlIdentityProvider's own metadata, its Keycloak clients and its status current."""
 
 import asyncio
 import contextlib
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason, frames_of
 from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderStatus
+from saml_operator.api.registration import Key, Registration
 from saml_operator.api.source import Source
-from saml_operator.api.status import Condition
+from saml_operator.api.status import Condition, Delivery
+from saml_operator.controller.keycloak import KeycloakDelivery
+from saml_operator.delivery.view import Scope
 from saml_operator.kube.client import ApiError, Cluster
 from saml_operator.resolution.fetch import Fetcher
-from saml_operator.resolution.idp_metadata import IdpMetadata, application_data, fetch_idp_metadata
+from saml_operator.resolution.idp_metadata import IdpMetadata, application_data, as_registration, fetch_idp_metadata
 from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.realm import Realm, unreadable
 from saml_operator.resolution.schedule import next_refresh
 
 # Nothing watches the ConfigMaps, Secrets and files that its source names.
 _LOCAL_SECONDS = 10
+# Keycloak's descriptor gives no cacheDuration, and its keys change with no notice.
+_DESCRIPTOR_SECONDS = 30
 _RETRY_SECONDS = 5
 _NOT_YET = Failure(Reason.FETCH_FAILED, "it has not answered yet")
 log = logging.getLogger(__name__)
@@ -33,6 +38,8 @@ class RealmKeeper:
     fetcher: Fetcher
     policy: Policy
     idp: IdentityProvider
+    namespaces: Sequence[str]
+    wake: Callable[[Key], None]
     wake_realm: Callable[[str], None]
 
     def __post_init__(self) -> None:
@@ -42,6 +49,8 @@ class RealmKeeper:
         self._invalidated: float | None = None
         self._is_due = asyncio.Event()
         self._has_news = asyncio.Event()
+        self._keycloak: KeycloakDelivery | None = None
+        self._keycloak_task: asyncio.Task[None] | None = None
         self.realm = self._realm()
 
     def update(self, idp: IdentityProvider) -> None:
@@ -57,17 +66,41 @@ class RealmKeeper:
     def invalidate(self) -> None:
         self._invalidated = time.monotonic()
         self._is_due.set()
+        if self._keycloak:
+            self._keycloak.invalidate()
+
+    def delivery_of(self, registration: Registration) -> Delivery | None:
+        """For its status. What that says stands until Keycloak has been looked at."""
+        spec, said = self.idp.spec, registration.status.delivery
+        if spec is None or spec.keycloak is None:
+            return None if spec else said
+        uid, result = self._keycloak.results.get(registration.key, ("", None)) if self._keycloak else ("", None)
+        return result if uid == registration.uid else said or Delivery()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._follow_metadata())
             while True:
                 self._has_news.clear()
+                self._follow_keycloak(tasks)
                 await self._report()
                 await self._has_news.wait()
 
+    def _follow_keycloak(self, tasks: asyncio.TaskGroup) -> None:
+        settings = self.idp.spec.keycloak if self.idp.spec else None
+        if settings == (self._keycloak and self._keycloak.settings):
+            return
+        if self._keycloak_task:
+            self._keycloak_task.cancel()
+        self._keycloak = self._keycloak_task = None
+        if settings:
+            scope = Scope(self.idp.key.name, self.namespaces, None, self.policy.trusted_namespaces)
+            context = self.fetcher.context(as_registration(self.idp, settings.descriptor()))
+            self._keycloak = KeycloakDelivery(self.cluster, settings, scope, context, self.wake, self._has_news.set)
+            self._keycloak_task = tasks.create_task(self._keycloak.run())
+
     def _source(self) -> Source | None:
-        return self.idp.spec.metadata if self.idp.spec else None
+        return self.idp.spec.metadata_source if self.idp.spec else None
 
     def _document(self) -> bytes | None:
         stored = self.idp.status.metadata
@@ -114,6 +147,8 @@ class RealmKeeper:
         ):
             self.wake_realm(self.idp.key.name)
         interval = self._metadata.refresh_interval if self._metadata else self.policy.default_refresh_interval
+        if self.idp.spec and not self.idp.spec.metadata:
+            interval = min(interval, _DESCRIPTOR_SECONDS)
         due = next_refresh(now, interval, self._metadata and self._metadata.valid_until, failures=self._failures)
         is_local = source.config_map or source.file or source.cas_json
         return min(max(due - time.time(), 0), _LOCAL_SECONDS if is_local else math.inf)
@@ -122,6 +157,10 @@ class RealmKeeper:
         """None while there is nothing to say yet."""
         if self.idp.problem:
             return False, self.idp.problem.reason, self.idp.problem.message
+        if self._keycloak and (failure := self._keycloak.failure):
+            return False, failure.reason, failure.message
+        if self._keycloak and not self._keycloak.has_answer:
+            return None
         if self._source() and self._failure:
             if self._document():
                 return (

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from saml_operator.api import names
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.model import Json
-from saml_operator.api.registration import Key
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Delivery
 from saml_operator.controller.census import Census
 from saml_operator.controller.realm_keeper import RealmKeeper
 from saml_operator.kube.client import Cluster, version_of
@@ -42,6 +43,11 @@ class Realms:
         if not self.watch.listed.is_set() and name in self.governed:
             return Realm(None, unreadable(name, f"check its CRD and the operator's Role ({self.watch.refusal})"))
         return None
+
+    def delivery_of(self, registration: Registration) -> Delivery | None:
+        if keeper := self.keepers.get(registration.spec.realm):
+            return keeper.delivery_of(registration)
+        return registration.status.delivery if self.get(registration.spec.realm) else None
 
     @property
     def is_known(self) -> bool:

@@ -57,7 +57,7 @@ class Reconciler:
         """Returns the seconds until something is next due. A fetch runs beside this, and wakes it when done."""
         round = await self.situations.observe(state)
         plan = decide(await self.situations.assess(round))
-        besides = await self._tell_application(round)
+        besides = await self._login_fields(round)
         if plan.publish:
             draft = await self._resolve(round, besides)
             earlier_owner = await self.orphans.earlier_owner_for(round.registration)
@@ -69,13 +69,17 @@ class Reconciler:
             await events.post_changes(self.cluster, round.registration, status, draft.selection, publication)
         elif (status := amended(round.registration, besides, self.clock())) is not round.registration.status:
             await self._write_status(state, status)
+            await events.post_delivery(self.cluster, round.registration, status)
         if plan.start_fetch:
             self._start_fetch(round)
         return self.situations.until_due(round)
 
-    async def _tell_application(self, round: Round) -> Json:
-        """Returns its fields for the status. It does not wait for a source: an application may need it to start."""
-        return {"identity_provider_config_map": await self.applications.publish(round.registration, round.realm)}
+    async def _login_fields(self, round: Round) -> Json:
+        """What bears only on LoginReady. <name>-idp does not wait for a source: an application may need it to start."""
+        return {
+            "identity_provider_config_map": await self.applications.publish(round.registration, round.realm),
+            "delivery": self.situations.realms.delivery_of(round.registration),
+        }
 
     async def _resolve(self, round: Round, besides: Json) -> Draft:
         registration, inheritance, namespace = (

@@ -18,6 +18,8 @@ class Member:
     entities: dict[str, Served] = field(default_factory=dict)
     # Whether all of its output has been seen at least once. Until then its silence proves nothing.
     is_known: bool = False
+    # It delivers exactly what its status lists.
+    is_in_step: bool = False
     # A fault has destroyed output of its that this process holds no copy of.
     lacks_lost_output: bool = False
 

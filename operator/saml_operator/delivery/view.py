@@ -275,6 +275,7 @@ class View:
         has_lost_a_conflict = any(skip.reason == Reason.ENTITY_CONFLICT for skip in status.skipped or ())
         self._serve(member, entities, may_be_moving=has_lost_a_conflict)
         member.lacks_lost_output = not lost <= member.contents.keys()
+        member.is_in_step = is_in_step
         member.is_known |= is_in_step
         (self._unknown.discard if member.is_known else self._unknown.add)(member.registration.key)
         (self._in_doubt.add if member.is_in_doubt else self._in_doubt.discard)(member.registration.key)

@@ -108,13 +108,19 @@ async def download(
                 raise _status_failure(response, _checked_url(address), connection)
             result = await _save(reach, response)
     except httpx.TransportError as error:
-        raise Failure(Reason.FETCH_FAILED, _explain(error)) from None
+        raise Failure(Reason.FETCH_FAILED, explain(error)) from None
     except ssl.SSLError as error:
         raise Failure(Reason.FETCH_FAILED, explain_tls(error) or _CUT_OFF) from None
     if previous and result.validator == previous:
         result.body.close()
         return None
     return result
+
+
+async def api_client(reach: Reach, address: str, connection: Connection, timeout: float) -> httpx.AsyncClient:
+    """For many calls to one server, under the same guard and trust as a download. It follows no redirect."""
+    transport = await _transport(reach, _checked_url(address), connection, with_certificate=True)
+    return httpx.AsyncClient(transport=transport, timeout=timeout, trust_env=False, headers={"user-agent": USER_AGENT})
 
 
 def _checked_url(address: str) -> httpx.URL:
@@ -288,7 +294,7 @@ def _retry_after(value: str) -> float:
         return 0
 
 
-def _explain(error: httpx.TransportError) -> str:
+def explain(error: httpx.TransportError) -> str:
     """The libraries' own words can quote a header or the reply, so they are not passed on."""
     if advice := explain_tls(error):
         return advice

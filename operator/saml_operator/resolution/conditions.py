@@ -7,6 +7,7 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Condition, Status
 from saml_operator.api.times import earliest
+from saml_operator.metadata.changes import listed
 from saml_operator.resolution.outcome import Outcome
 from saml_operator.resolution.provenance import origins_of
 
@@ -104,8 +105,22 @@ def _login_ready(registration: Registration, status: Status, ready: Verdict) -> 
         )
     if (result := status.identity_provider_config_map) and result.reason:
         return False, result.reason, result.message or ""
+    delivery = status.delivery
+    if delivery and delivery.digest != status.delivery_digest():
+        return (
+            False,
+            Reason.DELIVERY_FAILED,
+            "its client in Keycloak is not in step yet; if this lasts, see the SamlIdentityProvider",
+        )
+    if delivery and delivery.reason:
+        return False, delivery.reason, delivery.message or ""
     count = status.finding_count
     notes = f"; {count} {'finding' if count == 1 else 'findings'} (see status.findings)" if count else ""
+    if delivery and delivery.refused:
+        notes += (
+            "; no Keycloak client for "
+            f"{listed([each.entity_id for each in delivery.refused], delivery.refused_count)} (see status.delivery)"
+        )
     return True, "Ready", f"Nothing known stands in a login's way{notes}"
 
 

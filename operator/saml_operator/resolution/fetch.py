@@ -160,20 +160,20 @@ class Fetcher:
 
     async def signers(self, registration: Registration) -> Signers:
         is_verified = any(source.verify for source in registration.spec.sources)
-        return await Signers.read(self._context(registration)) if is_verified else NO_SIGNERS
+        return await Signers.read(self.context(registration)) if is_verified else NO_SIGNERS
 
     def forget(self, registration: Registration, source_id: str) -> None:
         if holding := self._cache.peek(registration.key):
             holding.accepted.pop(source_id, None)
 
-    def _context(self, registration: Registration) -> Context:
+    def context(self, registration: Registration) -> Context:
         reach = Reach(self._policy.guard_for(registration.key.namespace), self._policy.sources.limits, self._directory)
         return Context(registration, self._references, self._policy.sources, reach)
 
     async def _locate(
         self, registration: Registration, source: Source
     ) -> tuple[Trust | None, list[tuple[str, Location]]]:
-        context = self._context(registration)
+        context = self.context(registration)
         guard = context.reach.guard
         try:
             locations = await kinds.locate(source, context)

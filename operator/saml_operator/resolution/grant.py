@@ -10,7 +10,7 @@ from saml_operator.api.patterns import full_matcher
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import Published
-from saml_operator.metadata.facts import has_key_for, saml2_roles
+from saml_operator.metadata.facts import certificates_for, has_key_for, saml2_roles
 from saml_operator.metadata.rewrite import REQUESTED_ATTRIBUTE, SHIBBOLETH, Rewrite
 from saml_operator.metadata.xml import Element
 from saml_operator.resolution.draft import Draft
@@ -157,7 +157,9 @@ def _about_tags(are_stripped: bool) -> Problem:
 
 def _rewritten(draft: Draft, chosen: Chosen, rewrite: Rewrite, product: str, login: GrantedLogin | None) -> Chosen:
     encrypts = login.encrypt if login and login.encrypt is not None else product == "Shibboleth"
-    if rewrite == Rewrite() and not encrypts:
+    keycloak = draft.realm and draft.realm.spec and draft.realm.spec.keycloak
+    holds_one_key = bool(keycloak and not keycloak.mdq_url)
+    if rewrite == Rewrite() and not encrypts and not holds_one_key:
         return chosen
     element = xml.parse(chosen.entity.body(chosen.cuts))
     released = (login and login.attributes) or []
@@ -166,14 +168,24 @@ def _rewritten(draft: Draft, chosen: Chosen, rewrite: Rewrite, product: str, log
         if rewrite.attributes is None
         else {name for each in released for name in (each.name, each.uri, each.sent_as)}
     )
-    draft.problems += ((chosen.entity.entity_id, problem) for problem in _problems(element, names, encrypts))
+    draft.problems += (
+        (chosen.entity.entity_id, problem) for problem in _problems(element, names, encrypts, holds_one_key)
+    )
     rewrite.apply(element)
     form = Published(xml.serialise(element), chosen.valid_until, chosen.entity.cache_duration)
     return chosen._replace(rewrite=rewrite, size=len(form.body), content=form.content_digest())
 
 
-def _problems(entity: Element, released: set[str] | None, encrypts: bool) -> Iterator[Problem]:
+def _problems(entity: Element, released: set[str] | None, encrypts: bool, holds_one_key: bool) -> Iterator[Problem]:
     roles = saml2_roles(entity)
+    if holds_one_key and any(
+        xml.is_true(role, "AuthnRequestsSigned") and len(certificates_for(role, "signing")) > 1 for role in roles
+    ):
+        yield Problem(
+            Code.NOT_ENFORCED,
+            "it has several signing keys, and a Keycloak client holds only the newest; "
+            "an administrator can set keycloak.mdqURL",
+        )
     if encrypts and roles and not any(has_key_for(role, "encryption") for role in roles):
         yield Problem(
             Code.NO_ENCRYPTION_KEY,

@@ -37,6 +37,19 @@ def cache_key(idp: IdentityProvider) -> Key:
     return Key(idp.key.namespace, f"identity provider {idp.key.name}")
 
 
+def as_registration(idp: IdentityProvider, source: Source, states: list[SourceStatus] | None = None) -> Registration:
+    entity_id = idp.spec.entity_id if idp.spec else None
+    spec = Spec.model_construct(
+        entity_id=entity_id,
+        entity_id_pattern=None if entity_id else ANY_ENTITY,
+        sources=[source],
+        filter=Filter(roles=["IDPSSODescriptor"]),
+    )
+    return Registration(
+        cache_key(idp), idp.uid, idp.generation, "", idp.annotations, None, spec, Status(sources=states)
+    )
+
+
 async def fetch_idp_metadata(
     fetcher: Fetcher,
     policy: Policy,
@@ -47,23 +60,7 @@ async def fetch_idp_metadata(
     invalidated: float | None = None,
 ) -> IdpMetadata:
     """It is read as a registration's would be, with all the same checks. Raises Failure."""
-    entity_id = idp.spec.entity_id if idp.spec else None
-    spec = Spec.model_construct(
-        entity_id=entity_id,
-        entity_id_pattern=None if entity_id else ANY_ENTITY,
-        sources=[source],
-        filter=Filter(roles=["IDPSSODescriptor"]),
-    )
-    stand_in = Registration(
-        cache_key(idp),
-        idp.uid,
-        idp.generation,
-        "",
-        idp.annotations,
-        None,
-        spec,
-        Status(sources=last.sources if last else None),
-    )
+    stand_in = as_registration(idp, source, last.sources if last else None)
     (result,) = await fetcher.fetch(stand_in, idp.annotations, invalidated)
     if result.failure:
         raise result.failure
@@ -82,7 +79,7 @@ async def fetch_idp_metadata(
             f"the entity has over {_MAX_BYTES:,} bytes; link a large logo instead of embedding it",
         )
     application_data(document)
-    interval, _ = refresh_interval(shortest_cache_duration([chosen.entity]), spec, policy)
+    interval, _ = refresh_interval(shortest_cache_duration([chosen.entity]), stand_in.spec, policy)
     return IdpMetadata(document, chosen.entity.entity_id, chosen.valid_until, interval, [result.state])
 
 

@@ -109,6 +109,9 @@ async def resolve_all(
 
 
 async def _realm_of(idp: IdentityProvider, with_metadata: bool, fetcher: Fetcher, policy: Policy, now: float) -> Realm:
+    if with_metadata and idp.spec and idp.spec.keycloak and not idp.spec.metadata:
+        # Keycloak is not asked from here.
+        return Realm(idp.spec, application_data={})
     if not (with_metadata and idp.spec and idp.spec.metadata):
         return Realm(idp.spec, unreadable(idp.key.name, idp.problem.message) if idp.problem else None)
     try:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
-from saml_operator.api.login import Login
+from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, Login, format_uri
 from saml_operator.api.status import GrantedLogin, GrantedNameId, Result
 
 
@@ -78,7 +78,9 @@ def _not_enforceable(idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator
                 "and set it in the IdP itself"
             )
     setting = {"CAS": "casProvider", "Keycloak": "keycloakFlow"}.get(idp.product)
-    if login.mfa and setting and not login.mfa_provider:
+    if idp.product == "Keycloak" and not idp.keycloak and (login.mfa or login.encrypt):
+        yield "mfa and encrypt need spec.keycloak in the SamlIdentityProvider, since only its clients enforce them"
+    elif login.mfa and setting and not login.mfa_provider:
         yield f"mfa needs mfa.{setting} in the SamlIdentityProvider; an administrator sets it"
 
 
@@ -88,6 +90,16 @@ def _not_enforced(idp: IdentityProviderSpec, asked: Login, granted: GrantedLogin
         "nameID.attribute": granted.name_id and granted.name_id.attribute,
         f"sign: {asked.sign}": asked.sign,
     }
+    if idp.product == "Keycloak" and granted.name_id:
+        uri = format_uri(granted.name_id.format)
+        if uri not in (TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED) or (
+            uri == UNSPECIFIED and not granted.name_id.attribute
+        ):
+            sent = "unspecified" if granted.name_id.attribute else "persistent"
+            yield (
+                f"Keycloak cannot send this nameID, and sends it as {sent}; use a named format, "
+                "and for unspecified an attribute"
+            )
     for name, value in in_use.items():
         if value and name in _CANNOT[idp.product]:
             yield f"{idp.product} cannot take {name} from metadata; an administrator sets it in the IdP itself"
@@ -95,7 +107,7 @@ def _not_enforced(idp: IdentityProviderSpec, asked: Login, granted: GrantedLogin
 
 def why_no_application_data(realm: Realm | None, name: str) -> Result:
     """For a registration with target.identityProvider. Empty when there is some."""
-    if realm and realm.application_data:
+    if realm and realm.application_data is not None:
         return Result()
     if realm and (problem := realm.problem or realm.application_problem):
         return Result(

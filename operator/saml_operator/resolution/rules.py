@@ -24,7 +24,14 @@ def _concerning(registration: Registration, idp: IdentityProviderSpec, is_truste
     spec, reserved = registration.spec, None if is_trusted else idp.reserved_entity_ids
     login, not_enforced, refusal = grant_login(idp, spec.login, is_trusted)
     is_reserved = reserved and (full_matcher(reserved)(spec.entity_id) if spec.entity_id else reserved)
-    return [idp.product, login.to_json(), not_enforced, bool(refusal), is_reserved or None]
+    return [
+        idp.product,
+        login.to_json(),
+        not_enforced,
+        bool(refusal),
+        is_reserved or None,
+        bool(idp.keycloak and idp.keycloak.mdq_url),
+    ]
 
 
 def needs_sources(registration: Registration, realm: Realm | None, is_trusted: bool) -> bool:

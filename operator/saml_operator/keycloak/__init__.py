@@ -1,0 +1,1 @@
+"""An entity as a Keycloak client, and the Admin API."""
