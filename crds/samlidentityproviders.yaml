@@ -798,6 +798,37 @@ spec:
                     - message: 'the service account''s secret would cross the network in the clear; use https, or set allowInsecure: true'
                       rule: '(has(self.allowInsecure) && self.allowInsecure) || !self.url.startsWith(''http:'')'
                   description: Keep a SAML client in Keycloak for each published entity.
+                requireApproval:
+                  default: false
+                  description: Hold every tenant's changes until they are approved, but for entities under a --trusted-signer.
+                  type: boolean
+                approvals:
+                  description: What has been reviewed. Removing an entry withdraws no entity, only the attributes that it granted.
+                  items:
+                    properties:
+                      entityID:
+                        description: The entity.
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      digest:
+                        description: 'From status.pending: it stands for the namespace, the login and the entity as they were reviewed.'
+                        maxLength: 71
+                        pattern: '^sha256:[0-9a-f]{64}$'
+                        type: string
+                      note:
+                        maxLength: 2048
+                        type: string
+                        description: Free text, such as a ticket.
+                    required:
+                      - entityID
+                      - digest
+                    type: object
+                  type: array
+                  x-kubernetes-list-map-keys:
+                    - entityID
+                    - digest
+                  x-kubernetes-list-type: map
               required:
                 - product
               type: object

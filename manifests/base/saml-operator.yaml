@@ -109,6 +109,10 @@ spec:
           name: Login-Reason
           priority: 1
           type: string
+        - jsonPath: '.status.pendingCount'
+          name: Pending
+          priority: 1
+          type: integer
         - jsonPath: '.status.nextRefreshTime'
           name: Next-Refresh
           priority: 1
@@ -322,6 +326,10 @@ spec:
                   x-kubernetes-validations:
                     - message: write a duration like 1h30m, 14d or PT90M
                       rule: '!self.endsWith(''P'') && !self.endsWith(''T'')'
+                requireApproval:
+                  default: false
+                  description: Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it.
+                  type: boolean
                 sources:
                   description: 'Where metadata comes from. Merged in order: the first to hold an entityID wins.'
                   items:
@@ -883,6 +891,9 @@ spec:
                 observedGeneration: -1
               description: What is published, and how the last attempt went.
               properties:
+                approvedDigest:
+                  description: The approval that grants attributes which are not selfService.
+                  type: string
                 conditions:
                   description: Ready, Refreshed, SignatureVerified and LoginReady; Reconciling or Stalled while not Ready.
                   items:
@@ -991,6 +1002,11 @@ spec:
                 entityCount:
                   description: How many entities are published.
                   type: integer
+                entityDigest:
+                  description: |-
+                    With entityID: a hash of what an approval covers of the entity that was last published, as its vendor wrote
+                    it.
+                  type: string
                 failureCount:
                   description: How many attempts in a row have failed.
                   type: integer
@@ -1170,6 +1186,24 @@ spec:
                 observedGeneration:
                   description: 'The generation of the spec that this status describes. Default: -1.'
                   type: integer
+                pending:
+                  description: The first 20 entities that wait for approval.
+                  items:
+                    properties:
+                      changes:
+                        description: 'How it differs from what is published, one difference a line. Default: .'
+                        type: string
+                      digest:
+                        description: What an approval must name.
+                        type: string
+                      entityID:
+                        description: The entity.
+                        type: string
+                    required:
+                      - entityID
+                      - digest
+                    type: object
+                  type: array
                 pendingConfigMaps:
                   description: Contents that are being written. They are trusted too, so that a crash between two writes loses nothing.
                   items:
@@ -1196,6 +1230,13 @@ spec:
                       - digest
                     type: object
                   type: array
+                pendingCount:
+                  description: How many do.
+                  type: integer
+                pendingSince:
+                  description: Since when something has.
+                  format: date-time
+                  type: string
                 product:
                   description: The product of the SamlIdentityProvider that governs what is published.
                   type: string
@@ -1356,6 +1397,33 @@ spec:
             spec:
               description: The identity provider, and what it may release.
               properties:
+                approvals:
+                  description: What has been reviewed. Removing an entry withdraws no entity, only the attributes that it granted.
+                  items:
+                    properties:
+                      digest:
+                        description: 'From status.pending: it stands for the namespace, the login and the entity as they were reviewed.'
+                        maxLength: 71
+                        pattern: '^sha256:[0-9a-f]{64}$'
+                        type: string
+                      entityID:
+                        description: The entity.
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      note:
+                        description: Free text, such as a ticket.
+                        maxLength: 2048
+                        type: string
+                    required:
+                      - entityID
+                      - digest
+                    type: object
+                  type: array
+                  x-kubernetes-list-map-keys:
+                    - entityID
+                    - digest
+                  x-kubernetes-list-type: map
                 attributes:
                   description: All that may be released.
                   items:
@@ -2098,6 +2166,10 @@ spec:
                     - SATOSA
                     - Keycloak
                   type: string
+                requireApproval:
+                  default: false
+                  description: Hold every tenant's changes until they are approved, but for entities under a --trusted-signer.
+                  type: boolean
                 reservedEntityIDs:
                   description: 'RE2, a full match. Only a trusted namespace may publish these: for SPs that the IdP knows from elsewhere.'
                   maxLength: 16384

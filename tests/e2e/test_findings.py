@@ -1,7 +1,6 @@
 import json
 
 from devtools.control_plane import wait_for
-from tests.support.resolving import cli
 from tests.support.saml import SP, condition, entity, keys, role, sign, verify
 
 
@@ -23,7 +22,7 @@ def test_an_error_shows_everywhere_and_an_unusable_copy_leaves_the_last_good_one
 def test_show(box, origin):
     def show(*arguments):
         scope = (f"--namespace={name}" for name in box.namespaces)
-        return cli("show", *arguments, *scope, env={"KUBECONFIG": str(box.plane.kubeconfig)})
+        return box.command("show", *arguments, *scope)
 
     box.operator()
     source = origin.source(
@@ -48,4 +47,4 @@ def test_show(box, origin):
             "/acs (HTTP-POST)",
         )
     )
-    assert ((done := show("urn:absent")).exit_code, "nobody publishes it" in done.stdout) == (1, True)
+    assert ((done := show("urn:absent")).returncode, "nobody publishes it" in done.stdout) == (1, True)

@@ -301,3 +301,22 @@ def test_every_sp_of_the_corpus_that_can_work_becomes_a_client(box, realm, origi
     )
     assert ours == len(files) - len(left_out) > theirs
     assert not {"DeliveryFailed", "DeliveryConflict"} & set(left_out.values())
+
+
+def test_assertions_go_to_the_old_acs_until_the_new_one_is_approved(box, realm, origin, attempt):
+    operator = box.operator()
+    realm.govern(box, requireApproval=True)
+    box.declare(origin.source(entity()), target=WITH_IDP)
+    box.reaches("AwaitingApproval")
+    box.approve("--yes")
+    in_step(box)
+    origin.routes["/metadata"] = entity(acs=(moved := "https://sp.example.org/new"))
+    box.refresh()
+    operator.kill()
+    box.operator()
+    assert condition(box.refresh(), "Refreshed")["reason"] == "AwaitingApproval"
+    assert attempt(names_acs=False)["acs"] == ACS
+    box.approve("--yes")
+    box.reaches("Published")
+    in_step(box)
+    assert attempt(names_acs=False)["acs"] == moved

@@ -49,3 +49,30 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{alertname="SamlOperatorNoLeader"}', value: 1}]
+  - name: logins, delivery and approval
+    interval: 1m
+    input_series:
+      - {series: 'saml_operator_leader{pod="a"}', values: 1x1600}
+      - {series: 'saml_operator_namespace_readable{namespace="gone"}', values: 0x1600}
+      - {series: 'saml_operator_identity_provider_ready{name="default"}', values: 0x1600}
+      - {series: 'saml_operator_registration_condition{namespace="a",name="refused",type="Ready"}', values: 1x1600}
+      - {series: 'saml_operator_registration_condition{namespace="a",name="refused",type="LoginReady"}', values: 0x1600}
+      - {series: 'saml_operator_registration_undelivered_entities{namespace="a",name="refused"}', values: 1x1600}
+      - {series: 'saml_operator_registration_condition{namespace="a",name="held",type="Ready"}', values: 1x1600}
+      - {series: 'saml_operator_registration_condition{namespace="a",name="held",type="Refreshed"}', values: 0x1600}
+      - {series: 'saml_operator_registration_pending_entities{namespace="a",name="held"}', values: 1x1600}
+      - {series: 'saml_operator_registration_pending_since_timestamp_seconds{namespace="a",name="held"}', values: 0x1600}
+      - {series: 'saml_operator_registration_valid_until_timestamp_seconds{namespace="a",name="held"}', values: 640000x1600}
+    promql_expr_test:
+      - expr: count(ALERTS{alertstate="firing",name="held"})
+        eval_time: 5h
+        exp_samples: []
+      - expr: count by (alertname, name) (ALERTS{alertstate="firing"})
+        eval_time: 25h
+        exp_samples:
+          - {labels: '{alertname="SamlNamespaceUnreadable"}', value: 1}
+          - {labels: '{alertname="SamlIdentityProviderNotReady",name="default"}', value: 1}
+          - {labels: '{alertname="SamlLoginNotReady",name="refused"}', value: 1}
+          - {labels: '{alertname="SamlDeliveryFailed",name="refused"}', value: 1}
+          - {labels: '{alertname="SamlApprovalWaiting",name="held"}', value: 1}
+          - {labels: '{alertname="SamlHeldCopyExpiring",name="held"}', value: 1}

@@ -121,6 +121,14 @@ class Sandbox:
 
         return wait_for(current, f"the realm to be {reason}")
 
+    def approve(self, *flags, name="sp", namespace=None, **options):
+        return self.command("approve", f"{namespace or self.apps}/{name}", *flags, **options)
+
+    def command(self, *arguments, stdin=None, kubeconfig=None):
+        command = [sys.executable, "-m", "saml_operator", *arguments, f"--operator-namespace={self.home}"]
+        environment = self.plane.environment() | ({"KUBECONFIG": str(kubeconfig)} if kubeconfig else {})
+        return subprocess.run(command, env=environment, input=stdin or "", capture_output=True, text=True, check=False)
+
     def get(self, kind, name, namespace=None):
         reply = self.api.get(self.path(kind, name, namespace))
         return None if reply.status_code == 404 else reply.raise_for_status().json()

@@ -28,10 +28,27 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The SamlIdentityProvider {{ $labels.name }} is invalid, or its Keycloak or its metadata cannot be reached."
+      - alert: SamlApprovalWaiting
+        expr: time() - max by (namespace, name) (saml_operator_registration_pending_since_timestamp_seconds) > 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "A change has waited for a day: saml-operator approve {{ $labels.namespace }}/{{ $labels.name }}"
+      - alert: SamlHeldCopyExpiring
+        expr: >-
+          max by (namespace, name) (saml_operator_registration_pending_entities) > 0
+          and (
+            max by (namespace, name) (saml_operator_registration_valid_until_timestamp_seconds) - time() < 7 * 86400
+            or (max by (namespace, name) (saml_operator_registration_certificate_expiry_timestamp_seconds) - time() > 0) < 7 * 86400
+          )
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.name }} waits for approval, and its copy or certificate expires within a week."
       - alert: SamlMetadataStale
         expr: >-
           max by (namespace, name) (saml_operator_registration_condition{type="Refreshed"}) == 0
           and max by (namespace, name) (saml_operator_registration_condition{type="Ready"}) == 1
+          unless max by (namespace, name) (saml_operator_registration_pending_entities) > 0
         for: 1h
         labels: {severity: warning}
         annotations:

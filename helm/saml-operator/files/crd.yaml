@@ -46,6 +46,10 @@ spec:
           type: string
           jsonPath: '.status.conditions[?(@.type=="LoginReady")].reason'
           priority: 1
+        - name: Pending
+          type: integer
+          jsonPath: '.status.pendingCount'
+          priority: 1
         - name: Next-Refresh
           type: string
           jsonPath: '.status.nextRefreshTime'
@@ -791,6 +795,10 @@ spec:
                       description: Demand a second factor.
                   type: object
                   description: What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm.
+                requireApproval:
+                  default: false
+                  description: Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it.
+                  type: boolean
                 cas:
                   properties:
                     id:
@@ -1154,6 +1162,39 @@ spec:
                       description: The first 20 of them.
                   type: object
                   description: How far Keycloak has followed.
+                pending:
+                  items:
+                    properties:
+                      entityID:
+                        description: The entity.
+                        type: string
+                      digest:
+                        description: What an approval must name.
+                        type: string
+                      changes:
+                        description: 'How it differs from what is published, one difference a line. Default: .'
+                        type: string
+                    required:
+                      - entityID
+                      - digest
+                    type: object
+                  type: array
+                  description: The first 20 entities that wait for approval.
+                pendingCount:
+                  type: integer
+                  description: How many do.
+                pendingSince:
+                  format: date-time
+                  type: string
+                  description: Since when something has.
+                entityDigest:
+                  type: string
+                  description: |-
+                    With entityID: a hash of what an approval covers of the entity that was last published, as its vendor wrote
+                    it.
+                approvedDigest:
+                  type: string
+                  description: The approval that grants attributes which are not selfService.
                 publishedSince:
                   format: date-time
                   type: string

@@ -27,6 +27,7 @@ class Reason(StrEnum):
     ENTITY_NOT_ALLOWED = "EntityNotAllowed"
     NOT_ENFORCEABLE = "NotEnforceable"
     ATTRIBUTE_NOT_GRANTED = "AttributeNotGranted"
+    AWAITING_APPROVAL = "AwaitingApproval"
     SOURCE_SHRANK = "SourceShrank"
     SOURCE_ROLLED_BACK = "SourceRolledBack"
     TARGET_CONFLICT = "TargetConflict"
@@ -45,6 +46,7 @@ NEEDS_A_PERSON = frozenset(
         Reason.ENTITY_CONFLICT,
         Reason.ENTITY_NOT_ALLOWED,
         Reason.NOT_ENFORCEABLE,
+        Reason.AWAITING_APPROVAL,
         Reason.TARGET_CONFLICT,
         Reason.SUSPENDED,
     }
@@ -73,6 +75,7 @@ WITHDRAWALS = frozenset(
         Reason.ENTITY_NOT_FOUND,
         Reason.ENTITY_CONFLICT,
         Reason.ENTITY_NOT_ALLOWED,
+        Reason.AWAITING_APPROVAL,
     }
 )
 

@@ -100,6 +100,15 @@ class Keycloak(Model):
         return Source.model_validate({"url": self.address("", "/protocol/saml/descriptor"), "ca": self.ca} | waiver)
 
 
+class Approval(Model):
+    entity_id: Text = Field(alias="entityID")
+    """The entity."""
+    digest: str = Field(max_length=71, pattern=r"^sha256:[0-9a-f]{64}$")
+    """From status.pending: it stands for the namespace, the login and the entity as they were reviewed."""
+    note: str | None = Field(None, max_length=2048)
+    """Free text, such as a ticket."""
+
+
 class IdentityProviderSpec(Model):
     model_config = ConfigDict(json_schema_extra=rules(_ITS_PRODUCT))
 
@@ -123,6 +132,12 @@ class IdentityProviderSpec(Model):
     """Which identity provider to take from metadata. Needed for an aggregate or an MDQ server."""
     keycloak: Keycloak | None = None
     """Keep a SAML client in Keycloak for each published entity."""
+    require_approval: bool = False
+    """Hold every tenant's changes until they are approved, but for entities under a --trusted-signer."""
+    approvals: list[Approval] = Field(
+        [], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["entityID", "digest"]}
+    )
+    """What has been reviewed. Removing an entry withdraws no entity, only the attributes that it granted."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -133,6 +148,14 @@ class IdentityProviderSpec(Model):
         if self.metadata and self.metadata.generate:
             raise ValueError("metadata cannot be generated: that writes a service provider's")
         return self
+
+    @cached_property
+    def approved(self) -> dict[str, set[str]]:
+        """The digests, by entityID."""
+        found: dict[str, set[str]] = {}
+        for approval in self.approvals:
+            found.setdefault(approval.entity_id, set()).add(approval.digest)
+        return found
 
     @cached_property
     def metadata_source(self) -> Source | None:

@@ -120,6 +120,8 @@ class Spec(Model):
     """The ConfigMap to publish in."""
     login: Login | None = None
     """What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm."""
+    require_approval: bool = False
+    """Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it."""
     cas: Cas | None = None
     """How `sync` and the actuator routes present this registration to Apereo CAS."""
 

@@ -139,6 +139,15 @@ class Delivery(Result):
     """The first 20 of them."""
 
 
+class Pending(StatusModel):
+    entity_id: str = Field(alias="entityID")
+    """The entity."""
+    digest: str
+    """What an approval must name."""
+    changes: str = ""
+    """How it differs from what is published, one difference a line."""
+
+
 class SourceStatus(StatusModel):
     id: str
     """A hash of the source's settings."""
@@ -242,6 +251,17 @@ class Status(StatusModel):
     """How writing <name>-idp went."""
     delivery: Delivery | None = None
     """How far Keycloak has followed."""
+    pending: list[Pending] | None = None
+    """The first 20 entities that wait for approval."""
+    pending_count: int | None = None
+    """How many do."""
+    pending_since: Instant | None = None
+    """Since when something has."""
+    entity_digest: str | None = None
+    """With entityID: a hash of what an approval covers of the entity that was last published, as its vendor wrote
+    it."""
+    approved_digest: str | None = None
+    """The approval that grants attributes which are not selfService."""
     published_since: Instant | None = None
     """When this entityID or pattern was first published in this realm."""
     reserved_entity_id: str | None = Field(None, alias="reservedEntityID")

@@ -128,6 +128,20 @@ def show(**flags: Any) -> None:
     sys.exit(_ask_cluster(lambda cluster: show(cluster, flags)))
 
 
+@main.command()
+@click.argument("registration", metavar="NAMESPACE/NAME")
+@flag("--yes", "Do not ask.", "-y", is_flag=True)
+@flag("--print", "Change nothing, and print the entries for a pull request.", is_flag=True)
+@flag("--note", "Put this text in each entry.")
+@options.operator_namespace_flag
+def approve(**flags: Any) -> None:
+    """Show what a registration has waiting, and approve exactly that in its SamlIdentityProvider, with your own
+    rights."""
+    from saml_operator.cli.approve import approve
+
+    sys.exit(_ask_cluster(lambda cluster: approve(cluster, flags)))
+
+
 @main.command("import-cas")
 @click.argument("paths", nargs=-1, required=True, type=click.Path(exists=True))
 @flag("--namespace", _NAMESPACE, "-n", type=NAME)

@@ -83,7 +83,7 @@ def _represent_text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
 _Dumper.add_representer(str, _represent_text)
 
 
-def to_yaml(resource: Json, comments: Sequence[str] = ()) -> str:
+def to_yaml(resource: Json | list[Json], comments: Sequence[str] = ()) -> str:
     printable = ("".join(c if c.isprintable() else " " for c in comment) for comment in comments)
     body = yaml.dump(resource, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10**6)
     return "".join(f"# {comment}\n" for comment in printable) + body

@@ -109,15 +109,16 @@ def unasked_trust(flags: dict[str, Any]) -> str | None:
     return flags["operator_namespace"] if is_unasked and _POD_NAMESPACE.exists() else None
 
 
+def operator_namespace_flag(command: F) -> F:
+    text = "The operator's namespace, which is trusted."
+    return flag(
+        "--operator-namespace", text, type=NAME, default=_own_namespace, show_default="the pod's, else saml-operator"
+    )(command)
+
+
 def trust_flags(command: F) -> F:
     return together(
-        flag(
-            "--operator-namespace",
-            "The operator's namespace, which is trusted.",
-            type=NAME,
-            default=_own_namespace,
-            show_default="the pod's, else saml-operator",
-        ),
+        operator_namespace_flag,
         flag("--trusted-namespace", "Trust this namespace too. Repeatable.", type=NAME, multiple=True),
     )(command)
 

@@ -175,6 +175,15 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
     for key, status in statuses.items():
         if status.login:
             click.echo(f"{key}: {_describe(status.login)}")
+        for pending in status.pending or ():
+            click.echo(
+                printable(
+                    f"{key}: waits for approval: "
+                    f"{json.dumps({'entityID': pending.entity_id, 'digest': pending.digest})}"
+                )
+            )
+        if more := (status.pending_count or 0) - len(status.pending or ()):
+            click.echo(f"{key}: and {more} more wait, which are listed once these are approved")
         for skip in status.skipped or ():
             click.echo(f"{key}: skipped {skip.entity_id} ({skip.reason}): {skip.message}")
         for finding in status.findings or ():

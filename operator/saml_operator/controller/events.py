@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from saml_operator.api import names
+from saml_operator.api.failure import Reason
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Delivery, Status
 from saml_operator.api.times import format_instant
@@ -55,8 +56,16 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
     for code in dict.fromkeys(each.code for each in errors):
         first, *more = (each for each in errors if each.code == code)
         yield Event("Warning", code, f"{listed([first.entity_id], 1 + len(more))}: {first.message}")
+    waited = {each.digest for each in old.pending or ()}
+    if fresh := [each.entity_id for each in new.pending or () if each.digest not in waited]:
+        yield Event("Warning", Reason.AWAITING_APPROVAL, f"Waiting for approval: {listed(fresh)}; see status.pending")
     was, now = old.condition("Refreshed"), new.condition("Refreshed")
-    if now and now.status == "False" and (was is None or was.reason != now.reason):
+    if (
+        now
+        and now.status == "False"
+        and (was is None or was.reason != now.reason)
+        and not (fresh and now.reason == Reason.AWAITING_APPROVAL)
+    ):
         yield Event("Warning", now.reason, f"Refresh failed: {now.message}")
     elif now and was and (was.status, now.status) == ("False", "True"):
         yield Event("Normal", "Recovered", f"Recovered from {was.reason}")

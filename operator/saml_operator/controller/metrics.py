@@ -20,6 +20,12 @@ _STATUS_GAUGES: tuple[tuple[str, Callable[[Status], float | None], str], ...] = 
         lambda status: (status.delivery.refused_count or 0) if status.delivery else None,
         "Entities whose Keycloak client could not be brought in step.",
     ),
+    ("pending_entities", lambda status: status.pending_count or 0, "Entities that wait for approval."),
+    (
+        "pending_since_timestamp_seconds",
+        lambda status: status.pending_since,
+        "Since when something has waited for approval.",
+    ),
     ("last_success_timestamp_seconds", lambda status: status.last_success_time, "When a refresh last succeeded."),
     ("valid_until_timestamp_seconds", lambda status: status.valid_until, "When the first published entity expires."),
     (

@@ -11,7 +11,7 @@ from saml_operator.metadata.changes import listed
 from saml_operator.resolution.outcome import Outcome
 from saml_operator.resolution.provenance import origins_of
 
-ABOUT_RIGHTS = (Reason.ENTITY_CONFLICT, Reason.ENTITY_NOT_ALLOWED)
+ABOUT_RIGHTS = (Reason.ENTITY_CONFLICT, Reason.ENTITY_NOT_ALLOWED, Reason.AWAITING_APPROVAL)
 _EXPIRED = "the last good copy expired and was withdrawn"
 _SUSPENDED = "spec.suspend keeps it from being renewed; set that to false"
 # How long a GitOps tool is given to prune the old half of a rename. It fails at once on Stalled.
@@ -101,7 +101,8 @@ def _login_ready(registration: Registration, status: Status, ready: Verdict) -> 
             False,
             Reason.ATTRIBUTE_NOT_GRANTED,
             f"{', '.join(status.login.withheld)}: not granted, and left out. "
-            "The realm's SamlIdentityProvider must list an attribute, and for a tenant as selfService",
+            "The realm's SamlIdentityProvider must list an attribute, "
+            "and for a tenant as selfService or by an approval",
         )
     if (result := status.identity_provider_config_map) and result.reason:
         return False, result.reason, result.message or ""

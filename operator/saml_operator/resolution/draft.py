@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Problem
+from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
@@ -37,7 +38,9 @@ class Draft:
     blocker: Failure | None = None
     # Why what is published is behind its sources, though nothing is wrong with either.
     hold: Failure | None = None
-    # The one to grant.
+    # An approval grants it the attributes that are not selfService.
+    is_approved: bool = False
+    # The one to grant: while a new login is held, the old.
     requested_login: Login | None = field(init=False)
     # By entityID: what steps have found, besides what is in the entities themselves.
     problems: list[tuple[str, Problem]] = field(default_factory=list)
@@ -52,6 +55,10 @@ class Draft:
 
     def __post_init__(self) -> None:
         self.requested_login = self.registration.spec.login
+
+    @property
+    def idp(self) -> IdentityProviderSpec | None:
+        return self.realm.spec if self.realm else None
 
     @property
     def is_trusted(self) -> bool:

@@ -26,11 +26,12 @@ def realm_obstacle(draft: Draft) -> Failure | None:
     """Why nothing new may be published, in which case what is published stays."""
     spec, realm = draft.registration.spec, draft.realm
     if realm is None:
+        field = "login" if spec.login else "requireApproval"
         problem = (
-            f"spec.login needs a SamlIdentityProvider named {spec.realm} in the operator's namespace; "
+            f"spec.{field} needs a SamlIdentityProvider named {spec.realm} in the operator's namespace; "
             "an administrator creates it"
         )
-        return Failure(Reason.REFERENCE_NOT_FOUND, problem) if spec.login else None
+        return Failure(Reason.REFERENCE_NOT_FOUND, problem) if spec.login or spec.require_approval else None
     return grant_login(realm.spec, spec.login, draft.is_trusted).refusal if realm.spec else realm.problem
 
 
@@ -42,7 +43,7 @@ def enter_realm(draft: Draft) -> None:
 
 
 def refuse_reserved(draft: Draft) -> None:
-    pattern = draft.realm and draft.realm.spec and draft.realm.spec.reserved_entity_ids
+    pattern = draft.idp and draft.idp.reserved_entity_ids
     for key, chosen in list(draft.selection.chosen.items()) if pattern and not draft.is_trusted else ():
         if pattern and full_matcher(pattern)(chosen.entity.entity_id):
             message = "it is among the realm's reservedEntityIDs, which only a trusted namespace may publish"
@@ -51,14 +52,14 @@ def refuse_reserved(draft: Draft) -> None:
 
 def grant(draft: Draft) -> None:
     """Works out the login, and makes each entity's XML say it."""
-    previous, idp, chosen = draft.previous, draft.realm and draft.realm.spec, draft.selection.chosen
+    previous, idp, chosen = draft.previous, draft.idp, draft.selection.chosen
     product, login, asked = None, None, draft.requested_login
     if draft.is_frozen and (chosen or previous.entity_count or previous.lost_config_maps):
         product, login, asked = previous.product, previous.login, requested_login_of(previous)
         if login and idp:
-            login = _narrowed(login, grant_login(idp, asked, draft.is_trusted).login.released)
+            login = _narrowed(login, grant_login(idp, asked, draft.is_trusted, draft.is_approved).login.released)
     elif idp and not draft.is_frozen:
-        product, (login, not_enforced, _) = idp.product, grant_login(idp, asked, draft.is_trusted)
+        product, (login, not_enforced, _) = idp.product, grant_login(idp, asked, draft.is_trusted, draft.is_approved)
         subject = draft.registration.spec.entity_id or draft.registration.spec.entity_id_pattern or ""
         draft.problems += ((subject, Problem(Code.NOT_ENFORCED, message)) for message in not_enforced)
     if (
@@ -77,7 +78,7 @@ def grant(draft: Draft) -> None:
     }
     rewrite_for = cache(lambda *about: rewrite_of(product, login, *about))
     for key, each in chosen.items():
-        has_tags = _has_foreign_settings(draft, each)
+        has_tags = has_foreign_settings(draft, each)
         if has_tags and (product or draft.is_trusted):
             draft.problems.append((each.entity.entity_id, _about_tags(bool(product))))
         if product:
@@ -136,7 +137,7 @@ def _narrowed(login: GrantedLogin, still_granted: set[str]) -> GrantedLogin:
     return login.model_copy(update={"attributes": attributes, "name_id": login.name_id if keeps_name_id else None})
 
 
-def _has_foreign_settings(draft: Draft, chosen: Chosen) -> bool:
+def has_foreign_settings(draft: Draft, chosen: Chosen) -> bool:
     """Whoever runs a web server must not get to configure the IdP."""
     if not chosen.entity.tag_spans or chosen.entity.signer in draft.policy.trusted_signers:
         return False
@@ -157,7 +158,7 @@ def _about_tags(are_stripped: bool) -> Problem:
 
 def _rewritten(draft: Draft, chosen: Chosen, rewrite: Rewrite, product: str, login: GrantedLogin | None) -> Chosen:
     encrypts = login.encrypt if login and login.encrypt is not None else product == "Shibboleth"
-    keycloak = draft.realm and draft.realm.spec and draft.realm.spec.keycloak
+    keycloak = draft.idp and draft.idp.keycloak
     holds_one_key = bool(keycloak and not keycloak.mdq_url)
     if rewrite == Rewrite() and not encrypts and not holds_one_key:
         return chosen

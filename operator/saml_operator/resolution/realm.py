@@ -38,11 +38,11 @@ _CANNOT = {
 }
 
 
-def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool) -> Grant:
+def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool = False) -> Grant:
     defaults, releasable, cannot = idp.defaults or Login(), idp.releasable, _CANNOT[idp.product]
     login = (asked or Login()).over(defaults)
     open_to_all = {*(each.name for each in idp.attributes if each.self_service), *(defaults.attributes or ())}
-    allowed = releasable.keys() if is_trusted else releasable.keys() & open_to_all
+    allowed = releasable.keys() if is_trusted or is_approved else releasable.keys() & open_to_all
     wanted = list(dict.fromkeys(login.attributes or ()))
     rename = {} if "rename" in cannot else login.rename or {}
     granted = GrantedLogin(sign=login.sign, encrypt=login.encrypt, mfa=login.mfa)

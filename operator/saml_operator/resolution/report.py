@@ -20,7 +20,7 @@ from saml_operator.resolution.shards import content_digest, earliest_expiry
 
 SKIPPED_SHOWN = 20
 # These are worked out in every round, with or without the sources.
-_JUDGED_ANEW = (Reason.SIGNER_REMOVED,)
+_JUDGED_ANEW = (Reason.SIGNER_REMOVED, Reason.AWAITING_APPROVAL)
 
 
 def report(registration: Registration, outcome: Outcome, policy: Policy, now: float) -> Status:
@@ -75,6 +75,9 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
         }
         | outcome.fields
     )
+    if not count and status.entity_digest != old.entity_digest:
+        # It was selected and then lost to another, so it is no baseline for a review.
+        status.entity_digest = old.entity_digest if old.realm == spec.realm else None
     _schedule(status, registration, outcome, failure, policy, now)
     set_conditions(status, registration, outcome, failure, now)
     status.model_fields_set.clear()
@@ -85,7 +88,9 @@ def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]
     """What was published, is gone through no decision of ours, and could not be made again."""
     old, results = registration.status, outcome.results
     is_rebuilt = (
-        results and all(result.feed for result in results) and not (outcome.output.failure or outcome.is_frozen)
+        results
+        and all(result.feed for result in results)
+        and not (outcome.output.failure or outcome.is_frozen or outcome.hold)
     )
     login = outcome.fields.get("login")
     is_narrowed = old.login and not old.login.released <= (login.released if login else set())

@@ -17,7 +17,19 @@ def rules_of(
     verdicts = sorted(distrusted(signers, status).items())
     if realm is None:
         return fingerprint(verdicts) if verdicts else None
-    return fingerprint(verdicts, realm.spec and _concerning(registration, realm.spec, is_trusted))
+    idp = realm.spec
+    return fingerprint(
+        verdicts, idp and _concerning(registration, idp, is_trusted), idp and _approvals(registration, status, idp)
+    )
+
+
+def _approvals(registration: Registration, status: Status, idp: IdentityProviderSpec) -> list[object] | None:
+    """They can change something only where a change waits, or one of them grants an attribute."""
+    spec = registration.spec
+    if not (status.pending_count or status.approved_digest):
+        return None
+    covered = [spec.entity_id] if spec.entity_id else filter(spec.covers, idp.approved)
+    return [idp.require_approval, sorted(digest for entity_id in covered for digest in idp.approved.get(entity_id, ()))]
 
 
 def _concerning(registration: Registration, idp: IdentityProviderSpec, is_trusted: bool) -> list[object]:
@@ -37,7 +49,7 @@ def _concerning(registration: Registration, idp: IdentityProviderSpec, is_truste
 def needs_sources(registration: Registration, realm: Realm | None, is_trusted: bool) -> bool:
     """Whether new rules may call for something that the published copy does not hold."""
     status, old = registration.status, registration.status.login
-    if not status.holds("Refreshed") or status.skipped_count:
+    if not status.holds("Refreshed") or status.skipped_count or status.pending_count:
         return True
     if old is None or (realm and realm.spec is None):
         return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Container
 
+from saml_operator.resolution.approve import approve, may_be_held
 from saml_operator.resolution.check import check
 from saml_operator.resolution.draft import Draft
 from saml_operator.resolution.grant import enter_realm, grant, realm_obstacle, refuse_reserved
@@ -14,7 +15,7 @@ def select_entities(draft: Draft) -> None:
     draft.blocker = draft.registration.problem or bad_bound or draft.blocker
     draft.is_frozen |= draft.blocker is not None
     draft.bound = None if bad_bound else draft.bound
-    if draft.is_frozen and (draft.realm or draft.previous.product or spec.login):
+    if draft.is_frozen and (draft.realm or draft.previous.product or spec.login or spec.require_approval):
         # What was granted in one realm is not granted in another.
         draft.last_good = [each for each in draft.last_good if each.realm == spec.realm]
     results = [] if draft.is_frozen else draft.results
@@ -26,6 +27,7 @@ STEPS = (
     enter_realm,
     select_entities,
     refuse_reserved,
+    approve,
     grant,
     check,
     report_signers,
@@ -44,6 +46,7 @@ def wants_last_good(draft: Draft, published: Container[str]) -> bool:
     return bool(
         check_bound(draft.bound)
         or realm_obstacle(draft)
+        or may_be_held(draft)
         or distrusted(draft.signers, draft.previous, draft.results)
         or needs_last_good(draft.results, draft.registration.spec, published)
     )
