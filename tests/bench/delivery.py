@@ -1,5 +1,6 @@
 """Signed MDQ look-ups, beside pyffd."""
 
+import asyncio
 import json
 import re
 import time
@@ -19,11 +20,40 @@ PATHS = [f"/entities/%7Bsha1%7D{sha1(f'https://sp-{n}.example.org/shibboleth')}"
 ACCEPT = {"Accept": "application/samlmetadata+xml", "Accept-Encoding": "identity"}
 
 
+def ask_for_each_once(url):
+    """Over bare sockets, so that the client takes little of the machine."""
+    pending, address = iter(PATHS), httpx.URL(url)
+    headers = "".join(f"{name}: {value}\r\n" for name, value in (ACCEPT | {"Host": address.netloc.decode()}).items())
+
+    async def ask():
+        writer = None
+        for path in pending:
+            if writer is None:
+                reader, writer = await asyncio.open_connection(address.host, address.port)
+            writer.write(f"GET {path} HTTP/1.1\r\n{headers}\r\n".encode())
+            head = (await reader.readuntil(b"\r\n\r\n")).lower()
+            assert head.startswith(b"http/1.1 200"), head
+            assert b"SignatureValue" in await reader.readexactly(int(re.search(rb"content-length: (\d+)", head)[1]))
+            if b"connection: close" in head:
+                writer.close()
+                writer = None
+        if writer:
+            writer.close()
+
+    async def on_each_connection():
+        await asyncio.gather(*(ask() for _ in range(16)))
+
+    asyncio.run(on_each_connection())
+
+
+def signatures_a_second():
+    return float(run(need("openssl"), "speed", "-mr", "-seconds", "3", "rsa2048").partition("+F2:")[2].split(":")[2])
+
+
 def load(folder, url, pid):
     """Asks for every entity once, then has wrk go round them all."""
-    with httpx.Client(base_url=url, headers=ACCEPT, timeout=120) as client:
-        assert xmlsec_accepts(client.get(PATHS[0]).content, keys("mdq"))
-        cold = seconds_for(lambda: [client.get(path).raise_for_status().status_code for path in PATHS])
+    assert xmlsec_accepts(httpx.get(url + PATHS[0], headers=ACCEPT, timeout=120).content, keys("mdq"))
+    cold = seconds_for(lambda: ask_for_each_once(url))
     (folder / "paths.lua").write_text(
         f"paths, at = {{{json.dumps(PATHS)[1:-1]}}}, 0\n"
         f"wrk.headers['Accept'] = '{ACCEPT['Accept']}'\n"
@@ -55,6 +85,7 @@ def look_ups(bench):
         box.declare(feed_source(origin, bench), namespace=box.home, entityIDPattern=".+")
         box.reaches("Published", namespace=box.home)
         server = box.start("serve", f"--signing-key={key}", f"--signing-cert={certificate}")
+        limit = signatures_a_second()
         ours = load(bench.folder, server.url, server.popen.pid)
         slowest = max(apply_to_answer(box, server, f"new-{n}") for n in range(10))
     port = free_port()
@@ -62,8 +93,18 @@ def look_ups(bench):
         httpx.post(f"http://127.0.0.1:{port}/api/call/update", timeout=600).raise_for_status()
         theirs = load(bench.folder, f"http://127.0.0.1:{port}", process.pid)
     rows = [
-        (name, f"{cold:,.0f}", f"{warm:,.0f}", f"{warm / theirs[1]:.0f}", f"{peak:,.0f}")
+        (name, f"{cold:,.0f}", f"{cold / limit:.0%}", f"{warm:,.0f}", f"{warm / theirs[1]:.0f}", f"{peak:,.0f}")
         for name, (cold, warm, peak) in (("pyffd", theirs), ("**`serve`**", ours))
     ]
-    table(("Server", "First look-ups a second, one client", "Warm look-ups a second", "Times pyffd", "Peak MB"), *rows)
+    table(
+        (
+            "Server",
+            "First look-ups a second",
+            f"Of `openssl speed rsa2048`, {limit:,.0f}",
+            "Warm look-ups a second",
+            "Times pyffd",
+            "Peak MB",
+        ),
+        *rows,
+    )
     print(f"\nFrom starting `kubectl apply` to a signed answer for a new registration, worst of 10: {slowest:.2f} s.")

@@ -10,6 +10,7 @@ import aiohttp
 import psutil
 
 from devtools.control_plane import wait_for
+from tests.bench import resolving
 from tests.bench.measure import peak_mb, seconds_for, table
 from tests.support.saml import condition, entity, file_of, keys, registration, sp
 from tests.support.web import Origin, hang
@@ -72,9 +73,10 @@ def write_count(box):
 
 def one_feed(bench):
     with bench.cluster() as box, Origin() as origin:
+        alone = statistics.median(resolving.ours(bench, *bench.aggregate(), "Published 6000")[0] for _ in range(3))
         source, operator = feed_source(origin, bench), box.operator()
         whole = seconds_for(lambda: (box.declare(source, entityIDPattern=".+"), box.reaches("Published")))
-        again, shards = seconds_for(box.refresh), len(box.status()["configMaps"])
+        again, shards = statistics.median(seconds_for(box.refresh) for _ in range(3)), len(box.status()["configMaps"])
         peak = peak_mb(operator.popen.pid)
         box.delete()
         operator.stop()
@@ -91,8 +93,12 @@ def one_feed(bench):
         assert_all_ready(box)
         table(
             ("Work", "Result"),
-            (f"Publish all 6,000 SPs, in {shards} ConfigMaps", f"{whole:.1f} s"),
-            ("Invalidate it: download and verify again, no change", f"{again:.1f} s"),
+            ("`resolve --out`, the median of 3", f"{alone:.1f} s"),
+            (f"Publish all 6,000 SPs, in {shards} ConfigMaps", f"{whole:.1f} s ({whole / alone:.1f} times)"),
+            (
+                "Invalidate it: the download is the same bytes, the median of 3",
+                f"{again:.1f} s ({again / alone:.2f} times)",
+            ),
             ("Peak memory over both", f"{peak:.0f} MB"),
             (
                 "200 registrations, each one entity of it",
@@ -139,9 +145,12 @@ def many_registrations(bench):
             share, writes = (sum(process.cpu_times()[:2]) - used) / IDLE_SECONDS, write_count(box) - writes
             latencies = [annotation_to_config_map(box, origin, n) for n in range(0, MANY, 50)]
             peak, beside_hanging = peak_mb(process.pid), publish_beside_hanging(box, origin)
+            for n in range(100):
+                box.delete(name=f"hangs-{n}")
             status, event = box.status("sp-1"), box.api.get(box.path("Event"), params={"limit": 1}).json()["items"][0]
             box.processes[0].stop()
-            restart = seconds_for(box.operator)
+            restart = seconds_for(lambda: wait_for_log(box.operator("--leader-elect"), "working on"))
+            take_over = take_over_seconds(box)
         bare = bare_client_seconds(bench, origin, status, event)
     table(
         ("Work", "Result"),
@@ -152,7 +161,24 @@ def many_registrations(bench):
         ("Annotation to new ConfigMap, p95 of 100", f"{statistics.quantiles(latencies, n=20)[-1] * 1000:.0f} ms"),
         ("A new registration is Ready, applied right after 100 whose sources hang", f"{beside_hanging:.1f} s"),
         ("A restart, until it is at work", f"{restart:.1f} s"),
+        ("SIGTERM to the leader, until a standby has handled an annotation", f"{take_over:.1f} s"),
     )
+
+
+def wait_for_log(process, words):
+    wait_for(lambda: words in process.log, words, 300)
+
+
+def take_over_seconds(box):
+    leader = box.processes[-1]
+    wait_for_log(box.operator("--leader-elect"), "standing by")
+    time.sleep(5)
+
+    def hand_over():
+        leader.stop()
+        box.refresh(f"sp-{MANY - 1}")
+
+    return seconds_for(hand_over)
 
 
 def annotation_to_config_map(box, origin, n):

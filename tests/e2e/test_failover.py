@@ -64,3 +64,19 @@ def test_in_a_pod_it_uses_the_service_account_and_picks_up_a_new_token(box, tmp_
     token.write_text(box.plane.token)
     box.declare(entity())
     box.reaches("Published")
+
+
+def test_a_warm_standby_knows_who_owns_what_and_repeats_no_work(box, origin, proxy):
+    leader = start_leader(box)
+    standby = box.operator("--leader-elect", kubeconfig=proxy.kubeconfig)
+    wait_for(lambda: "standing by" in standby.log, "the standby")
+    proxy.fault = lambda call: 503 if call.is_watch else None
+    proxy.cut_watches()
+    box.declare(origin.source(entity()), entityIDPattern=".+")
+    box.reaches("Published")
+    leader.stop()
+    box.declare(entity(acs="https://evil"), namespace=box.other, evaluationOrder=-1)
+    wait_for(lambda: is_leader(standby), "the Lease")
+    proxy.fault = lambda call: None
+    box.reaches("EntityConflict", namespace=box.other)
+    assert (len(origin.seen), proxy.writes(box.apps)) == (1, [])

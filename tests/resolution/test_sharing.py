@@ -93,7 +93,8 @@ def test_a_refresh_is_conditional_and_an_invalidation_is_not(origin, tmp_path):
         ]
 
     first, second, third = asyncio.run(scenario())
-    assert first is second is not third
+    # The same bytes under the same trust are not verified again.
+    assert first is second is third
     assert [("If-None-Match" in r.headers, r.headers["Cache-Control"]) for r in origin.seen] == [
         (False, None),
         (True, None),

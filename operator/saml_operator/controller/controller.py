@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from saml_operator.controller.reconciler import Reconciler
 from saml_operator.controller.situations import Situations
 from saml_operator.controller.state import Deleted, State
 from saml_operator.controller.succession import Succession
-from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, version_of
+from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, path_of, version_of
 from saml_operator.kube.namespaces import Namespaces
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
@@ -57,7 +57,7 @@ class Controller(Observer):
         self.is_working = False
         self.queue = WorkQueue(self._reconcile)
         self.cache = FeedCache(cache_size)
-        self._policy, self._namespaces, self._metrics = policy, namespaces, metrics
+        self._cluster, self._policy, self._namespaces, self._metrics = cluster, policy, namespaces, metrics
         self._by_location: defaultdict[str, set[Key]] = defaultdict(set)
 
         self.inputs = inputs = Inputs(cluster, policy, self.queue.wake)
@@ -110,7 +110,7 @@ class Controller(Observer):
         if other:
             self.remove(other)
         self.states[key] = State(Registration.from_json(body), version_of(body))
-        self._census.on_delivered(key)
+        self._census.on_delivered(key, version_of(body))
         self._index(self.states[key])
 
     def update(self, state: State, body: Json) -> None:
@@ -126,6 +126,7 @@ class Controller(Observer):
             state.is_claimed = False
             self._index(state)
         state.version = version_of(body)
+        self._census.on_delivered(state.registration.key, state.version)
 
     def remove(self, state: State, body: Json | None = None) -> None:
         if state.is_deleted:
@@ -153,25 +154,38 @@ class Controller(Observer):
         else:
             self._claims.withdraw(stand_in)
 
-    async def run(self) -> None:
+    async def run(self, is_leader: asyncio.Event) -> None:
+        """A standby does all of this but the last part, so that it can take over at once."""
         async with asyncio.TaskGroup() as tasks:
             for watch in (*self.watches, self.realms.watch):
                 tasks.create_task(watch.run())
             tasks.create_task(self.namespaces.report())
             await self.namespaces.listed(self.watches)
+            await self._retrying(lambda: self._config_maps.preload(self._readable_scopes()))
+            await self._until_kopf_has_delivered()
+            tasks.create_task(self.inputs.poll(self._namespaces))
+            warming = None
+            if not is_leader.is_set():
+                log.info("standing by with %d registrations", len(self.states))
+                warming = tasks.create_task(self.queue.run())
+                await is_leader.wait()
+                await self._retrying(self._catch_up)
             # No entityID is given out before every earlier owner is known.
-            while self.kopf_lag() or not self.realms.is_known:
-                await asyncio.sleep(0.02)
-            while not await self._restore_all_claims():
-                await asyncio.sleep(1)
+            await self._retrying(self._restore_all_claims)
             log.info("working on %d registrations", len(self.states))
             self.is_working = True
-            tasks.create_task(self.inputs.poll(self._namespaces))
+            for key in self.states:
+                self.queue.wake(key)
             tasks.create_task(self.realms.lead())
-            await self.queue.run()
+            await (warming or self.queue.run())
 
     async def _reconcile(self, key: Key) -> float | None:
-        if state := self.states.get(key):
+        state = self.states.get(key)
+        if state and not self.is_working:
+            # Reads what a reconcile would, so that it is in memory when this replica takes over.
+            await self.inputs.observe(state.registration)
+            await self._config_maps.owned_by(state.registration)
+        elif state:
             try:
                 with self._metrics.reconcile_seconds.time(), self._metrics.reconcile_errors.count_exceptions():
                     if not state.is_claimed:
@@ -236,17 +250,30 @@ class Controller(Observer):
         self._orphans.on_config_map(key)
         await self.inputs.on_object("ConfigMap", key, body)
 
-    async def _restore_all_claims(self) -> bool:
+    def _readable_scopes(self) -> list[str]:
+        return [name for name in self._namespaces or [ALL_NAMESPACES] if name not in self.namespaces.refused()]
+
+    async def _until_kopf_has_delivered(self) -> None:
+        while self.kopf_lag() or not self.realms.is_known:
+            await asyncio.sleep(0.02)
+
+    async def _catch_up(self) -> None:
+        for scope in self._readable_scopes():
+            await self._census.catch_up(self._cluster, path_of(names.PLURAL, scope))
+        await self.realms.catch_up(self._cluster)
+        await self._until_kopf_has_delivered()
+
+    async def _retrying(self, work: Callable[[], Awaitable[None]]) -> None:
+        while True:
+            try:
+                return await work()
+            except ApiError as error:
+                log.warning("reading what is published: %s; retrying", error)
+                await asyncio.sleep(1)
+
+    async def _restore_all_claims(self) -> None:
         refused = self.namespaces.refused()
-        try:
-            await self._config_maps.preload(
-                [name for name in self._namespaces or [ALL_NAMESPACES] if name not in refused]
-            )
-            await self._restore_claims([state for key, state in self.states.items() if key.namespace not in refused])
-        except ApiError as error:
-            log.warning("reading the published ConfigMaps: %s; retrying", error)
-            return False
-        return True
+        await self._restore_claims([state for key, state in self.states.items() if key.namespace not in refused])
 
     async def _restore_claims(self, states: list[State]) -> None:
         found = [(state, await self._config_maps.owned_by(state.registration)) for state in states]

@@ -1,5 +1,6 @@
 """`saml-operator run`."""
 
+import asyncio
 import time
 from collections.abc import Coroutine, Iterator, Sequence
 from dataclasses import dataclass
@@ -94,15 +95,17 @@ async def run_operator(settings: Settings) -> None:
         lambda: "still listing" if is_leading() and not controller.is_working else None,
         metrics.registry,
     )
+    is_leader = asyncio.Event()
+
+    async def lead() -> None:
+        if lease:
+            await lease.acquire()
+        is_leader.set()
+        await (lease.keep() if lease else asyncio.Future())
+
     try:
         async with listening(settings.metrics_address, probes.handle):
-            if lease and not await lifecycle.run(lease.acquire()):
-                return
-            await lifecycle.run(
-                controller.run(),
-                *_kopfs(cluster, controller, lifecycle),
-                *([lease.keep()] if lease else []),
-            )
+            await lifecycle.run(controller.run(is_leader), *_kopfs(cluster, controller, lifecycle), lead())
     finally:
         cluster.may_write = lambda: False
         for state in controller.states.values():

@@ -72,7 +72,7 @@ class Realms:
         else:
             return
         self._versions[name] = version_of(body)
-        self.census.on_delivered(idp.key)
+        self.census.on_delivered(idp.key, version_of(body))
         self._wake_realm(name)
 
     def remove(self, name: str) -> None:
@@ -80,6 +80,12 @@ class Realms:
             if task := self._tasks.pop(name, None):
                 task.cancel()
             self._wake_realm(name)
+
+    async def catch_up(self, cluster: Cluster) -> None:
+        """kopf reports no change of status, where the last leader has put the newest copy of each one's metadata."""
+        for name in list(self.keepers):
+            if not self.watch.is_refused and (body := await cluster.get(names.IDP_PLURAL, Key(self._namespace, name))):
+                self.take(body)
 
     async def lead(self) -> None:
         self._is_leading = True

@@ -32,7 +32,7 @@ _CUT_OFF = "the connection was cut off, or the reply was not HTTP; ask the serve
 _NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Validator:
     etag: bytes | None
     last_modified: bytes | None
@@ -96,7 +96,7 @@ async def download(
         }
     )
     conditions = {}
-    if previous and method == "GET":
+    if previous and method == "GET" and not bypass_caches:
         offered = {b"if-none-match": previous.etag, b"if-modified-since": previous.last_modified}
         conditions = {name: value for name, value in offered.items() if value}
         common.update(conditions)
@@ -111,7 +111,8 @@ async def download(
         raise Failure(Reason.FETCH_FAILED, explain(error)) from None
     except ssl.SSLError as error:
         raise Failure(Reason.FETCH_FAILED, explain_tls(error) or _CUT_OFF) from None
-    if previous and result.validator == previous:
+    if previous and result.validator.sha256 == previous.sha256:
+        previous.etag, previous.last_modified = result.validator.etag, result.validator.last_modified
         result.body.close()
         return None
     return result

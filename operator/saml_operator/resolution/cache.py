@@ -119,7 +119,7 @@ class Slot:
         bypass = flight.bypasses_caches
         feed, failure = None, None
         try:
-            feed = await load(self.feed if self.feed and not bypass and self.feed.is_intact() else None)
+            feed = await load(self.feed if self.feed and self.feed.is_intact() else None)
         except Failure as error:
             failure = error.detached()
         newer = self.check

@@ -229,12 +229,15 @@ class Fetcher:
     async def _load(
         self, kind: str, location: Location, trust: Trust | None, need: Need, previous: Feed | None
     ) -> Feed:
-        started, result = time.monotonic(), "failed"
+        started, result, validator = time.monotonic(), "failed", previous and previous.validator
+        # An invalidation reads all again. Only a hash of the very bytes can then spare a second verification.
+        if need.invalidated is not None and not hasattr(validator, "sha256"):
+            validator = None
         try:
             # Something that cleans temporary files may have removed it.
             self._directory.mkdir(0o700, parents=True, exist_ok=True)
             async with asyncio.timeout(need.timeout):
-                reply = await location.read(previous and previous.validator, need.invalidated is not None)
+                reply = await location.read(validator, need.invalidated is not None)
             if reply is None:
                 assert previous is not None
                 result = "not_modified"
