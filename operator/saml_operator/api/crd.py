@@ -1,6 +1,13 @@
 """The CustomResourceDefinition, generated from the models."""
 
+import ast
+import inspect
 import json
+from collections.abc import Iterator
+from itertools import pairwise
+
+from pydantic.json_schema import GenerateJsonSchema
+from pydantic_core.core_schema import ModelSchema
 
 from saml_operator.api import names
 from saml_operator.api.identity_provider import IdentityProviderSpec, IdentityProviderStatus
@@ -41,8 +48,27 @@ def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
     return schema
 
 
+class _WithDescriptions(GenerateJsonSchema):
+    """Reads attribute docstrings here. pydantic's own option would parse the models' source at every start."""
+
+    def model_schema(self, schema: ModelSchema) -> Json:
+        found, model = super().model_schema(schema), schema["cls"]
+        for name, text in _attribute_docstrings(model):
+            found["properties"][model.model_fields[name].alias]["description"] = text
+        return found
+
+
+def _attribute_docstrings(model: type[Model]) -> Iterator[tuple[str, str]]:
+    for ancestor in reversed(model.__mro__[: model.__mro__.index(Model)]):
+        (definition,) = ast.parse(inspect.getsource(ancestor)).body
+        for pair in pairwise(ast.iter_child_nodes(definition)):
+            match pair:
+                case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):
+                    yield name, inspect.cleandoc(text)
+
+
 def _schema_of(model: type[Model], description: str) -> Json:
-    schema = model.model_json_schema(by_alias=True)
+    schema = model.model_json_schema(by_alias=True, schema_generator=_WithDescriptions)
     definitions = schema.pop("$defs")
     return {"description": description} | _structural(schema, definitions, defaults=not issubclass(model, StatusModel))
 

@@ -16,9 +16,7 @@ Json = dict[str, Any]
 class Model(BaseModel):
     """Attribute docstrings become the descriptions that `kubectl explain` shows."""
 
-    model_config = ConfigDict(
-        alias_generator=to_camel, extra="forbid", strict=True, use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", strict=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

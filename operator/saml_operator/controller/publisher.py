@@ -7,8 +7,10 @@
 The caller then writes the final status.
 """
 
+import asyncio
 import contextlib
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
@@ -28,6 +30,7 @@ from saml_operator.resolution.provenance import describe, origins_of
 from saml_operator.resolution.shards import Shard, Summary, digest_of, lay_out, target_conflict
 
 _CHANGES_DESCRIBED = 3
+_WRITERS = 3
 # Status lists each, twice during a write, and must fit etcd's 1.5 MB.
 _MAX_SHARDS = 1500
 # The API server will say the same again. Anything else is worth a quick retry.
@@ -50,6 +53,7 @@ class Publication:
     def __post_init__(self) -> None:
         # For the Event: what changed in the first few changed entities, by entityID.
         self.details: dict[str, str] = {}
+        self._described = 0
         verified = self.owned.verified
         self._written = {name: (entry, self.owned.found[name].summary) for name, entry in verified.items()}
         # What an earlier, interrupted round wrote must stay vouched for until it is replaced.
@@ -120,12 +124,31 @@ class Publication:
                 writes.append(shard)
         if self.owned.verified and (writes or obsolete):
             await self._announce(writes)
-        for shard in sorted(writes, key=lambda shard: not shard.entities):
-            if self._failure and stop_on_failure and not shard.entities:
+        await self._write_together([shard for shard in writes if shard.entities])
+        for shard in (shard for shard in writes if not shard.entities):
+            if self._failure and stop_on_failure:
                 return
             await self._write(shard)
         for name in () if self._failure else obsolete:
             await self._delete(name)
+
+    async def _write_together(self, shards: list[Shard]) -> None:
+        """After an error no write is begun, and those under way are awaited, so that none outlives the round."""
+        waiting = deque(shards)
+
+        async def write_some() -> None:
+            try:
+                while waiting:
+                    await self._write(waiting.popleft())
+            finally:
+                waiting.clear()
+
+        if len(shards) <= 1:
+            await write_some()
+            return
+        for outcome in await asyncio.gather(*(write_some() for _ in range(_WRITERS)), return_exceptions=True):
+            if outcome is not None:
+                raise outcome
 
     def _is_current(self, shard: Shard) -> bool:
         if self.relabel or shard.name not in self.owned.verified:
@@ -207,9 +230,10 @@ class Publication:
     async def _describe_changes(self, shard: Shard, data: dict[str, bytes]) -> None:
         if shard.name not in self.owned.verified:
             return
-        changed = shard.changed_from(self._found[shard.name].summary)[: _CHANGES_DESCRIBED - len(self.details)]
+        changed = shard.changed_from(self._found[shard.name].summary)[: _CHANGES_DESCRIBED - self._described]
         if not changed:
             return
+        self._described += len(changed)
         with contextlib.suppress(ApiError):
             old = data_of(await self.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {})
             if digest_of(old) == self.owned.verified[shard.name].digest:

@@ -19,6 +19,8 @@ from saml_operator.net.threads import in_thread
 
 _CACHE_BYTES = 64 * 1024 * 1024
 _SIGNING_THREADS = 2
+# An entity up to this size is signed or packed in about a millisecond, and a thread would cost as much again.
+_SMALL_BYTES = 64 * 1024
 _http_date = lru_cache(maxsize=1024)(partial(formatdate, usegmt=True))
 
 
@@ -70,6 +72,7 @@ class Replies:
         """All before the entity's content is cached, signature included. The content is in the view already."""
         if gzipped and (found := self._recall((tag, "gzip"))):
             return found
+        threads = self._threads if len(entity.body) > _SMALL_BYTES else None
         content = memoryview(entity.body)[entity.body.index(b">") + 1 :]
         if terms.key is None:
             body = entity.form(terms.cache_duration).render()
@@ -82,9 +85,9 @@ class Replies:
             sign = partial(terms.key.signature, f"_{tag}", start, [rest.removesuffix(end_tag(bare))])
             # `make_signable` may have changed the content, and then the head does not fit what the view has.
             name = tag, "head" if rest == content else "head of changed content"
-            body = await self._cached(name, lambda: DECLARATION + start + sign(), self._threads) + rest + b"\n"
+            body = await self._cached(name, lambda: DECLARATION + start + sign(), threads) + rest + b"\n"
         if gzipped:
-            return await self._cached((tag, "gzip"), partial(gzip.compress, body, 6, mtime=0), self._threads)
+            return await self._cached((tag, "gzip"), partial(gzip.compress, body, 6, mtime=0), threads)
         return body
 
     async def aggregate(self, terms: Terms, tag: str, entities: Sequence[Served]) -> Iterator[bytes]:
@@ -112,9 +115,13 @@ class Replies:
             self._cache.move_to_end(name)
         return self._cache.get(name)
 
-    async def _cached(self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore) -> bytes:
+    async def _cached(
+        self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore | None
+    ) -> bytes:
         if found := self._recall(name):
             return found
+        if threads is None:
+            return self._keep(name, make())
         if name not in self._making:
             self._making[name] = asyncio.create_task(self._make(name, make, threads))
         return await asyncio.shield(self._making[name])
@@ -122,9 +129,12 @@ class Replies:
     async def _make(self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore) -> bytes:
         try:
             async with threads:
-                made = self._cache[name] = await in_thread(make)
+                return self._keep(name, await in_thread(make))
         finally:
             del self._making[name]
+
+    def _keep(self, name: tuple[str, str], made: bytes) -> bytes:
+        self._cache[name] = made
         self._cached_bytes += len(made)
         while self._cached_bytes > _CACHE_BYTES:
             self._cached_bytes -= len(self._cache.popitem(last=False)[1])

@@ -4,8 +4,10 @@ import hashlib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from urllib.parse import quote
 
+from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
@@ -40,6 +42,11 @@ class SigningKey:
     certificate: str
     id: str
 
+    @cached_property
+    def _chain(self) -> list[x509.Certificate]:
+        """Given PEM, signxml would check and fold it again for each signature."""
+        return [x509.load_pem_x509_certificate(self.certificate.encode())]
+
     @classmethod
     def load(cls, key_pem: bytes, certificate_pem: bytes) -> "SigningKey":
         try:
@@ -73,7 +80,7 @@ class SigningKey:
         finally:
             digest.abandon()
         stand_in = etree.Element("signed", ID=element_id)
-        return serialise(signer.sign(stand_in, key=self.key, cert=self.certificate, reference_uri=element_id)[0])
+        return serialise(signer.sign(stand_in, key=self.key, cert=self._chain, reference_uri=element_id)[0])
 
 
 def make_signable(element: bytes) -> bytes:
