@@ -2,12 +2,21 @@ ARG BASE=python:3.12-slim-bookworm
 
 FROM ${BASE} AS build
 ARG PREFIX=/opt/saml-operator
+ARG PIP_CERT
 WORKDIR /src
 COPY requirements/runtime.txt requirements/
 RUN python3 -m venv "$PREFIX" && "$PREFIX/bin/pip" install --no-cache-dir --require-hashes -r requirements/runtime.txt
 COPY pyproject.toml README.md ./
 COPY operator operator
-RUN "$PREFIX/bin/pip" install --no-cache-dir --no-deps .
+RUN "$PREFIX/bin/pip" install --no-cache-dir --no-deps . && "$PREFIX/bin/pip" uninstall --yes setuptools pip
+# We call the API with plain JSON, so the client's generated classes go, but for the three that it imports by itself.
+# Of AWS, only S3 and the services that hand out credentials are called.
+RUN cd "$PREFIX"/lib/python3*/site-packages \
+    && find kubernetes/client/api kubernetes/client/models kubernetes/aio/client/api kubernetes/aio/client/models -type f \
+        ! -name __init__.py ! -name v1_object_meta.py ! -name v1_owner_reference.py ! -name v1_managed_fields_entry.py -delete \
+    && find botocore/data -mindepth 1 -maxdepth 1 -type d \
+        ! -name s3 ! -name sts ! -name sso ! -name sso-oidc ! -name signin -exec rm -r {} + \
+    && "$PREFIX/bin/python" -c 'import saml_operator.controller.operator'
 # On a read-only root nothing can be compiled later. Hash-based bytecode stays valid when a layer's times are rewritten.
 # javaobj/v3 is not used, and does not compile before Python 3.12.
 RUN "$PREFIX/bin/python" -m compileall -q -f -j 0 -x javaobj/v3 --invalidation-mode unchecked-hash "$PREFIX/lib"

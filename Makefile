@@ -1,8 +1,9 @@
 BIN := .venv/bin
 PYTEST_ARGS ?= -n 3 --dist loadgroup
 BENCH_ARGS ?=
+IMAGE ?= saml-operator:0.1.0
 
-.PHONY: demo cluster test lint format generate lock tools bench fuzz
+.PHONY: demo cluster test image image-test lint format generate lock tools bench fuzz
 
 demo: .venv/runtime.stamp ## Show the operator at work on a throw-away control plane
 	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
@@ -15,13 +16,23 @@ test: .venv/dev.stamp ## Set up all that the tests need, and run them
 	@hack/system-packages.sh
 	@hack/peer.sh pysaml2 pyff satosa >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 keycloak >/dev/null; fi
-	$(BIN)/pytest $(PYTEST_ARGS)
+	$(BIN)/pytest --ignore tests/image $(PYTEST_ARGS)
+
+image: ## Build $(IMAGE) with docker, podman or buildah. BASE names another base image
+	@hack/image.sh build $(IMAGE)
+
+image-test: .venv/dev.stamp ## Build the image, and run each command and source kind from it. Needs root
+	@hack/tools.sh >/dev/null
+	@hack/system-packages.sh
+	@BASE=$${BASE:-debootstrap} hack/image.sh build saml-operator:test
+	$(BIN)/pytest tests/image
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	"$$(hack/tools.sh actionlint)/actionlint" -shellcheck= -pyflakes=
 	PYTHONPATH=hack $(BIN)/python -m devtools.generate --check
 
 format: .venv/dev.stamp

@@ -4,7 +4,7 @@ set -euo pipefail
 packages=(
   xmlsec1 opensaml-schemas xmltooling-schemas shibboleth-sp-utils simplesamlphp php-cli php-xml php-mbstring php-curl
   postgresql mariadb-server redis-server groovy default-jdk-headless maven git openssh-server openssh-client
-  prometheus lua5.4 wrk time
+  prometheus lua5.4 wrk time buildah debootstrap
 )
 if ! command -v apt-get >/dev/null; then
   echo "Not Debian: tests that need one of these will skip: ${packages[*]}" >&2

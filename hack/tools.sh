@@ -30,6 +30,11 @@ find_go() {
 build() {
   local tool=$1 package version minor stamp=k8s.io/component-base/version
   case $tool in
+    actionlint)
+      # Not in go.mod, where its dependencies would move those of Kubernetes.
+      [ -n "$go" ] || find_go
+      GOTOOLCHAIN=local GOBIN=$folder "$go" install github.com/rhysd/actionlint/cmd/actionlint@v1.7.12 >&2
+      return ;;
     etcd) package=go.etcd.io/etcd/server/v3 ;;
     helm) package=helm.sh/helm/v4/cmd/helm ;;
     kube-apiserver | kube-controller-manager | kubectl) package=k8s.io/kubernetes/cmd/$tool ;;

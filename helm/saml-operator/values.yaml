@@ -1,5 +1,5 @@
 image:
-  # No image is published: build and push your own (docs/install.md).
+  # In a checkout this names no published image: build and push your own (docs/install.md).
   repository: saml-operator
   # Default: the chart's appVersion.
   tag: ""

@@ -1,17 +1,21 @@
 """There is no kubelet, so the rendered containers' own arguments are run here under their ServiceAccounts' tokens."""
 
-import base64
 import json
+import os
+import subprocess
+from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 import yaml
 
-from devtools.control_plane import ROOT, ControlPlane, free_port, wait_for
+from devtools.control_plane import ROOT, ControlPlane, tool, wait_for
+from tests.support.charts import CHART, EXAMPLES, Pod, install, quietly, token_of
 from tests.support.cluster import Sandbox
 from tests.support.resolving import secret
 from tests.support.saml import SP, entity, file_of, keys, registration, sha1, sign, tags, verify, xmlsec_accepts
+from tests.support.tools import run
 
-CHART, EXAMPLES = str(ROOT / "helm" / "saml-operator"), ROOT / "manifests" / "examples"
 RESTRICTED = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
 LOOKUP = f"/entities/{{sha1}}{sha1(SP)}"
 
@@ -26,52 +30,10 @@ def box(tmp_path):
         sandbox.close()
 
 
-def quietly(box, *command, stdin=None):
-    done = box.plane.command(*map(str, command), stdin=stdin)
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout
-
-
-def install(box, values):
-    quietly(
-        box, "helm", "upgrade", "--install", "saml-operator", CHART, "-n", box.home, "-f", "-", stdin=json.dumps(values)
-    )
-
-
-def token_of(box, namespace, account):
-    return box.plane.kubectl("-n", namespace, "create", "token", account).strip()
-
-
 def start_pod(box, namespace, deployment, containers="containers"):
-    pod = json.loads(box.plane.kubectl("-n", namespace, "get", "deployment", deployment, "-o", "json"))["spec"][
-        "template"
-    ]["spec"]
-    (container,) = pod[containers]
-    probe = (container.get("readinessProbe") or container["startupProbe"])["httpGet"]
-    declared = {port["name"]: port["containerPort"] for port in container.get("ports", ())}
-    ports = {number: free_port() for number in (8080, 9090)}
-    moved = {f"=:{number}": f"=127.0.0.1:{port}" for number, port in ports.items()}
-    for mount in container["volumeMounts"] if "volumes" in pod else ():
-        volume = next(volume for volume in pod["volumes"] if volume["name"] == mount["name"])
-        moved[mount["mountPath"]] = str(folder := box.folder / deployment / mount["name"])
-        folder.mkdir(parents=True, exist_ok=True)
-        for kind, name in (
-            ("ConfigMap", volume.get("configMap", {}).get("name")),
-            ("Secret", volume.get("secret", {}).get("secretName")),
-        ):
-            for key, value in box.get(kind, name, namespace)["data"].items() if name else ():
-                (folder / key).write_bytes(base64.b64decode(value) if kind == "Secret" else value.encode())
-    arguments = container["args"]
-    for old, new in moved.items():
-        arguments = [argument.replace(old, new) for argument in arguments]
-    kubeconfig = box.plane.write_kubeconfig(
-        box.folder / f"{deployment}.kubeconfig", token_of(box, namespace, pod["serviceAccountName"])
-    )
-    environment = {variable["name"]: variable["value"] for variable in container.get("env", ())}
-    process = box.spawn(arguments, ports[declared.get(probe["port"], probe["port"])], kubeconfig, environment)
-    wait_for(lambda: process.probe(probe["path"]) == 200, f"{deployment}'s probe")
-    process.mdq = f"http://127.0.0.1:{ports[8080]}"
-    return process
+    pod = Pod(box, namespace, deployment, containers)
+    kubeconfig = box.plane.write_kubeconfig(box.folder / f"{deployment}.kubeconfig", pod.token)
+    return pod.when_ready(box.spawn(pod.arguments(pod.mounts), pod.probe_port, kubeconfig, pod.environment))
 
 
 @pytest.mark.parametrize("scope", ["cluster", "namespaced"])
@@ -256,3 +218,17 @@ def test_values(plane):
         (ROOT / "helm/saml-operator/files/alerts.yaml").read_text()
     )
     assert "resource-policy" not in render("crds.keep=false").stdout
+
+
+def test_what_a_release_publishes_installs(box, tmp_path):
+    environment = os.environ | {"PATH": f"{Path(tool('helm')).parent}:{os.environ['PATH']}"}
+    package, release = ROOT / "hack" / "package.sh", version("saml-operator")
+    assert (
+        subprocess.run([package, "9.9.9", "ours/saml", tmp_path], env=environment, capture_output=True).returncode == 1
+    )
+    run(package, release, "ours/saml", tmp_path, env=environment)
+    quietly(box, "kubectl", "apply", "-f", tmp_path / "install.yaml")
+    assert Pod(box, "saml-operator", "saml-operator-run").container["image"] == f"ours/saml:{release}"
+    start_pod(box, "saml-operator", "saml-operator-run")
+    box.declare(entity())
+    box.reaches("Published")

@@ -1,6 +1,4 @@
 import os
-import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -32,35 +30,6 @@ def test_an_install_outside_the_checkout_resolves_and_runs(box, tmp_path, form):
             box.reaches("Published")
         finally:
             operator.terminate()
-
-
-def test_the_dockerfiles_install_steps(tmp_path):
-    """Runs the build stage's own COPY and RUN lines, with no engine."""
-    _, build, final = re.split(r"(?m)^FROM .*$", (ROOT / "Dockerfile").read_text())
-    prefix, source = tmp_path / "prefix", tmp_path / "src"
-    environment = os.environ | {"PREFIX": str(prefix), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    for instruction, rest in re.findall(r"(?m)^(COPY|RUN) (.*)$", build):
-        if instruction == "RUN":
-            run("sh", "-c", rest, cwd=source, env=environment)
-            continue
-        *names, target = rest.split()
-        (source / target).mkdir(parents=True, exist_ok=True)
-        for name in names:
-            assert f"!{name}\n" in (ROOT / ".dockerignore").read_text()
-            if (ROOT / name).is_dir():
-                shutil.copytree(
-                    ROOT / name, source / target, dirs_exist_ok=True, ignore=shutil.ignore_patterns("__pycache__")
-                )
-            else:
-                shutil.copy(ROOT / name, source / target)
-    shutil.rmtree(source)
-    assert "Published" in run(prefix / "bin" / "saml-operator", "resolve", EXAMPLE)
-    imports = "import boto3, pg8000, pymysql, pymongo, redis, javaobj, lz4, saml_operator.controller.operator"
-    loaded = subprocess.run(
-        [prefix / "bin" / "python", "-B", "-v", "-c", imports], capture_output=True, text=True, check=True
-    ).stderr
-    assert re.findall(rf"code object from {prefix}\S+\.py$", loaded, re.MULTILINE) == []
-    assert re.search(r"(?m)^USER [1-9]\d*", final)
 
 
 def test_the_pull_request_check():

@@ -1,0 +1,25 @@
+name: CI
+on:
+  push:
+    branches: [main]
+  pull_request:
+  workflow_call:
+permissions:
+  contents: read
+jobs:
+  test:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 90
+    container:
+      # The real peers are Debian 12's packages. Building and running the image needs mount namespaces.
+      image: debian:bookworm
+      options: --privileged --init
+    steps:
+      - run: apt-get update && apt-get install -y --no-install-recommends ca-certificates git make python3-pip python3-venv zstd
+      - uses: actions/checkout@v5
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
+      - uses: actions/cache@v4
+        with:
+          path: ~/.cache/saml-operator-tools
+          key: tools-${{ hashFiles('hack/tools/go.sum', 'hack/idps/**', 'requirements/*.txt') }}
+      - run: bash .ci/run

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# hack/package.sh VERSION IMAGE-REPOSITORY FOLDER
+# Writes the packaged chart and install.yaml, both naming that image. Needs helm on PATH.
+set -euo pipefail
+version=$1 repository=$2 out=$3
+root=$(cd "$(dirname "$0")/.." && pwd)
+if ! grep -qxF "version = \"$version\"" "$root/pyproject.toml"; then
+  echo "pyproject.toml does not say version $version." >&2
+  exit 1
+fi
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+cp -RL "$root/helm/saml-operator" "$copy"
+sed -i "s|^  repository: saml-operator$|  repository: $repository|" "$copy/saml-operator/values.yaml"
+helm package "$copy/saml-operator" --version "$version" --app-version "$version" --destination "$out" >/dev/null
+{
+  printf 'apiVersion: v1\nkind: Namespace\nmetadata:\n  name: saml-operator\n'
+  helm template saml-operator "$out/saml-operator-$version.tgz" --namespace saml-operator --kube-version 1.29.0
+} >"$out/install.yaml"
