@@ -1,5 +1,6 @@
 """One SamlServiceProvider, read from its JSON."""
 
+import sys
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ class Key(NamedTuple):
 
     @classmethod
     def of(cls, body: Json) -> "Key":
-        return cls(body["metadata"].get("namespace", ""), body["metadata"]["name"])
+        return cls(sys.intern(body["metadata"].get("namespace", "")), sys.intern(body["metadata"]["name"]))
 
 
 def annotations_fingerprint(metadata: Json) -> str:

@@ -14,6 +14,7 @@ Instant = Annotated[
     WithJsonSchema({"type": "string", "format": "date-time"}),
 ]
 RefreshPolicy = Literal["CacheDuration", "Registration", "Default"]
+_UNREAD_FIELDS_SET: set[str] = set()
 
 
 class StatusModel(Model):
@@ -21,8 +22,8 @@ class StatusModel(Model):
     model_config = ConfigDict(extra="ignore", validate_by_name=True, strict=False)
 
     def model_post_init(self, _: object, /) -> None:
-        # Nothing reads it, and it is a fifth of what the operator holds for a registration.
-        self.model_fields_set.clear()
+        # Nothing reads it, and one for each object would be a fifth of what the operator holds for a registration.
+        object.__setattr__(self, "__pydantic_fields_set__", _UNREAD_FIELDS_SET)
 
 
 class Condition(StatusModel):

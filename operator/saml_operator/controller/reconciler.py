@@ -169,6 +169,9 @@ class Reconciler:
                 await self.situations.confirm_alive(registration)
             raise
         state.take_status(status, version)
+        if not state.is_deleted:
+            # Or it would keep the earlier status alive.
+            self.config_maps.follow(state.registration)
 
     def _finish(self, round: Round, draft: Draft, publication: Publication, status: Status) -> None:
         """Until here the fetch's answers are kept, so that trouble with the API server costs the source nothing."""

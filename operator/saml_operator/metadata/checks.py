@@ -56,12 +56,22 @@ def inspect(body: bytes, now: float) -> Inspection:
 
 
 def _has_plain_form(body: bytes, certificates: int) -> bool:
-    role = _PLAIN_ROLE.search(body)
+    role = _search(_PLAIN_ROLE, b"SPSSODescriptor ", body)
     if role is None or body.count(b"SPSSODescriptor") != 2 or body.count(b"KeyDescriptor") != 2 * certificates:
         return False
     if b'AuthnRequestsSigned="' in role[0].replace(b'AuthnRequestsSigned="false"', b""):
         return False
-    return _POST_CONSUMER.search(body, role.end()) is not None and _ODD_LOCATION.search(body) is None
+    has_post = _search(_POST_CONSUMER, b"AssertionConsumerService ", body, role.end()) is not None
+    return has_post and _search(_ODD_LOCATION, b'Location="', body) is None
+
+
+def _search(pattern: re.Pattern[bytes], beginning: bytes, body: bytes, start: int = 0) -> re.Match[bytes] | None:
+    """`find` skips ahead several times as fast as a regular expression does."""
+    while (start := body.find(beginning, start)) >= 0:
+        if found := pattern.match(body, start):
+            return found
+        start += 1
+    return None
 
 
 def problems_in(entity: Element, now: float) -> Iterator[Problem]:

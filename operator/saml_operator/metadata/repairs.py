@@ -53,7 +53,7 @@ def is_one_plain_certificate(text: str) -> bool:
         header = binascii.a2b_base64(head)
     except ValueError:
         return False
-    characters = len(text) - text.count("\n") - text.count(" ") - text.count("\t")
+    characters = len(text) - sum([text.count(space) for space in "\n \t" if space in text])
     return header[4:5] == b"\x30" and characters == (int.from_bytes(header[2:4]) + 6) // 3 * 4
 
 
