@@ -1,18 +1,19 @@
 """From one `kubectl apply` to a login on a real Keycloak."""
 
 import json
+import os
 
 import httpx
 import pytest
 from lxml import etree
 
-from devtools.control_plane import wait_for
+from devtools.control_plane import ROOT, wait_for
 from saml_operator.api.identity_provider import KNOWN_URIS
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT
-from tests.support.idps import eventually
+from tests.support.idps import eventually, installed
 from tests.support.keycloak import CLIENT_SECRET, USER, Realm, keycloak
 from tests.support.saml import DS, MAIL, MD, SP, after, condition, entity, group, keys, role, sp
-from tests.support.tools import CORPUS, needs_corpus
+from tests.support.tools import CORPUS, needs_corpus, run
 from tests.support.web import hang
 
 pytestmark = [pytest.mark.xdist_group("keycloak"), pytest.mark.timeout(600)]
@@ -320,3 +321,17 @@ def test_assertions_go_to_the_old_acs_until_the_new_one_is_approved(box, realm, 
     box.reaches("Published")
     in_step(box)
     assert attempt(names_acs=False)["acs"] == moved
+
+
+def test_the_documented_service_account_is_enough(box, realm, tmp_path):
+    realm.call("DELETE", f"/clients/{realm.client('saml-operator')['id']}")
+    recipe = (ROOT / "docs" / "keycloak.md").read_text().partition("```sh\n")[2].partition("kubectl")[0]
+    script = f"""kcadm() {{ {installed("keycloak")}/bin/kcadm.sh "$@" --config {tmp_path}/kcadm.json; }}
+        kcadm config credentials --server {realm.url} --realm master --user admin --password admin
+        {recipe.replace("kcadm.sh", "kcadm").replace("staff", realm.name)}"""
+    run("bash", "-ec", script, env=os.environ | {"SECRET": CLIENT_SECRET})
+    box.operator()
+    realm.govern(box)
+    box.declare(entity())
+    in_step(box)
+    assert realm.client(SP)["enabled"]
