@@ -38,6 +38,10 @@ class Validator:
     last_modified: bytes | None
     sha256: bytes
 
+    def __hash__(self) -> int:
+        """The other two are replaced when a server gives the same bytes new ones."""
+        return hash(self.sha256)
+
 
 @dataclass(frozen=True)
 class Download:
