@@ -9,6 +9,7 @@ import click
 import pytest
 import yaml
 
+from devtools.control_plane import ROOT
 from saml_operator.cli.main import main
 from tests.support.resolving import LOOPBACK, cli
 from tests.support.saml import SP, entity, file_of, group, registration, sp
@@ -106,3 +107,9 @@ def test_progress_shows_only_on_a_terminal(origin):
 def test_run_with_no_cluster_says_so():
     done = subprocess.run([sys.executable, "-m", "saml_operator", "run"], capture_output=True, text=True, check=False)
     assert (done.returncode, "KUBECONFIG" in done.stderr, "Traceback" in done.stderr) == (1, True, False)
+
+
+def test_the_table_says_why_an_application_gets_no_config_map():
+    example = (ROOT / "manifests" / "examples" / "login.yaml").read_text()
+    assert "ReferenceNotFound" not in cli("resolve", "-", stdin=example).stdout
+    assert "ReferenceNotFound" in cli("resolve", "-", stdin=example + "  target: {identityProvider: true}\n").stdout

@@ -175,6 +175,8 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
     for key, status in statuses.items():
         if status.login:
             click.echo(f"{key}: {_describe(status.login)}")
+        if (result := status.identity_provider_config_map) and result.message:
+            click.echo(printable(f"{key}: {result.reason}: {result.message}"))
         for pending in status.pending or ():
             click.echo(
                 printable(
