@@ -35,6 +35,15 @@ def box(plane, tmp_path):
 
 
 @pytest.fixture
+def empty_cluster(tmp_path):
+    """A `box` on a control plane of its own, without the CRDs."""
+    with ControlPlane(tmp_path).running(with_crd=False) as plane:
+        sandbox = Sandbox(plane, tmp_path)
+        yield sandbox
+        sandbox.close()
+
+
+@pytest.fixture
 def proxy(plane, tmp_path):
     running = ApiProxy(plane, tmp_path)
     yield running

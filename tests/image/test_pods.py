@@ -6,22 +6,14 @@ from urllib.parse import urlsplit
 import psutil
 import pytest
 
-from devtools.control_plane import ControlPlane, wait_for
+from devtools.control_plane import wait_for
 from tests.support.charts import EXAMPLES, Pod, install, quietly
-from tests.support.cluster import Process, Sandbox
+from tests.support.cluster import Process
 from tests.support.resolving import secret
 from tests.support.saml import SP, entity, file_of, keys, sha1, sign, verify, xmlsec_accepts
 from tests.support.tools import run
 
 TOKEN_FOLDER = "/var/run/secrets/kubernetes.io/serviceaccount"
-
-
-@pytest.fixture
-def box(tmp_path):
-    with ControlPlane(tmp_path).running(with_crd=False) as plane:
-        sandbox = Sandbox(plane, tmp_path)
-        yield sandbox
-        sandbox.close()
 
 
 def start_pod(image, box, namespace, deployment, containers="containers"):
@@ -39,7 +31,8 @@ def start_pod(image, box, namespace, deployment, containers="containers"):
     return pod.when_ready(box.processes[-1])
 
 
-def test_run_serve_and_sync(image, box, origin, tmp_path):
+def test_run_serve_and_sync(image, empty_cluster, origin, tmp_path):
+    box = empty_cluster
     box.create(secret("signing", **{"tls.key": keys("mdq").key, "tls.crt": keys("mdq").certificate}), box.home)
     policy = {"allowNetworks": ["127.0.0.1/32"], "trustedSigners": [keys().certificate]}
     install(box, {"policy": policy, "serve": {"signing": {"secretName": "signing"}}})

@@ -49,9 +49,8 @@ def from_the_image(image, monkeypatch, tmp_path_factory):
         out = words[words.index("--out") + 1]
         mounts = {word: word for word in words if word.startswith("/") and Path(word).is_dir()}
         mounts["/scratch"] = tmp_path_factory.mktemp("scratch")
-        for folder in mounts.values():
-            if str(folder) == out or folder == mounts["/scratch"]:
-                Path(folder).chmod(0o777)
+        for folder in (Path(out), mounts["/scratch"]):
+            folder.chmod(0o777)
         environment = {
             name: value for name, value in os.environ.items() if name.startswith("AWS_") and "CA" not in name
         }

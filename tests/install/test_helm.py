@@ -9,9 +9,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from devtools.control_plane import ROOT, ControlPlane, tool, wait_for
+from devtools.control_plane import ROOT, tool, wait_for
 from tests.support.charts import CHART, EXAMPLES, Pod, install, quietly, token_of
-from tests.support.cluster import Sandbox
 from tests.support.resolving import secret
 from tests.support.saml import SP, entity, file_of, keys, registration, sha1, sign, tags, verify, xmlsec_accepts
 from tests.support.tools import run
@@ -21,13 +20,9 @@ LOOKUP = f"/entities/{{sha1}}{sha1(SP)}"
 
 
 @pytest.fixture
-def box(tmp_path):
-    """On a control plane of its own, without the CRD."""
-    with ControlPlane(tmp_path).running(with_crd=False) as plane:
-        sandbox = Sandbox(plane, tmp_path)
-        sandbox.patch("Namespace", sandbox.home, {"metadata": {"labels": RESTRICTED}})
-        yield sandbox
-        sandbox.close()
+def box(empty_cluster):
+    empty_cluster.patch("Namespace", empty_cluster.home, {"metadata": {"labels": RESTRICTED}})
+    return empty_cluster
 
 
 def start_pod(box, namespace, deployment, containers="containers"):

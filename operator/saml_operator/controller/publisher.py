@@ -82,12 +82,12 @@ class Publication:
             await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
         # What could not be rewritten is no longer vouched for if a revoked key signed any of it.
         standing = [
-            each
-            for each in self._written.values()
-            if draft.revoked_keys.isdisjoint(origin.signer for origin in origins_of(each[0]))
+            (entry, summary)
+            for entry, summary in self._written.values()
+            if draft.revoked_keys.isdisjoint(origin.signer for origin in origins_of(entry))
         ]
         standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
-        entries, summaries = [each[0] for each in standing], [each[1] for each in standing]
+        entries, summaries = [entry for entry, _ in standing], [summary for _, summary in standing]
         is_tainted = bool(self._hidden) or any(
             self._found[name].has_extras for name in self._found.keys() - self._rewritten
         )
