@@ -1,7 +1,9 @@
+import re
+
 import pytest
 
 from devtools.control_plane import wait_for
-from tests.support.saml import MAIL, SP, condition, entity, keys, role, sp, tags
+from tests.support.saml import MAIL, SP, after, condition, entity, group, keys, role, sp, tags
 
 ONLY_DISPLAY_NAME = [{"name": "mail"}, {"name": "displayName", "selfService": True}]
 
@@ -31,8 +33,41 @@ def test_a_grant_is_taken_back_with_no_download_and_only_what_it_changes_is_writ
     assert (MAIL in str(box.data()), "releaseAllValues" in str(box.data())) == (False, False)
     box.realm(attributes=attributes)
     box.reaches("Ready", kind="LoginReady")
+    box.settle()
     assert (box.data(), origin.seen) == (before, [])
     assert not [call for call in proxy.calls if call.method != "GET" and "/other" in call.path]
+
+
+def test_after_a_restart_an_approval_grants_an_attribute_with_no_download(box, origin):
+    box.realm(attributes=ONLY_DISPLAY_NAME)
+    operator = box.operator()
+    box.declare(origin.source(entity()), login={"attributes": ["mail"]})
+    digest = box.reaches("AttributeNotGranted", kind="LoginReady")["pending"][0]["digest"]
+    operator.stop()
+    origin.seen.clear()
+    box.operator()
+    box.realm(approvals=[{"entityID": SP, "digest": digest}])
+    assert "pending" not in box.reaches("Ready", kind="LoginReady")
+    box.settle()
+    assert (MAIL in str(box.data()), origin.seen) == (True, [])
+
+
+def test_after_a_restart_a_feed_is_downloaded_only_for_an_entity_that_the_realm_may_now_let_in(box, origin):
+    expired = entity(sp(1), validUntil=after(-60))
+    box.realm()
+    operator = box.operator()
+    box.declare(origin.source(group(entity(sp(0)), expired, entity(sp(2)))), entityIDPattern=".+")
+    assert box.reaches("Published")["skippedCount"] == 1
+    operator.stop()
+    origin.seen.clear()
+    box.operator()
+    box.realm(reservedEntityIDs=re.escape(sp(2)))
+    box.until(lambda status: status["entityCount"] == 1)
+    box.settle()
+    assert origin.seen == []
+    box.realm(reservedEntityIDs=None)
+    box.until(lambda status: status["entityCount"] == 2)
+    assert len(origin.seen) == 1
 
 
 def test_what_is_published_stays_when_the_realm_goes_or_the_login_cannot_be_enforced(box, origin):

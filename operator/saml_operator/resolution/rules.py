@@ -1,5 +1,6 @@
 """Tells when the steps would treat a published copy differently, whatever its sources say."""
 
+from saml_operator.api.failure import Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.model import fingerprint
 from saml_operator.api.patterns import full_matcher
@@ -49,7 +50,7 @@ def _concerning(registration: Registration, idp: IdentityProviderSpec, is_truste
 def needs_sources(registration: Registration, realm: Realm | None, is_trusted: bool) -> bool:
     """Whether new rules may call for something that the published copy does not hold."""
     status, old = registration.status, registration.status.login
-    if not status.holds("Refreshed") or status.skipped_count or status.pending_count:
+    if _has_left_something_out(status):
         return True
     if old is None or (realm and realm.spec is None):
         return False
@@ -57,3 +58,16 @@ def needs_sources(registration: Registration, realm: Realm | None, is_trusted: b
     new = grant_login(realm.spec, registration.spec.login, is_trusted).login if realm and realm.spec else GrantedLogin()
     fields = ("sign", "attributes", "name_id") if is_trusted or realm is None else ("sign",)
     return any(getattr(old, name) is not None and getattr(new, name) is None for name in fields)
+
+
+def _has_left_something_out(status: Status) -> bool:
+    """Only what a rule can let in counts: not an expired entity, nor an attribute that is asked for."""
+    skipped = status.skipped or []
+    return (
+        # A held change, or a document under a key that is no longer trusted.
+        not status.holds("Refreshed")
+        or any(skip.reason == Reason.ENTITY_NOT_ALLOWED for skip in skipped)
+        or (status.skipped_count or 0) > len(skipped)
+        # An approval names the vendor's own words, and their digest is not on record.
+        or bool(status.pending_count and not status.entity_digest)
+    )
