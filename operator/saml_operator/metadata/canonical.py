@@ -10,8 +10,8 @@ from lxml import etree
 from saml_operator.metadata.xml import Element, new_parser, parse, serialise
 
 _XML_ATTRIBUTE = "{http://www.w3.org/XML/1998/namespace}"
-_BATCH_BYTES = 96 * 1024
-_BATCHES_IN_FLIGHT = 16
+_BATCH_BYTES = 448 * 1024
+_BATCHES_IN_FLIGHT = 2
 _CUT = b"<?cut?>"
 
 

@@ -13,11 +13,11 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from lxml import etree
 from signxml.algorithms import CanonicalizationMethod, DigestAlgorithm, SignatureMethod
-from signxml.signer import XMLSigner
+from signxml.signer import SignatureReference, XMLSigner
 
 from saml_operator.metadata.canonical import Canonicalisation, StreamingDigest
 from saml_operator.metadata.certificates import der_blocks, public_key_of, to_pem
-from saml_operator.metadata.xml import serialise
+from saml_operator.metadata.xml import DS, Element, serialise
 
 _MIN_RSA_BITS = 2048
 _START_TAG = re.compile(rb"<[^>]* xmlns[^>]*>")
@@ -31,6 +31,13 @@ class _DigestSigner(XMLSigner):
     """Has signxml build and sign the Signature for a digest that was computed as the document streamed by."""
 
     digest = b""
+
+    def _unpack(
+        self, data: Element, references: list[SignatureReference]
+    ) -> tuple[Element, Element, list[Element], list[SignatureReference]]:
+        """signxml would copy the stand-in three times and search it, which takes a third as long as RSA does."""
+        signature = etree.Element(f"{{{DS}}}Signature", nsmap={"ds": DS})
+        return signature, signature, [data], references
 
     def _get_digest(self, data: bytes, algorithm: DigestAlgorithm) -> bytes:
         return self.digest
@@ -79,8 +86,8 @@ class SigningKey:
             signer.digest = digest.finish()
         finally:
             digest.abandon()
-        stand_in = etree.Element("signed", ID=element_id)
-        return serialise(signer.sign(stand_in, key=self.key, cert=self._chain, reference_uri=element_id)[0])
+        stand_in = etree.Element("signed")
+        return serialise(signer.sign(stand_in, key=self.key, cert=self._chain, reference_uri=f"#{element_id}"))
 
 
 def make_signable(element: bytes) -> bytes:
