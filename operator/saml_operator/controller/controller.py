@@ -25,7 +25,7 @@ from saml_operator.controller.realm_keeper import RealmKeeper
 from saml_operator.controller.realms import Realms
 from saml_operator.controller.reconciler import Reconciler
 from saml_operator.controller.situations import Situations
-from saml_operator.controller.state import Deleted, State
+from saml_operator.controller.state import Deleted, State, read_registration
 from saml_operator.controller.succession import Succession
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, path_of, version_of
 from saml_operator.kube.namespaces import Namespaces
@@ -109,13 +109,13 @@ class Controller(Observer):
             return
         if other:
             self.remove(other)
-        self.states[key] = State(Registration.from_json(body), version_of(body))
+        self.states[key] = State(read_registration(body), version_of(body))
         self._census.on_delivered(key, version_of(body))
         self._index(self.states[key])
 
     def update(self, state: State, body: Json) -> None:
         self._unindex(state)
-        state.registration = replace(Registration.from_json(body), status=state.registration.status)
+        state.registration = replace(read_registration(body), status=state.registration.status)
         self._index(state)
 
     def take_status(self, state: State, body: Json) -> None:

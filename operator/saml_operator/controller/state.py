@@ -4,13 +4,26 @@ import asyncio
 import time
 from dataclasses import dataclass, field, replace
 
+from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
+from saml_operator.api.spec import Filter, Target
 from saml_operator.api.status import Observed, Status
 from saml_operator.resolution.cache import PATIENCE_SECONDS
 from saml_operator.resolution.feed import Feed
 from saml_operator.resolution.fetch import SourceResult
 from saml_operator.resolution.selection import Candidate
 from saml_operator.resolution.signers import Signers
+
+_DEFAULTS = {"filter": Filter(), "target": Target()}
+
+
+def read_registration(body: Json) -> Registration:
+    """Most have these defaults, and share them: thousands of copies take megabytes. Nothing here changes a spec."""
+    registration = Registration.from_json(body)
+    for name, default in _DEFAULTS.items():
+        if getattr(registration.spec, name) == default:
+            setattr(registration.spec, name, default)
+    return registration
 
 
 @dataclass(slots=True)
