@@ -27,7 +27,7 @@ def wait_until_it_answers(url):
         with contextlib.suppress(httpx.TransportError):
             return httpx.get(url, trust_env=False, timeout=60).is_success
 
-    wait_for(answers, url, 240, 0.5)
+    wait_for(answers, url, 360, 0.5)
 
 
 @contextlib.contextmanager
