@@ -33,7 +33,7 @@ def server(command, port, env=None, **options):
         )
         try:
             # CAS and Keycloak take minutes to start on a busy machine. One that fails ends the wait by exiting.
-        wait_for(lambda: process.poll() is not None or is_listening(port), command[0], 480, 0.1)
+            wait_for(lambda: process.poll() is not None or is_listening(port), command[0], 480, 0.1)
             assert process.poll() is None, os.pread(log.fileno(), 9000, 0).decode()
             yield process
         finally:
