@@ -22,11 +22,12 @@ def test_shibboleth(box, look_up, signing, tmp_path):
 
     def finds(provider, entity_id=SP):
         command, environment = mdquery(tmp_path, provider, entity_id)
-        return ACS in subprocess.run(command, env=environment, capture_output=True, text=True, check=False).stdout
+        return ACS in run(*command, env=environment)
 
     def over_mdq(signer):
         check = f'<MetadataFilter type="Signature" certificate="{keys(signer).write(tmp_path, signer)[1]}"/>'
-        place = f'baseUrl="{server.url}/" cacheDirectory="{tmp_path}/{signer}"'
+        # A cache that loads in the background can outlive mdquery's provider, and then logs garbage.
+        place = f'baseUrl="{server.url}/" cacheDirectory="{tmp_path}/{signer}" backgroundInitialize="false"'
         return f'<MetadataProvider type="MDQ" ignoreTransport="true" {place}>{check}</MetadataProvider>'
 
     assert [finds(over_mdq("mdq")), finds(over_mdq("mdq"), sp(1)), finds(over_mdq("other"))] == [True, False, False]
