@@ -12,7 +12,7 @@ import kopf, sys
 def log_in(**arguments):
     return kopf.login_with_kubeconfig(**arguments)
 @kopf.on.event("saml-operator.io", "v1", "samlserviceproviders")
-def seen(type, name, **_):
+async def seen(type, name, **_):  # A plain function would run in threads, whose lines get mixed.
     print(type, name, flush=True)
 kopf.run(standalone=True, namespaces=[sys.argv[1]])
 """

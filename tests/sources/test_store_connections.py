@@ -18,7 +18,7 @@ from saml_operator.sources.stores.mongodb import explain_configuration
 from saml_operator.sources.stores.redis_values import decode_value
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import entity, keys
-from tests.support.servers import UNPRIVILEGED, open_folder, server
+from tests.support.servers import UNPRIVILEGED, install_mariadb, open_folder, server
 from tests.support.tools import need, run
 from tests.support.web import Origin
 
@@ -80,12 +80,8 @@ def test_postgresql(folder, monkeypatch):
 
 def test_mariadb(folder):
     port, options = free_port(), ("useSSL=TRUE", "verifyServerCertificate=true", "tls=true", "ssl-mode=VERIFY_IDENTITY")
-    url, common = (
-        f"jdbc:mysql://root@127.0.0.1:{port}/cas?useUnicode=true&",
-        ["--no-defaults", f"--datadir={folder}/data", "--innodb-log-file-size=4M"],
-    )
-    run(need("mariadb-install-db"), *common, "--auth-root-authentication-method=normal", **UNPRIVILEGED)
-    command = [need("mariadbd"), *common, f"--port={port}", "--bind-address=127.0.0.1", f"--socket={folder}/socket"]
+    url = f"jdbc:mysql://root@127.0.0.1:{port}/cas?useUnicode=true&"
+    command = install_mariadb(folder, port)
     with (
         server(command, port, **UNPRIVILEGED),
         pymysql.connect(host="127.0.0.1", port=port, user="root", autocommit=True) as database,

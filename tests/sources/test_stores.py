@@ -21,7 +21,7 @@ from saml_operator.api.registration import Registration
 from tests.support.fetching import fetcher_in
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import entity, file_of, keys, registration, sign, sp
-from tests.support.servers import UNPRIVILEGED, open_folder, server
+from tests.support.servers import UNPRIVILEGED, install_mariadb, open_folder, server
 from tests.support.tools import need, run
 from tests.support.web import Origin
 
@@ -114,9 +114,7 @@ def test_postgresql(rows):
 def test_mariadb(rows):
     port = free_port()
     with open_folder() as folder:
-        common = ["--no-defaults", f"--datadir={folder}/data", "--innodb-log-file-size=4M"]
-        run(need("mariadb-install-db"), *common, "--auth-root-authentication-method=normal", **UNPRIVILEGED)
-        command = [need("mariadbd"), *common, f"--port={port}", "--bind-address=127.0.0.1", f"--socket={folder}/socket"]
+        command = install_mariadb(folder, port)
         with (
             server(command, port, **UNPRIVILEGED),
             pymysql.connect(host="127.0.0.1", port=port, user="root", autocommit=True) as database,

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from devtools.control_plane import own_environment, wait_for
+from tests.support.tools import need, run
 
 # PostgreSQL and MariaDB refuse to run as root.
 UNPRIVILEGED = {"user": "nobody", "cwd": "/"} if os.geteuid() == 0 else {}
@@ -43,6 +44,14 @@ def server(command, port, env=None, **options):
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+
+
+def install_mariadb(folder, port):
+    """Makes an empty server in `folder`, and returns the command that starts it."""
+    # A server that starts deletes all temporary tables in its tmpdir, another server's too.
+    common = ["--no-defaults", f"--datadir={folder}/data", f"--tmpdir={folder}", "--innodb-log-file-size=4M"]
+    run(need("mariadb-install-db"), *common, "--auth-root-authentication-method=normal", **UNPRIVILEGED)
+    return [need("mariadbd"), *common, f"--port={port}", "--bind-address=127.0.0.1", f"--socket={folder}/socket"]
 
 
 @contextlib.contextmanager
