@@ -5,17 +5,19 @@ IMAGE ?= saml-operator:0.1.0
 
 .PHONY: demo cluster test image image-test lint format generate lock tools bench fuzz
 
-demo: .venv/runtime.stamp ## Show the operator at work on a throw-away control plane
+demo: .venv/runtime.stamp ## From kubectl apply to a login, on a throw-away control plane. KEEP=1 leaves it running
 	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
 
 cluster: .venv/runtime.stamp ## Keep a control plane with the CRD up until Ctrl-C
 	@PYTHONPATH=hack $(BIN)/python -m devtools.control_plane
 
 test: .venv/dev.stamp ## Set up all that the tests need, and run them
-	@hack/tools.sh >/dev/null
+	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl helm mongod valkey-server weed >/dev/null
 	@hack/system-packages.sh
-	@hack/peer.sh pysaml2 pyff satosa >/dev/null
-	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 keycloak >/dev/null; fi
+	@hack/peer.sh pysaml2 pyff satosa python3-saml >/dev/null
+	@if command -v npm >/dev/null; then hack/peer.sh node-saml >/dev/null; fi
+	@hack/idp.sh keycloak >/dev/null
+	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
 	$(BIN)/pytest --ignore tests/image $(PYTEST_ARGS)
 
 image: ## Build $(IMAGE) with docker, podman or buildah. BASE names another base image
@@ -45,9 +47,9 @@ generate: .venv/runtime.stamp ## Rewrite the CRD, the chart's schema, the kustom
 lock: ## Resolve pyproject.toml into requirements/, with hashes and no index address
 	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --all-extras pyproject.toml -o requirements/runtime.txt
 	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --group dev -c requirements/runtime.txt -o requirements/dev.txt
-	for peer in pyff pysaml2 satosa; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
+	for peer in pyff pysaml2 python3-saml satosa; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
 
-tools: ## Build the control plane's tools and print their folder
+tools: ## Install the control plane's tools and print their folder
 	@hack/tools.sh
 
 bench: .venv/dev.stamp ## Measure beside the peers, and print the tables of docs/performance.md
@@ -63,6 +65,7 @@ $(BIN)/python:
 
 # Without compiled bytecode the kubernetes client takes twice the memory to start.
 .venv/runtime.stamp: requirements/runtime.txt pyproject.toml | $(BIN)/python
+	@echo "Installing the operator into .venv, once."
 	hack/uv.sh pip install -q --python $(BIN)/python --compile-bytecode -r requirements/runtime.txt
 	hack/uv.sh pip install -q --python $(BIN)/python --no-deps -e .
 	@touch $@

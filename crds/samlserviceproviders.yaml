@@ -59,7 +59,7 @@ spec:
           jsonPath: '.metadata.creationTimestamp'
         - name: Message
           type: string
-          jsonPath: '.status.conditions[?(@.type=="Ready")].message'
+          jsonPath: '.status.message'
       schema:
         openAPIV3Schema:
           description: SAML service-provider metadata to fetch, verify and publish in ConfigMaps.
@@ -759,7 +759,7 @@ spec:
                       description: Attribute to the name that it is sent under, for a vendor that insists on its own.
                       additionalProperties:
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
@@ -793,7 +793,71 @@ spec:
                     mfa:
                       type: boolean
                       description: Demand a second factor.
+                    allow:
+                      properties:
+                        groups:
+                          description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
+                          items:
+                            maxLength: 64
+                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            type: string
+                          maxItems: 64
+                          type: array
+                      required:
+                        - groups
+                      type: object
+                      description: 'Who may log in. Default: everyone.'
+                    roles:
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          maxLength: 255
+                          pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                          type: string
+                          x-kubernetes-validations:
+                            - message: must not name a script or a file
+                              rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                        groups:
+                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                          maxProperties: 64
+                          type: object
+                          additionalProperties:
+                            maxLength: 2048
+                            pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                            type: string
+                      required:
+                        - attribute
+                        - groups
+                      type: object
+                      description: One attribute, with a value for each of these groups that the user is in.
+                    constants:
+                      maxProperties: 32
+                      type: object
+                      description: A SAML name, and the value that every user is sent with.
+                      additionalProperties:
+                        maxLength: 2048
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                    nameFormat:
+                      enum:
+                        - URI
+                        - Basic
+                        - Unspecified
+                      type: string
+                      description: 'The NameFormat of every attribute. Default: URI for a name with a colon, else Basic.'
+                    idpInitiated:
+                      properties:
+                        relayState:
+                          maxLength: 2048
+                          pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                          type: string
+                          description: What the application is handed with the response, such as the page to open.
+                      type: object
+                      description: Offer a link that starts the login at the identity provider.
                   type: object
+                  x-kubernetes-validations:
+                    - message: a name in constants may have letters, digits, spaces and _.:/@-, with a letter or a digit at each end
+                      rule: '!has(self.constants) || self.constants.all(k, k.size() <= 255 && k.matches(''^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$''))'
                   description: What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm.
                 requireApproval:
                   default: false
@@ -866,6 +930,9 @@ spec:
                   x-kubernetes-list-map-keys:
                     - type
                   x-kubernetes-list-type: map
+                message:
+                  type: string
+                  description: 'For kubectl get: LoginReady''s message while that is False, and else Ready''s.'
                 entityCount:
                   type: integer
                   description: How many entities are published.
@@ -1109,6 +1176,89 @@ spec:
                     mfaProvider:
                       type: string
                       description: The CAS provider or the Keycloak flow that enforces it.
+                    allow:
+                      properties:
+                        groups:
+                          description: 'Only their members may log in. Empty: nobody may.'
+                          items:
+                            properties:
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              value:
+                                type: string
+                                description: 'In roles: what its members are sent with.'
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - groups
+                      type: object
+                      description: 'Who may log in. Absent: everyone.'
+                    roles:
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          type: string
+                        groups:
+                          description: The groups that the application is told of.
+                          items:
+                            properties:
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              value:
+                                type: string
+                                description: 'In roles: what its members are sent with.'
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - attribute
+                        - groups
+                      type: object
+                      description: The attribute whose values follow from the user's groups.
+                    groupsAttribute:
+                      type: string
+                      description: The attribute in which the identity provider finds a user's groups.
+                    groupsNotFound:
+                      items:
+                        type: string
+                      type: array
+                      description: Groups that were named, and that the SamlIdentityProvider does not list.
+                    groupsNotGranted:
+                      items:
+                        type: string
+                      type: array
+                      description: Groups in allow that are not among those of defaults.allow.
+                    constants:
+                      type: object
+                      description: What every user is sent with, by SAML name.
+                      additionalProperties:
+                        type: string
+                    nameFormat:
+                      type: string
+                      description: The NameFormat of every attribute.
+                    idpInitiated:
+                      properties:
+                        relayState:
+                          type: string
+                          description: What the application is handed with the response.
+                      type: object
+                      description: Set if the login can start at the identity provider.
+                    url:
+                      type: string
+                      description: The link that starts it there.
                   type: object
                   description: What was granted. serve and sync act on this.
                 requestedLogin:
@@ -1160,8 +1310,30 @@ spec:
                         type: object
                       type: array
                       description: The first 20 of them.
+                    warning:
+                      type: string
+                      description: What could not be checked. It is among the findings too.
                   type: object
                   description: How far Keycloak has followed.
+                signsRequests:
+                  type: boolean
+                  description: 'With target.identityProvider: whether what is published has AuthnRequestsSigned.'
+                blocked:
+                  properties:
+                    entityIDs:
+                      items:
+                        type: string
+                      type: array
+                      description: The blocked entityIDs that the spec covers.
+                    copies:
+                      type: object
+                      description: |-
+                        What was published until it was blocked: the SHA-1 of each entityID, and a hash of the entity. It is kept for
+                        this registration, and comes back with no new approval.
+                      additionalProperties:
+                        type: string
+                  type: object
+                  description: What the SamlIdentityProvider has cut off.
                 pending:
                   items:
                     properties:

@@ -8,8 +8,13 @@ for peer in "$@"; do
   if [ ! -e "$folder/complete" ]; then
     echo "Installing $peer into $folder." >&2
     rm -rf "$folder"
-    "$here/uv.sh" venv -q --python '>=3.11' "$folder"
-    "$here/uv.sh" pip install -q --python "$folder/bin/python" --compile-bytecode -r "$pins"
+    if [ "$peer" = node-saml ]; then
+      mkdir -p "$folder"
+      xargs npm install --silent --no-audit --no-fund --ignore-scripts --prefix "$folder" <"$pins" >&2
+    else
+      "$here/uv.sh" venv -q --python '>=3.11' "$folder"
+      "$here/uv.sh" pip install -q --python "$folder/bin/python" --compile-bytecode -r "$pins"
+    fi
     touch "$folder/complete"
   fi
   echo "$folder/bin"

@@ -3,13 +3,15 @@
 set -euo pipefail
 packages=(
   xmlsec1 opensaml-schemas xmltooling-schemas shibboleth-sp-utils simplesamlphp php-cli php-xml php-mbstring php-curl
-  postgresql mariadb-server redis-server groovy default-jdk-headless maven git openssh-server openssh-client
+  postgresql mariadb-server groovy default-jdk-headless maven git openssh-server openssh-client
+  apache2-bin libapache2-mod-shib libapache2-mod-auth-mellon
   prometheus lua5.4 wrk time buildah debootstrap
 )
 if ! command -v apt-get >/dev/null; then
   echo "Not Debian: tests that need one of these will skip: ${packages[*]}" >&2
   exit 0
 fi
+command -v npm >/dev/null || packages+=(npm)
 missing=()
 for package in "${packages[@]}"; do
   [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")

@@ -23,7 +23,8 @@ def origin():
 
 @pytest.fixture(scope="session")
 def plane(tmp_path_factory):
-    with ControlPlane(tmp_path_factory.mktemp("plane")).running() as running:
+    flags = ["--feature-gates=MutatingAdmissionPolicy=true", "--runtime-config=admissionregistration.k8s.io/v1beta1"]
+    with ControlPlane(tmp_path_factory.mktemp("plane"), flags).running() as running:
         yield running
 
 

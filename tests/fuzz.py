@@ -12,10 +12,13 @@ import atheris
 
 with atheris.instrument_imports(include=["saml_operator", "hjson"]):
     from saml_operator.api.failure import Failure
+    from saml_operator.api.registration import Key
     from saml_operator.api.relaxed_json import load_relaxed_json
     from saml_operator.api.times import format_instant, parse_duration, parse_instant
-    from saml_operator.cas.importer import Import
     from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
+    from saml_operator.idps.cas.importer import Import
+    from saml_operator.idps.keycloak.importing.export import read_export
+    from saml_operator.idps.keycloak.importing.realm import RealmImport
     from saml_operator.metadata import xml
     from saml_operator.metadata.certificates import earliest_certificate_expiry, load_public_keys
     from saml_operator.metadata.entity import Published
@@ -44,6 +47,16 @@ SERVICE = {
 SERVICE |= {
     "matchingStrategy": {"@class": "Literal"},
     "metadataCriteriaEntityAttributes": {"a": ["java.util.ArrayList", ["b"]]},
+}
+
+CLIENT = {
+    "clientId": "a",
+    "protocol": "saml",
+    "redirectUris": ["https://a/b", "/*"],
+    "attributes": {"saml_name_id_format": "email"},
+    "protocolMappers": [
+        {"protocolMapper": "saml-user-property-mapper", "config": {"user.attribute": "email", "attribute.name": "a"}}
+    ],
 }
 
 
@@ -82,6 +95,16 @@ def services(data):
     to_yaml(imported.resource, imported.notes).encode()
 
 
+def exports(data):
+    try:
+        realm = RealmImport(read_export(io.BytesIO(data), None), Key("a", "b"), "c", 0)
+        clients = list(realm.registrations())
+        provider = realm.identity_provider("https://a.example.org")
+    except ValueError:
+        return
+    to_yaml([provider, *(each.resource for each in clients)]).encode()
+
+
 def manifests(data):
     Path("in.yaml").write_bytes(data)
     with contextlib.suppress(BadInput):
@@ -107,6 +130,7 @@ def seeds():
             b"\xac\xed\x00\x05t\x00\x01a",
         ],
         services: [json.dumps(SERVICE)],
+        exports: [json.dumps({"realm": "a", "clients": [CLIENT]})],
         manifests: [to_yaml(registration(sources=[{"inline": "a"}], cas={"service": {"a": 1}})) + secret],
     }
 

@@ -20,3 +20,13 @@ def test_an_old_module_gives_the_same_objects():
         "from saml_operator.net import egress as new\nassert old is new"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_renamed_classes_take_their_old_words():
+    from saml_operator.resolution.cache import FeedCache, Holding, Slot
+    from saml_operator.resolution.fetch import SourceResult
+
+    cache, holding = FeedCache(max_bytes=1), Holding(slots={"a": Slot()})
+    cache.keep(owner="me", holding=holding)
+    assert (cache.peek("me").slots["a"].feed, type(cache.slot("b"))) == (None, Slot)
+    assert SourceResult(source=None, state=None, feed="x", failure=None).feed == "x"

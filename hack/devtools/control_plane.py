@@ -23,13 +23,14 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[2]
 CRD = ROOT / "crds" / "samlserviceproviders.yaml"
+_TOOLS = ROOT / "hack" / "tools.sh"
 _CONTROLLERS = "garbagecollector,namespace,clusterrole-aggregation,resourcequota,serviceaccount"
 
 
 @cache
 def tool(name: str) -> str:
-    """Builds it on first use."""
-    folder = subprocess.run([ROOT / "hack" / "tools.sh", name], check=True, stdout=subprocess.PIPE, text=True).stdout
+    """Installs it on first use."""
+    folder = subprocess.run([_TOOLS, name], check=True, stdout=subprocess.PIPE, text=True).stdout
     return f"{folder.splitlines()[-1]}/{name}"
 
 
@@ -74,8 +75,8 @@ class ControlPlane:
 
     @contextlib.contextmanager
     def running(self, *, with_crd: bool = True, with_controllers: bool = True) -> Iterator["ControlPlane"]:
-        for name in ("kube-apiserver", "etcd", "kubectl", *(["kube-controller-manager"] if with_controllers else [])):
-            tool(name)
+        # In one call, they are downloaded side by side.
+        subprocess.run([_TOOLS, "kube-apiserver", "etcd", "kubectl"], check=True, stdout=subprocess.DEVNULL)
         key = rsa.generate_private_key(65537, 2048).private_bytes(
             serialization.Encoding.PEM, serialization.PrivateFormat.TraditionalOpenSSL, serialization.NoEncryption()
         )

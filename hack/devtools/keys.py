@@ -26,6 +26,7 @@ class KeyPair:
         issuer: "KeyPair | None" = None,
         bits: int = 2048,
         is_authority: bool = False,
+        starts_in_days: float = -30,
     ) -> "KeyPair":
         """Self-signed unless it has an issuer, and good for TLS on loopback too."""
         key = ec.generate_private_key(ec.SECP256R1()) if elliptic else rsa.generate_private_key(65537, bits)
@@ -37,7 +38,7 @@ class KeyPair:
         if is_authority:
             builder = builder.add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
         certificate = (
-            builder.not_valid_before(now - timedelta(days=30))
+            builder.not_valid_before(now + timedelta(days=starts_in_days))
             .not_valid_after(now + timedelta(days=days))
             .add_extension(x509.SubjectAlternativeName(loopback), critical=False)
             .sign(signer, hashes.SHA256())

@@ -120,7 +120,7 @@ spec:
         - jsonPath: '.metadata.creationTimestamp'
           name: Age
           type: date
-        - jsonPath: '.status.conditions[?(@.type=="Ready")].message'
+        - jsonPath: '.status.message'
           name: Message
           type: string
       name: v1
@@ -257,6 +257,20 @@ spec:
                 login:
                   description: What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm.
                   properties:
+                    allow:
+                      description: 'Who may log in. Default: everyone.'
+                      properties:
+                        groups:
+                          description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
+                          items:
+                            maxLength: 64
+                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            type: string
+                          maxItems: 64
+                          type: array
+                      required:
+                        - groups
+                      type: object
                     attributes:
                       description: The user's attributes to release, by their names in the SamlIdentityProvider.
                       items:
@@ -265,12 +279,36 @@ spec:
                         type: string
                       maxItems: 64
                       type: array
+                    constants:
+                      additionalProperties:
+                        maxLength: 2048
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                      description: A SAML name, and the value that every user is sent with.
+                      maxProperties: 32
+                      type: object
                     encrypt:
                       description: 'Encrypt assertions. Default: the product''s own.'
                       type: boolean
+                    idpInitiated:
+                      description: Offer a link that starts the login at the identity provider.
+                      properties:
+                        relayState:
+                          description: What the application is handed with the response, such as the page to open.
+                          maxLength: 2048
+                          pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                          type: string
+                      type: object
                     mfa:
                       description: Demand a second factor.
                       type: boolean
+                    nameFormat:
+                      description: 'The NameFormat of every attribute. Default: URI for a name with a colon, else Basic.'
+                      enum:
+                        - URI
+                        - Basic
+                        - Unspecified
+                      type: string
                     nameID:
                       description: 'The subject''s identifier. Default for a tenant: transient.'
                       properties:
@@ -290,13 +328,36 @@ spec:
                     rename:
                       additionalProperties:
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
                             rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                       description: Attribute to the name that it is sent under, for a vendor that insists on its own.
                       maxProperties: 64
+                      type: object
+                    roles:
+                      description: One attribute, with a value for each of these groups that the user is in.
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          maxLength: 255
+                          pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                          type: string
+                          x-kubernetes-validations:
+                            - message: must not name a script or a file
+                              rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                        groups:
+                          additionalProperties:
+                            maxLength: 2048
+                            pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                            type: string
+                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                          maxProperties: 64
+                          type: object
+                      required:
+                        - attribute
+                        - groups
                       type: object
                     sign:
                       description: 'What is signed. Default: the response, and the assertion if the metadata wants it.'
@@ -306,6 +367,9 @@ spec:
                         - Both
                       type: string
                   type: object
+                  x-kubernetes-validations:
+                    - message: a name in constants may have letters, digits, spaces and _.:/@-, with a letter or a digit at each end
+                      rule: '!has(self.constants) || self.constants.all(k, k.size() <= 255 && k.matches(''^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$''))'
                 maxShrinkPercent:
                   default: 50
                   description: A source of 20 or more entities that loses more than this at once is refused, until the spec changes.
@@ -894,6 +958,22 @@ spec:
                 approvedDigest:
                   description: The approval that grants attributes which are not selfService.
                   type: string
+                blocked:
+                  description: What the SamlIdentityProvider has cut off.
+                  properties:
+                    copies:
+                      additionalProperties:
+                        type: string
+                      description: |-
+                        What was published until it was blocked: the SHA-1 of each entityID, and a hash of the entity. It is kept for
+                        this registration, and comes back with no new approval.
+                      type: object
+                    entityIDs:
+                      description: The blocked entityIDs that the spec covers.
+                      items:
+                        type: string
+                      type: array
+                  type: object
                 conditions:
                   description: Ready, Refreshed, SignatureVerified and LoginReady; Reconciling or Stalled while not Ready.
                   items:
@@ -991,6 +1071,9 @@ spec:
                     refusedCount:
                       description: How many entities have no client that is in step.
                       type: integer
+                    warning:
+                      description: What could not be checked. It is among the findings too.
+                      type: string
                   type: object
                 digest:
                   description: SHA-256 of the published content, blind to ID, signature and validUntil.
@@ -1067,6 +1150,30 @@ spec:
                 login:
                   description: What was granted. serve and sync act on this.
                   properties:
+                    allow:
+                      description: 'Who may log in. Absent: everyone.'
+                      properties:
+                        groups:
+                          description: 'Only their members may log in. Empty: nobody may.'
+                          items:
+                            properties:
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              value:
+                                description: 'In roles: what its members are sent with.'
+                                type: string
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - groups
+                      type: object
                     attributes:
                       description: 'Exactly what is released. Absent: left to the identity provider''s own rules.'
                       items:
@@ -1089,9 +1196,34 @@ spec:
                           - from
                         type: object
                       type: array
+                    constants:
+                      additionalProperties:
+                        type: string
+                      description: What every user is sent with, by SAML name.
+                      type: object
                     encrypt:
                       description: Whether assertions are encrypted.
                       type: boolean
+                    groupsAttribute:
+                      description: The attribute in which the identity provider finds a user's groups.
+                      type: string
+                    groupsNotFound:
+                      description: Groups that were named, and that the SamlIdentityProvider does not list.
+                      items:
+                        type: string
+                      type: array
+                    groupsNotGranted:
+                      description: Groups in allow that are not among those of defaults.allow.
+                      items:
+                        type: string
+                      type: array
+                    idpInitiated:
+                      description: Set if the login can start at the identity provider.
+                      properties:
+                        relayState:
+                          description: What the application is handed with the response.
+                          type: string
+                      type: object
                     mfa:
                       description: Whether a second factor is demanded.
                       type: boolean
@@ -1100,6 +1232,9 @@ spec:
                       type: string
                     mfaProvider:
                       description: The CAS provider or the Keycloak flow that enforces it.
+                      type: string
+                    nameFormat:
+                      description: The NameFormat of every attribute.
                       type: string
                     nameID:
                       description: The subject's identifier.
@@ -1116,8 +1251,39 @@ spec:
                       required:
                         - format
                       type: object
+                    roles:
+                      description: The attribute whose values follow from the user's groups.
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          type: string
+                        groups:
+                          description: The groups that the application is told of.
+                          items:
+                            properties:
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              value:
+                                description: 'In roles: what its members are sent with.'
+                                type: string
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - attribute
+                        - groups
+                      type: object
                     sign:
                       description: Response, Assertion or Both.
+                      type: string
+                    url:
+                      description: The link that starts it there.
                       type: string
                     withheld:
                       description: What was asked for and not granted.
@@ -1151,6 +1317,9 @@ spec:
                       - digest
                     type: object
                   type: array
+                message:
+                  description: 'For kubectl get: LoginReady''s message while that is False, and else Ready''s.'
+                  type: string
                 nextCertificateExpiry:
                   description: The same, of those that had not expired at the last refresh.
                   format: date-time
@@ -1281,6 +1450,9 @@ spec:
                       - key
                     type: object
                   type: array
+                signsRequests:
+                  description: 'With target.identityProvider: whether what is published has AuthnRequestsSigned.'
+                  type: boolean
                 skipped:
                   description: The first 20 of them.
                   items:
@@ -1431,7 +1603,7 @@ spec:
                       from:
                         description: 'The identity provider''s own name for it. Default: name, or in Keycloak the user''s property or groups.'
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
@@ -1447,7 +1619,7 @@ spec:
                       uri:
                         description: 'Its SAML name. Default: the standard one for the twelve that docs/login.md lists, else name.'
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
@@ -1460,11 +1632,49 @@ spec:
                   x-kubernetes-list-map-keys:
                     - name
                   x-kubernetes-list-type: map
+                blocked:
+                  description: What is cut off at once, whatever its registration says. Removing an entry brings it back.
+                  items:
+                    properties:
+                      entityID:
+                        description: Cut off this entity, whoever publishes it.
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      namespace:
+                        description: Cut off all that this namespace publishes.
+                        maxLength: 253
+                        pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                        type: string
+                      note:
+                        description: Why, such as a ticket. The registration's status shows it.
+                        maxLength: 255
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                      - message: set exactly one of entityID, namespace
+                        rule: has(self.entityID) != has(self.__namespace__)
+                  maxItems: 1024
+                  type: array
                 defaults:
                   description: |-
                     For each field that a registration's login leaves out. It needs no grant. A tenant cannot turn off its mfa or
-                    encrypt.
+                    encrypt, nor allow other groups.
                   properties:
+                    allow:
+                      description: 'Who may log in. Default: everyone.'
+                      properties:
+                        groups:
+                          description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
+                          items:
+                            maxLength: 64
+                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            type: string
+                          maxItems: 64
+                          type: array
+                      required:
+                        - groups
+                      type: object
                     attributes:
                       description: The user's attributes to release, by their names in the SamlIdentityProvider.
                       items:
@@ -1473,12 +1683,36 @@ spec:
                         type: string
                       maxItems: 64
                       type: array
+                    constants:
+                      additionalProperties:
+                        maxLength: 2048
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                      description: A SAML name, and the value that every user is sent with.
+                      maxProperties: 32
+                      type: object
                     encrypt:
                       description: 'Encrypt assertions. Default: the product''s own.'
                       type: boolean
+                    idpInitiated:
+                      description: Offer a link that starts the login at the identity provider.
+                      properties:
+                        relayState:
+                          description: What the application is handed with the response, such as the page to open.
+                          maxLength: 2048
+                          pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                          type: string
+                      type: object
                     mfa:
                       description: Demand a second factor.
                       type: boolean
+                    nameFormat:
+                      description: 'The NameFormat of every attribute. Default: URI for a name with a colon, else Basic.'
+                      enum:
+                        - URI
+                        - Basic
+                        - Unspecified
+                      type: string
                     nameID:
                       description: 'The subject''s identifier. Default for a tenant: transient.'
                       properties:
@@ -1498,13 +1732,36 @@ spec:
                     rename:
                       additionalProperties:
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
                             rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                       description: Attribute to the name that it is sent under, for a vendor that insists on its own.
                       maxProperties: 64
+                      type: object
+                    roles:
+                      description: One attribute, with a value for each of these groups that the user is in.
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          maxLength: 255
+                          pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                          type: string
+                          x-kubernetes-validations:
+                            - message: must not name a script or a file
+                              rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                        groups:
+                          additionalProperties:
+                            maxLength: 2048
+                            pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                            type: string
+                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                          maxProperties: 64
+                          type: object
+                      required:
+                        - attribute
+                        - groups
                       type: object
                     sign:
                       description: 'What is signed. Default: the response, and the assertion if the metadata wants it.'
@@ -1514,14 +1771,59 @@ spec:
                         - Both
                       type: string
                   type: object
+                  x-kubernetes-validations:
+                    - message: a name in constants may have letters, digits, spaces and _.:/@-, with a letter or a digit at each end
+                      rule: '!has(self.constants) || self.constants.all(k, k.size() <= 255 && k.matches(''^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$''))'
                 entityID:
                   description: Which identity provider to take from metadata. Needed for an aggregate or an MDQ server.
                   maxLength: 2048
                   minLength: 1
                   type: string
+                groups:
+                  description: All that a login may name.
+                  items:
+                    properties:
+                      from:
+                        description: 'The identity provider''s own name for it: a value of groupsAttribute, or a path in Keycloak. Default: name.'
+                        maxLength: 2048
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                      name:
+                        description: What registrations call it.
+                        maxLength: 64
+                        pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                        type: string
+                      selfService:
+                        description: 'Let any tenant name it in login.roles, and so learn who is in it. Default: false.'
+                        type: boolean
+                    required:
+                      - name
+                    type: object
+                  maxItems: 256
+                  type: array
+                  x-kubernetes-list-map-keys:
+                    - name
+                  x-kubernetes-list-type: map
+                groupsAttribute:
+                  default: memberOf
+                  description: The attribute in which CAS finds a user's groups.
+                  maxLength: 255
+                  pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                  type: string
+                  x-kubernetes-validations:
+                    - message: must not name a script or a file
+                      rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                 keycloak:
                   description: Keep a SAML client in Keycloak for each published entity.
                   properties:
+                    adopt:
+                      description: The clientIds of SAML clients that the operator may take over, for a trusted namespace or with an approval.
+                      items:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      maxItems: 10000
+                      type: array
                     allowInsecure:
                       default: false
                       description: Allow plain http.
@@ -1592,7 +1894,7 @@ spec:
                       minLength: 1
                       type: string
                     secretRef:
-                      description: A Secret with clientID and clientSecret, of a service account with manage-clients and view-clients.
+                      description: A Secret with clientID and clientSecret, of the service account that setup-keycloak makes.
                       properties:
                         name:
                           description: The Secret's name, in the registration's namespace.
@@ -2152,7 +2454,7 @@ spec:
                       pattern: '^(urn|https?):[A-Za-z0-9_.:/#-]+$'
                       type: string
                     keycloakFlow:
-                      description: The alias of a Keycloak browser flow that always demands a second factor.
+                      description: 'The alias of a Keycloak browser flow that always demands a second factor. Default: setup-keycloak''s.'
                       maxLength: 255
                       minLength: 1
                       type: string

@@ -1,4 +1,4 @@
-# docs/keycloak.md sets up the service account and its Secret.
+# First run saml-operator setup-keycloak on this file: see docs/keycloak.md.
 apiVersion: saml-operator.io/v1
 kind: SamlIdentityProvider
 metadata: {name: staff, namespace: saml-operator}
@@ -12,6 +12,8 @@ spec:
     - {name: mail, selfService: true}
     - {name: givenName, selfService: true}
     - {name: isMemberOf}
+  groups:
+    - {name: engineering, selfService: true}
 ---
 apiVersion: saml-operator.io/v1
 kind: SamlServiceProvider
@@ -23,5 +25,6 @@ spec:
     - generate: {assertionConsumerServiceURL: "https://tracker.example.org/saml/acs"}
   target: {identityProvider: true}
   login:
+    allow: {groups: [engineering]}
     attributes: [mail, givenName]
     nameID: {format: persistent}

@@ -14,8 +14,11 @@ from tests.support.tools import SHARED
 
 PARTS = {
     "resolve": resolving.beside_peers,
+    "realm": resolving.with_a_realm,
     "scale": resolving.ten_times_the_entities,
     "feed": operator.one_feed,
+    "refresh": operator.hourly_refresh,
+    "start": operator.beside_a_bare_client,
     "many": operator.many_registrations,
     "mdq": delivery.look_ups,
     "failover": operator.failover,

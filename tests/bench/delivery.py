@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 import time
+from functools import partial
 
 import httpx
 import psutil
@@ -50,22 +51,34 @@ def signatures_a_second():
     return float(run(need("openssl"), "speed", "-mr", "-seconds", "3", "rsa2048").partition("+F2:")[2].split(":")[2])
 
 
-def load(folder, url, pid, failures_allowed=0):
-    """Asks for every entity once, then has wrk go round them all."""
+def first_look_ups(url):
+    """How many a second, and how many failed."""
     assert xmlsec_accepts(httpx.get(url + PATHS[0], headers=ACCEPT, timeout=120).content, keys("mdq"))
     signed = []
-    cold = seconds_for(lambda: ask_for_each_once(url, signed))
+    return len(PATHS) / seconds_for(lambda: ask_for_each_once(url, signed)), signed.count(False)
+
+
+def share_of_the_rsa_rate(server):
+    before, (rate, failures), after = signatures_a_second(), first_look_ups(server.url), signatures_a_second()
+    assert failures == 0
+    server.stop()
+    return 2 * rate / (before + after)
+
+
+def load(folder, url, pid, failures_allowed=0):
+    """Asks for every entity once, then has wrk go round them all."""
+    cold, failures = first_look_ups(url)
     (folder / "paths.lua").write_text(
         f"paths, at = {{{json.dumps(PATHS)[1:-1]}}}, 0\n"
         f"wrk.headers['Accept'] = '{ACCEPT['Accept']}'\n"
         "function request() at = at % #paths + 1; return wrk.format('GET', paths[at]) end"
     )
     output = run(need("wrk"), "-t1", "-c16", "-d15s", "--timeout=10s", "-s", folder / "paths.lua", url)
-    failures = signed.count(False) + sum(map(int, re.findall(r"Non-2xx or 3xx responses: (\d+)", output)))
+    failures += sum(map(int, re.findall(r"Non-2xx or 3xx responses: (\d+)", output)))
     assert failures <= failures_allowed, f"{url} failed {failures} look-ups"
     processes = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
     return (
-        len(PATHS) / cold,
+        cold,
         float(re.search(r"Requests/sec:\s+(\S+)", output)[1]),
         sum(peak_mb(each.pid) for each in processes),
     )
@@ -86,8 +99,8 @@ def look_ups(bench):
         box.operator()
         box.declare(feed_source(origin, bench), namespace=box.home, entityIDPattern=".+")
         box.reaches("Published", namespace=box.home)
-        server = box.start("serve", f"--signing-key={key}", f"--signing-cert={certificate}")
-        limit = signatures_a_second()
+        serve = partial(box.start, "serve", f"--signing-key={key}", f"--signing-cert={certificate}")
+        shares, server = [share_of_the_rsa_rate(serve()) for _ in range(5)], serve()
         ours = load(bench.folder, server.url, server.popen.pid)
         slowest = max(apply_to_answer(box, server, f"new-{n}") for n in range(10))
     port = free_port()
@@ -96,18 +109,18 @@ def look_ups(bench):
         # Under load pyffd now and then answers 500. A few of those do not move its rate.
         theirs = load(bench.folder, f"http://127.0.0.1:{port}", process.pid, failures_allowed=10)
     rows = [
-        (name, f"{cold:,.0f}", f"{cold / limit:.0%}", f"{warm:,.0f}", f"{warm / theirs[1]:.0f}", f"{peak:,.0f}")
+        (name, f"{cold:,.0f}", f"{warm:,.0f}", f"{warm / theirs[1]:.0f}", f"{peak:,.0f}")
         for name, (cold, warm, peak) in (("pyffd", theirs), ("**`serve`**", ours))
     ]
     table(
         (
             "Server",
             "First look-ups a second",
-            f"Of `openssl speed rsa2048`, {limit:,.0f}",
             "Warm look-ups a second",
             "Times pyffd",
             "Peak MB",
         ),
         *rows,
     )
+    print(f"\nFirst look-ups of `openssl speed rsa2048`: {', '.join(f'{each:.0%}' for each in shares)}.")
     print(f"\nFrom starting `kubectl apply` to a signed answer for a new registration, worst of 10: {slowest:.2f} s.")

@@ -1,7 +1,9 @@
 """What the parts of the benchmark share."""
 
 import contextlib
+import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,11 +19,14 @@ class Bench:
     def __init__(self, folder):
         self.folder = folder
 
-    def aggregate(self, entities=10_000):
-        """Its file and its signer's certificate."""
-        folder = self.folder / str(entities)
+    def aggregate(self, entities=10_000, revision=0):
+        """Its file and its signer's certificate. A later revision differs in 1% of the entities."""
+        folder = self.folder / f"{entities}-{revision}"
         if not folder.exists():
-            run(sys.executable, SHARED / "tools" / "make-aggregate", folder, "--entities", entities)
+            if revision:
+                shutil.copytree(self.aggregate(entities)[0].parent, folder)
+            changes = ["--revision", revision, "--changed", entities // 100 if revision else 0]
+            run(sys.executable, SHARED / "tools" / "make-aggregate", folder, "--entities", entities, *changes)
         return folder / "aggregate.xml", folder / "signer.pem"
 
     @contextlib.contextmanager
@@ -37,11 +42,11 @@ class Bench:
 
 
 def whole_process(command, expect, env=None, code=0):
-    """Seconds and peak MB. A run that does not print what it should is an error, not a figure."""
+    """Seconds, peak MB and processor seconds. A run that does not print what it should is an error, not a figure."""
     with tempfile.NamedTemporaryFile("r") as peak:
         began = time.monotonic()
         done = subprocess.run(
-            [need("time"), "-f%M", "-o", peak.name, *map(str, command)],
+            [need("time"), "-f%M %U %S", "-o", peak.name, *map(str, command)],
             env=env,
             capture_output=True,
             text=True,
@@ -51,7 +56,19 @@ def whole_process(command, expect, env=None, code=0):
         assert done.returncode == code and expect in done.stdout + done.stderr, (
             done.stdout[-2000:] + done.stderr[-2000:]
         )
-        return seconds, int(peak.read().split()[-1]) * 1024 / 1e6
+        kilobytes, user, system = map(float, peak.read().split()[-3:])
+        return seconds, kilobytes * 1024 / 1e6, user + system
+
+
+@contextlib.contextmanager
+def on_one_core():
+    """The processes that are started meanwhile inherit that."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def peak_mb(pid):

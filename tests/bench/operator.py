@@ -1,10 +1,12 @@
 """The operator on the real API server."""
 
 import asyncio
+import json
 import re
 import ssl
 import statistics
 import time
+from functools import partial
 
 import aiohttp
 import psutil
@@ -107,6 +109,40 @@ def one_feed(bench):
         )
 
 
+def watch_until_published(box, token=None):
+    """Polling a federation's status takes much of a core."""
+    with box.api.stream(
+        "GET", box.path("SamlServiceProvider"), params={"watch": 1, "resourceVersion": 0}, timeout=120
+    ) as reply:
+        for line in reply.iter_lines():
+            status = json.loads(line)["object"].get("status", {})
+            is_done = status.get("entityCount") == 6000 and "pendingConfigMaps" not in status
+            if is_done and status.get("lastHandledRefresh") == token:
+                return
+    raise AssertionError("the watch ended")
+
+
+def hourly_refresh(bench):
+    """Each round has a new operator, and a realm whose login is written into every entity."""
+    revisions, rounds = [bench.aggregate(revision=number)[0].read_bytes() for number in range(2)], []
+    for _ in range(5):
+        with bench.cluster() as box, Origin() as origin:
+            box.realm()
+            source, _ = feed_source(origin, bench), box.operator()
+            declare = partial(box.declare, source, entityIDPattern=".+", login=resolving.LOGIN)
+            first = seconds_for(lambda box=box, declare=declare: (declare(), watch_until_published(box)))
+            before, origin.routes["/metadata"] = box.status()["configMaps"], revisions[1]
+            time.sleep(3)
+            again = seconds_for(lambda box=box: watch_until_published(box, box.annotate()))
+            rounds.append((first, again, again / first, sum(each not in before for each in box.status()["configMaps"])))
+    first, again, ratio, rewritten = map(statistics.median, zip(*rounds, strict=True))
+    table(
+        ("Work", "Result"),
+        ("A first publish", f"{first:.1f} s"),
+        (f"A refresh with 1% changed, which rewrites {rewritten} ConfigMaps", f"{again:.1f} s ({ratio:.2f} times)"),
+    )
+
+
 def small_sp(number, acs="https://sp.example.org/acs"):
     return entity(sp(number), acs=acs, certificate=keys().base64, padding=2900)
 
@@ -132,32 +168,54 @@ def bare_client_seconds(bench, origin, status, event):
         return seconds_for(lambda: call_all(box, map(writes, range(MANY))))
 
 
-def many_registrations(bench):
+def make_all_ready(box, origin):
+    """The seconds, and a status and an Event for the bare client to write."""
+    declare_all(box, many_bodies(box, origin))
+    seconds = seconds_for(lambda: (box.operator(), wait_for(lambda: event_count(box) >= MANY, "all", 900, 0.5)))
+    assert_all_ready(box)
+    return seconds, box.status("sp-1"), box.api.get(box.path("Event"), params={"limit": 1}).json()["items"][0]
+
+
+def beside_a_bare_client(bench):
+    rounds = []
     with Origin() as origin:
-        with bench.cluster() as box:
-            declare_all(box, many_bodies(box, origin))
-            ours = seconds_for(lambda: (box.operator(), wait_for(lambda: event_count(box) >= MANY, "all", 900, 0.5)))
-            process = psutil.Process(box.processes[0].popen.pid)
-            assert_all_ready(box)
-            time.sleep(5)
-            writes, used = write_count(box), sum(process.cpu_times()[:2])
-            time.sleep(IDLE_SECONDS)
-            share, writes = (sum(process.cpu_times()[:2]) - used) / IDLE_SECONDS, write_count(box) - writes
-            latencies = [annotation_to_config_map(box, origin, n) for n in range(0, MANY, 50)]
-            peak, beside_hanging = peak_mb(process.pid), publish_beside_hanging(box, origin)
-            for n in range(100):
-                box.delete(name=f"hangs-{n}")
-            status, event = box.status("sp-1"), box.api.get(box.path("Event"), params={"limit": 1}).json()["items"][0]
-            box.processes[0].stop()
-            restart = seconds_for(lambda: wait_for_log(box.operator("--leader-elect"), "working on"))
-            take_over = take_over_seconds(box)
-        bare = bare_client_seconds(bench, origin, status, event)
+        for _ in range(3):
+            with bench.cluster() as box:
+                ours, status, event = make_all_ready(box, origin)
+                used = sum(psutil.Process(box.processes[0].popen.pid).cpu_times()[:2])
+            rounds.append((bare_client_seconds(bench, origin, status, event), ours, used))
+    rows = [(*(f"{each:.0f}" for each in found), f"{found[1] / found[0]:.1f}") for found in rounds]
+    table(("The bare client's seconds", "The operator's", "Its processor seconds", "Times as long"), *rows)
+
+
+def list_seconds(box):
+    began, done = time.monotonic(), box.command("list")
+    assert len(done.stdout.splitlines()) == MANY + 1, done.stderr
+    return time.monotonic() - began
+
+
+def many_registrations(bench):
+    with Origin() as origin, bench.cluster() as box:
+        make_all_ready(box, origin)
+        process = psutil.Process(box.processes[0].popen.pid)
+        time.sleep(5)
+        writes, used = write_count(box), sum(process.cpu_times()[:2])
+        time.sleep(IDLE_SECONDS)
+        share, writes = (sum(process.cpu_times()[:2]) - used) / IDLE_SECONDS, write_count(box) - writes
+        listing = statistics.median(list_seconds(box) for _ in range(3))
+        kubectl = statistics.median(seconds_for(lambda: box.plane.kubectl("get", "samlsp", "-A")) for _ in range(3))
+        latencies = [annotation_to_config_map(box, origin, n) for n in range(0, MANY, 50)]
+        peak, beside_hanging = peak_mb(process.pid), publish_beside_hanging(box, origin)
+        for n in range(100):
+            box.delete(name=f"hangs-{n}")
+        box.processes[0].stop()
+        restart = seconds_for(lambda: wait_for_log(box.operator("--leader-elect"), "working on"))
+        take_over = take_over_seconds(box)
     table(
         ("Work", "Result"),
-        ("A bare client writes a ConfigMap, a status and an Event for each", f"{bare:.1f} s"),
-        ("The operator starts and makes all Ready", f"{ours:.1f} s ({ours / bare:.1f} times)"),
         ("Peak memory", f"{peak:.0f} MB"),
         (f"Idle for {IDLE_SECONDS} s", f"{writes} API writes, {share:.1%} of a core"),
+        ("`saml-operator list`, the median of 3", f"{listing:.1f} s (`kubectl get samlsp -A`: {kubectl:.1f} s)"),
         ("Annotation to new ConfigMap, p95 of 100", f"{statistics.quantiles(latencies, n=20)[-1] * 1000:.0f} ms"),
         ("A new registration is Ready, applied right after 100 whose sources hang", f"{beside_hanging:.1f} s"),
         ("A restart, until it is at work", f"{restart:.1f} s"),

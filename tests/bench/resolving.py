@@ -5,15 +5,19 @@ import os
 import shutil
 import statistics
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
-from tests.bench.measure import table, whole_process
+from tests.bench.measure import on_one_core, table, whole_process
 from tests.support import pyff
-from tests.support.saml import MD, registration
+from tests.support.saml import MD, identity_provider, registration
 from tests.support.shibboleth import mdquery
 from tests.support.tools import need
 
 ROUNDS = 5
+LOGIN = {"attributes": ["mail", "displayName"], "nameID": {"format": "persistent"}}
+KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
 SIGNXML = """
 import sys, signxml
 signxml.XMLVerifier().verify(open(sys.argv[1], 'rb').read(), x509_cert=open(sys.argv[2]).read())
@@ -21,19 +25,25 @@ print('OK')
 """
 
 
-def ours(bench, feed, signer, expect, code=0):
+def ours(bench, feed, signer, expect, code=0, product=None):
     source = {"file": feed.name, "verify": {"certificates": [{"pem": signer.read_text()}]}}
-    (bench.folder / "feed.json").write_text(json.dumps(registration(sources=[source], entityIDPattern=".+")))
-    shutil.rmtree(out := bench.folder / "out", ignore_errors=True)
+    objects = [registration(sources=[source], entityIDPattern=".+", login=LOGIN if product else None)]
+    objects += [identity_provider(product=product, keycloak=KEYCLOAK if product == "Keycloak" else None)] * bool(
+        product
+    )
+    folder = bench.folder / f"resolve-{product}"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    (folder / "feed.json").write_text(json.dumps({"kind": "List", "items": objects}))
     os.sync()
     command = [
         Path(sys.executable).with_name("saml-operator"),
         "resolve",
-        bench.folder / "feed.json",
+        folder / "feed.json",
         "--file-root",
         feed.parent,
     ]
-    return whole_process([*command, "--out", out, "--max-document-size=1GB"], expect, code=code)
+    return whole_process([*command, "--out", folder / "out", "--max-document-size=1GB"], expect, code=code)
 
 
 def medians(programs, rounds):
@@ -80,12 +90,33 @@ def beside_peers(bench):
         ),
         ("`resolve`", "refuse a tampered copy"): lambda: ours(bench, tampered, signer, "SignatureInvalid", code=1),
     }
-    found = medians(programs, ROUNDS)
-    base = found["pyFF, schema check off", "load, verify, select"][0]
+    found, peer = medians(programs, ROUNDS), ("pyFF, schema check off", "load, verify, select")
+    with on_one_core():
+        alone = medians({name: programs[name] for name in programs if name == peer or "*" in name[0]}, ROUNDS)
     rows = [
-        (*name, f"{seconds:.1f}", f"{base / seconds:.1f}", f"{peak:,.0f}") for name, (seconds, peak) in found.items()
+        (*name, cores, f"{seconds:.1f}", f"{runs[peer][0] / seconds:.1f}", f"{peak:,.0f}")
+        for cores, runs in ((os.cpu_count(), found), (1, alone))
+        for name, (seconds, peak, _) in runs.items()
     ]
-    table(("Program", "Work", "Seconds", "Times as fast as pyFF", "Peak MB"), *rows)
+    table(("Program", "Work", "Cores", "Seconds", "Times as fast as pyFF", "Peak MB"), *rows)
+
+
+def with_a_realm(bench):
+    """All run at once on one core, so that each meets the same machine. Only their processor time counts."""
+    (feed, signer), products = bench.aggregate(), (None, "CAS", "Shibboleth", "Keycloak")
+    with on_one_core(), ThreadPoolExecutor(len(products)) as pool:
+        measure = partial(ours, bench, feed, signer, "Published 6000", 0)
+        rounds = [list(pool.map(measure, products)) for _ in range(ROUNDS)]
+    rows = [
+        (
+            product or "None",
+            f"{statistics.median(each[number][2] for each in rounds):.1f}",
+            f"{statistics.median(each[number][2] / each[0][2] for each in rounds):.2f}",
+            f"{max(each[number][1] for each in rounds):.0f}",
+        )
+        for number, product in enumerate(products)
+    ]
+    table(("The realm's product", "Processor seconds", "Times as long", "Peak MB"), *rows)
 
 
 def ten_times_the_entities(bench):
@@ -93,6 +124,6 @@ def ten_times_the_entities(bench):
     found = medians(programs, 3)
     rows = [
         (f"{n:,}", f"{seconds:.1f}", f"{seconds / found[10_000][0]:.1f}", f"{peak:.0f}")
-        for n, (seconds, peak) in found.items()
+        for n, (seconds, peak, _) in found.items()
     ]
     table(("Entities", "Seconds", "Times as long", "Peak MB"), *rows)

@@ -3,8 +3,23 @@ import gzip
 import pytest
 import yaml
 
+from saml_operator.api.login import PERSISTENT
 from tests.support.resolving import LOOPBACK, cli, resolve_all
-from tests.support.saml import SP, after, entity, group, keys, role, sign, sign_sha1, sp
+from tests.support.saml import (
+    DISPLAY_NAME,
+    SP,
+    after,
+    entity,
+    group,
+    identity_provider,
+    keys,
+    name_id_format,
+    role,
+    sign,
+    sign_sha1,
+    sp,
+    with_parts,
+)
 
 
 def test_a_signed_url(origin):
@@ -59,3 +74,15 @@ def test_it_warns_of_what_will_stop_working_and_prints_no_private_key(tmp_path):
     assert all(words in cli("new", file).stdout for words in ("never refreshed", "CertificateExpiring"))
     file.write_text(entity(certificate=keys().key))
     assert ((done := cli("new", file)).stdout, "private key" in done.stderr) == ("", True)
+
+
+def test_a_login_is_suggested_that_meets_the_metadata(tmp_path):
+    requested = [{"Name": name, "isRequired": "true"} for name in ("email", DISPLAY_NAME)] + [{"Name": "shoeSize"}]
+    (tmp_path / "sp.xml").write_text(with_parts(name_id_format(PERSISTENT), requested=requested))
+    printed = cli("new", tmp_path / "sp.xml").stdout
+    assert yaml.safe_load(printed)["spec"]["login"] == {
+        "attributes": ["mail", "displayName"],
+        "rename": {"mail": "email"},
+        "nameID": {"format": "persistent"},
+    }
+    assert ("shoeSize" in printed, resolve_all(yaml.safe_load(printed), identity_provider())[0].findings) == (True, {})

@@ -195,3 +195,24 @@ def test_one_held_entity_in_a_large_feed_holds_no_other(box, origin):
     status, everything = box.refresh(), str(box.outputs())
     assert (status["entityCount"], [each["entityID"] for each in status["pending"]]) == (5999, [SP])
     assert ("evil" in everything, "PT7H" in everything, file_of(sp(1)) in everything) == (False, True, False)
+
+
+def test_a_narrower_allow_is_never_held_and_a_wider_one_is(box):
+    def allowed(status):
+        return [each["name"] for each in status["login"]["allow"]["groups"]]
+
+    box.realm(groups=[{"name": name} for name in ("staff", "students", "guests")])
+    box.operator()
+    box.declare(entity())
+    box.reaches("Published")
+    box.realm(requireApproval=True)
+    for groups in (["staff", "students"], ["staff"]):
+        box.edit(login={"allow": {"groups": groups}})
+        assert allowed(box.reaches("Published")) == groups
+    for allow, meanwhile in (
+        (None, ["staff"]),
+        ({"groups": ["staff", "guests"]}, ["staff"]),
+        ({"groups": ["guests"]}, []),
+    ):
+        box.edit(login={"allow": allow})
+        assert allowed(held(box)) == meanwhile

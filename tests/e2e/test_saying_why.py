@@ -93,7 +93,7 @@ def test_a_policy_that_overwrites_our_label_shows_in_status(box):
     policy["mutations"] = [{"patchType": "ApplyConfiguration", "applyConfiguration": {"expression": patch}}]
     for plural, spec in (("ies", policy), ("ybindings", {"policyName": box.apps})):
         box.api.post(
-            f"{ADMISSION}/mutatingadmissionpolic{plural}", json={"metadata": {"name": box.apps}, "spec": spec}
+            f"{ADMISSION}beta1/mutatingadmissionpolic{plural}", json={"metadata": {"name": box.apps}, "spec": spec}
         ).raise_for_status()
     wait_for(
         lambda: (

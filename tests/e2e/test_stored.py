@@ -1,16 +1,16 @@
-"""What an earlier release stored must open whole. Add a file to `stored/` for each new format, and never edit one."""
+"""What an earlier release stored must open whole. Add a file to `stored/` for each new format, and never edit one.
+
+Version 2 needs Keycloak, so its test is in `tests/idps/keycloak/test_upgrade.py`.
+"""
 
 import json
 from pathlib import Path
 
-import pytest
-
 from tests.support.saml import condition, entity, file_of, sha1, sp
 
 
-@pytest.mark.parametrize("file", sorted(Path(__file__).with_name("stored").glob("*.json")), ids=lambda file: file.stem)
-def test_it_is_served_kept_as_last_good_and_proves_ownership(box, file):
-    stored = json.loads(file.read_text())
+def test_version_1_is_served_kept_as_last_good_and_proves_ownership(box):
+    stored = json.loads((Path(__file__).with_name("stored") / "version-1.json").read_text())
     created = box.create(stored["registration"])
     box.patch("SamlServiceProvider", "sp/status", {"status": stored["registration"]["status"]})
     stored["configMap"]["metadata"]["ownerReferences"][0]["uid"] = created["metadata"]["uid"]

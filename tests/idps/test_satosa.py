@@ -73,6 +73,6 @@ def test_a_tenants_own_request_decides_nothing(box, log_in, tmp_path, recipe):
                 "idp": box.data(f"{name}-idp"),
                 "entity_id": entity_id,
                 "acs": "https://sp.example.org/acs",
-                "user": None,
+                "user": {},
             }
             assert list(eventually(lambda request=request: log_in(**request))["attributes"]) == released

@@ -47,6 +47,9 @@ def test_the_demo_runs_and_leaves_nothing_behind(tmp_path):
             "last good copy of",
             "/entities/",
             "employeeNumber: not granted",
+            "Keycloak refuses him",
+            "alice@example.org",
+            "role: editor",
         )
     )
     assert "attacker" not in output

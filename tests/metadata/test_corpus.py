@@ -1,5 +1,7 @@
+import json
 import re
 
+import pytest
 from lxml import etree
 
 from tests.support.resolving import resolve_bytes
@@ -61,3 +63,16 @@ def test_unsigned_metadata_resolves(entry):
     else:
         assert len(found.files) == entry["serviceProviders"], found
         assert file_of(entry["firstServiceProvider"]) in found.files
+
+
+@pytest.mark.parametrize("signature", ["valid", "none"])
+def test_no_real_address_or_entity_id_is_taken_for_a_mistake(signature):
+    entries = [each for each in json.loads((CORPUS / "index.json").read_text()) if each["signature"] == signature]
+    found = {each["file"]: resolved(each) for each in entries}
+    for file, result in found.items():
+        assert {"NotAnAddress", "OddEntityID"}.isdisjoint(result.status.get("findingsByCode", ())), (
+            file,
+            result.findings,
+        )
+        assert "UnsafeEndpoint" not in result.skipped.values() and "left out;" not in str(result.findings), file
+    assert any(each.files for each in found.values())

@@ -8,6 +8,7 @@ from cryptography.hazmat.primitives.asymmetric import padding
 from lxml import etree
 from signxml import XMLSigner
 
+from saml_operator.metadata.signing import SigningKey
 from tests.support.resolving import resolve
 from tests.support.saml import (
     DAY,
@@ -188,3 +189,10 @@ def test_rsa_pss_with_parameters(digest, salt, reason):
     root.find(".//{*}SignatureValue").text = base64.b64encode(value)
     found = resolve({"inline": etree.tostring(root).decode(), "verify": verify()})
     assert (found.reason, found.verified or "rsa-pss" in found.message) == (reason, True)
+
+
+def test_a_filled_in_signature_is_the_one_that_signxml_makes():
+    key = SigningKey.load(keys().key.encode(), keys().certificate.encode())
+    for name in ("_one", "_any", "_two"):
+        document = f'<a ID="{name}"></a>'.encode()
+        assert key.signature(name, document[:-4], []) == key._by_signxml(name, hashlib.sha256(document).digest())

@@ -56,12 +56,25 @@ def browse(url, user):
     raise PermissionError("too many steps")
 
 
-def log_in(idp, entity_id, acs, user, key=None, name_id_format=None, signs=False, names_acs=True, wants=("response",)):
+def log_in(
+    idp,
+    entity_id,
+    acs,
+    user=None,
+    key=None,
+    name_id_format=None,
+    signs=False,
+    names_acs=True,
+    wants=("response",),
+    response=None,
+):
+    """Where `user` is None, the caller is the browser: it gets the request's URL, and then hands in the `response`."""
     service = {
         "endpoints": {"assertion_consumer_service": [(acs, BINDING_HTTP_POST)]},
         "want_response_signed": "response" in wants,
         "want_assertions_signed": "assertion" in wants,
         "hide_assertion_consumer_service": not names_acs,
+        "allow_unsolicited": response is not None,
     }
     pair = {"key_file": key[0], "cert_file": key[1]} if key else {}
     settings = {"entityid": entity_id, "service": {"sp": service}, "metadata": {"inline": [idp["metadata.xml"]]}}
@@ -74,15 +87,20 @@ def log_in(idp, entity_id, acs, user, key=None, name_id_format=None, signs=False
     )
     url = dict(sent["headers"])["Location"]
     assert url.startswith(idp["sso-url"])
-    form = browse(url, user)
-    if form.action != acs:
-        return {"refused": "it went elsewhere", "acs": form.action}
-    answer = sp.parse_authn_request_response(form.fields["SAMLResponse"], BINDING_HTTP_POST, {request_id: "/"})
-    document, assertion = base64.b64decode(form.fields["SAMLResponse"]).decode(), answer.assertion
-    attributes = (each for statement in assertion.attribute_statement for each in statement.attribute)
+    if user is not None:
+        form = browse(url, user)
+        if form.action != acs:
+            return {"refused": "it went elsewhere", "acs": form.action}
+        response = form.fields["SAMLResponse"]
+    elif response is None:
+        return {"url": url}
+    answer = sp.parse_authn_request_response(response, BINDING_HTTP_POST, {request_id: "/"})
+    document, assertion = base64.b64decode(response).decode(), answer.assertion
+    attributes = [each for statement in assertion.attribute_statement for each in statement.attribute]
     signed = {"response": answer.response.signature, "assertion": assertion.signature}
     return {
-        "acs": form.action,
+        "acs": acs,
+        "nameFormats": sorted({each.name_format.rpartition(":")[2] for each in attributes}),
         "attributes": {each.name: [value.text for value in each.attribute_value] for each in attributes},
         "nameID": [assertion.subject.name_id.format, assertion.subject.name_id.text],
         "signed": [name for name, signature in signed.items() if signature],

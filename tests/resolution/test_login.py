@@ -69,7 +69,11 @@ def test_what_is_granted_is_in_status_and_in_the_xml():
 
 def test_a_tenants_own_xml_decides_nothing_and_a_trusted_ones_is_left(tmp_path):
     tenant = resolve(GREEDY, identity_provider())
-    assert (requested(tenant), formats(tenant), tenant.status["login"]) == ([], [TRANSIENT], {"attributes": []})
+    assert (requested(tenant), formats(tenant), tenant.status["login"]) == (
+        [],
+        [TRANSIENT],
+        {"attributes": [], "nameID": {"format": "transient"}},
+    )
     assert resolve(GREEDY, identity_provider(), flags=TRUSTED).xml == resolve(GREEDY).xml
     signed, flags = {"inline": sign(GREEDY), "verify": verify()}, [f"--trusted-signer={keys().write(tmp_path)[1]}"]
     assert resolve(signed, identity_provider(), flags=flags).xml == resolve(signed).xml

@@ -3,8 +3,8 @@ import random
 import pytest
 
 from saml_operator.api.registration import Registration
+from saml_operator.downloads.schedule import next_refresh
 from saml_operator.metadata.entity import Published
-from saml_operator.resolution.schedule import next_refresh
 from saml_operator.resolution.selection import Chosen
 from saml_operator.resolution.shards import CAPACITY, Shard, Summary, Version, digest_of, lay_out
 from tests.support.saml import registration, sha1

@@ -104,7 +104,7 @@ def test_nothing_is_cloned_when_the_head_has_not_moved(repository, tmp_path):
             if step == 2:
                 repository.commit({"more.xml": entity(sp(1))})
             (result,) = await fetcher.fetch(one, "")
-            counts.append((result.feed.count, sum(b"command=fetch" in body for body in repository.bodies)))
+            counts.append((result.download.count, sum(b"command=fetch" in body for body in repository.bodies)))
         return counts
 
     assert asyncio.run(scenario()) == [(1, 1), (1, 1), (2, 2)]

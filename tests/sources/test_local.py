@@ -62,7 +62,7 @@ def test_the_directory_and_json_of_cas():
 
 @pytest.mark.parametrize("form", ["certificate", "base64"])
 def test_generated_metadata_is_schema_valid_and_text_stays_text(form):
-    url = 'https://sp.example.org/acs?a=1&b="<x>'
+    url = "https://sp.example.org/acs?a=1&b='&lt;x"
     given = {
         "assertionConsumerServiceURL": url,
         "certificate": getattr(keys(), form),

@@ -5,6 +5,7 @@ import socket
 
 import lz4.block
 import pg8000.native
+import pymongo
 import pymysql
 import pytest
 import redis
@@ -19,6 +20,7 @@ from saml_operator.sources.stores.redis_values import decode_value
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import entity, keys
 from tests.support.servers import UNPRIVILEGED, install_mariadb, open_folder, server
+from tests.support.stores import chain, mongodb, valkey_command
 from tests.support.tools import need, run
 from tests.support.web import Origin
 
@@ -117,7 +119,7 @@ def test_an_option_that_is_not_understood_is_refused_by_name(kind, url, option):
 def test_redis(folder, monkeypatch):
     plain, secure = free_port(), free_port()
     files = ["--tls-cert-file", folder / "tls.crt", "--tls-key-file", folder / "tls.key", "--tls-auth-clients", "no"]
-    command = [need("redis-server"), "--port", plain, "--bind", "127.0.0.1", "--save", "", "--dir", folder]
+    command = valkey_command(plain, "--dir", folder)
     with server([*command, "--tls-port", secure, *files], secure):
         client = redis.Redis("127.0.0.1", plain, protocol=2)
         client.set("SamlMetadataDocument:a", entity())
@@ -132,6 +134,26 @@ def test_redis(folder, monkeypatch):
         assert "Published" in said("redis", f"redis://127.0.0.1:{plain}")
     with server([*command, "--cluster-enabled", "yes", "--cluster-port", secure], plain):
         assert "cluster mode" in said("redis", f"redis://127.0.0.1:{plain}")
+
+
+def test_mongodb(tmp_path):
+    (middle, leaf), soon = chain(), "/cas?serverSelectionTimeoutMS=1500"
+    (tmp_path / "server.pem").write_text(leaf.certificate + leaf.key)
+    authority = middle.write(tmp_path)[1]
+    tls = ["--tlsMode=requireTLS", f"--tlsCertificateKeyFile={tmp_path}/server.pem", f"--tlsCAFile={authority}"]
+    with mongodb(tmp_path, *tls, "--tlsAllowConnectionsWithoutCertificates") as port:
+        url = f"mongodb://127.0.0.1:{port}{soon}"
+        with pymongo.MongoClient("127.0.0.1", port, tls=True, tlsInsecure=True) as client:
+            client.cas["cas-saml-metadata"].insert_one({"value": entity()})
+        assert "Published" in said("mongodb", url, **{"ca.crt": middle.certificate})
+        assert UNTRUSTED in said("mongodb", url, **ca("other"))
+        assert UNTRUSTED in said("mongodb", url + "&tls=true")
+        assert "put tls=true" in said("mongodb", url)
+    with mongodb(tmp_path) as port:
+        assert "speaks TLS" in said("mongodb", f"mongodb://127.0.0.1:{port}{soon}&tls=true")
+        assert "replicaSet" in said("mongodb", f"mongodb://127.0.0.1:{port}{soon}&replicaSet=other")
+    assert "no server answered" in said("mongodb", f"mongodb://127.0.0.1:{port}{soon}")
+    assert "TLS" not in said("mongodb", f"mongodb://127.0.0.1:{port}{soon}&proxyHost=a")
 
 
 def test_an_lz4_value_whose_length_looks_like_utf_16():
@@ -151,9 +173,14 @@ def test_half_an_s3_listing_is_refused(origin, token, words):
     assert words in resolve({"s3": {"bucket": "cas", "endpoint": origin.url}}).message
 
 
-def test_s3_names_an_untrusted_certificate(tmp_path):
-    with Origin(tls=keys("server").write(tmp_path)) as secure:
-        assert UNTRUSTED in resolve({"s3": {"bucket": "cas", "endpoint": secure.url}}).message
+def test_s3_names_an_untrusted_certificate_and_takes_an_intermediate_as_ca(tmp_path):
+    middle, leaf = chain()
+    with Origin(tls=leaf.write(tmp_path)) as secure:
+        secure.default = "<ListBucketResult><IsTruncated>false</IsTruncated></ListBucketResult>"
+        source = {"s3": {"bucket": "cas", "endpoint": secure.url}}
+        assert UNTRUSTED in resolve(source).message
+        assert UNTRUSTED in resolve(source | {"ca": {"pem": keys("other").certificate}}).message
+        assert "no documents" in resolve(source | {"ca": {"pem": middle.certificate}}).message
 
 
 def test_sts_goes_through_the_operators_proxy(origin, tmp_path, monkeypatch):

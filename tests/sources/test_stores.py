@@ -5,8 +5,8 @@ import importlib.util
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
-import boto3
 import httpx
 import lz4.block
 import pg8000.native
@@ -14,7 +14,6 @@ import pymongo
 import pymysql
 import pytest
 import redis
-from secantus import SecantusDBServer
 
 from devtools.control_plane import ROOT, free_port, wait_for
 from saml_operator.api.registration import Registration
@@ -22,6 +21,7 @@ from tests.support.fetching import fetcher_in
 from tests.support.resolving import LOOPBACK, resolve, secret
 from tests.support.saml import entity, file_of, keys, registration, sign, sp
 from tests.support.servers import UNPRIVILEGED, install_mariadb, open_folder, server
+from tests.support.stores import S3_SECRET, mongodb, seaweedfs, valkey_command
 from tests.support.tools import need, run
 from tests.support.web import Origin
 
@@ -147,13 +147,22 @@ def test_a_url_cannot_name_the_operators_files_or_identity(kind, url):
 
 
 def test_mongodb(rows, tmp_path):
-    with SecantusDBServer(host="127.0.0.1", port=0, storage_path=str(tmp_path / "data")) as running:
-        url = f"mongodb://127.0.0.1:{running.address[1]}/cas"
-        with pymongo.MongoClient(url) as client:
+    with mongodb(tmp_path, "--auth") as port:
+        address = f"127.0.0.1:{port}"
+        # The first user may be made from loopback with no login.
+        with pymongo.MongoClient(address) as client:
+            client.admin.command("createUser", "root", pwd="root", roles=["root"])
+        with pymongo.MongoClient(address, username="root", password="root") as client:
+            client.cas.command("createUser", "reader", pwd="right", roles=["read"])
             client.cas["cas-saml-metadata"].insert_many(
                 dict(zip(("_id", "name", "value", "signature"), row, strict=True)) for row in rows
             )
-        assert_rows_were_read(read("mongodb", url))
+        url = f"mongodb://reader:right@{address}/cas"
+        assert_rows_were_read(read("mongodb", f"{url}?compressors=snappy,zlib&uuidRepresentation=standard"))
+        assert_rows_were_read(read("mongodb", f"mongodb://{address}/cas", username="reader", password="right"))
+        assert_refused(read("mongodb", url.replace("right", "hunter2")), "refused the user")
+        assert_refused(read("mongodb", url.removesuffix("/cas"), {"database": "cas"}), "authSource")
+        assert_refused(read("mongodb", f"mongodb://{address}/cas"), "roles")
         assert "no documents" in read("mongodb", url, {"collection": "absent"}).message
 
 
@@ -170,9 +179,7 @@ def test_redis(rows, tmp_path):
         return (tmp_path / "out").read_bytes()
 
     port = free_port()
-    with server(
-        [need("redis-server"), "--port", port, "--bind", "127.0.0.1", "--save", "", "--requirepass", "right"], port
-    ):
+    with server(valkey_command(port, "--requirepass", "right"), port):
         client, url = redis.Redis("127.0.0.1", port, 2, "right", protocol=2), f"redis://:right@127.0.0.1:{port}/2"
         client.mset({f"other:{n}": n for n in range(3000)})
         for number, name, value, signature in rows:
@@ -196,13 +203,11 @@ def test_redis(rows, tmp_path):
 
 
 @pytest.fixture
-def s3(origin):
-    """moto behind `origin`, which records the requests and makes the listing's pages small."""
-    port = free_port()
+def s3(origin, tmp_path_factory):
+    """SeaweedFS behind `origin`, which records the requests."""
 
     def forward(request):
-        path = request.path + ("&max-keys=2" if "list-type" in request.path else "")
-        reply = httpx.get(f"http://127.0.0.1:{port}{path}", headers=dict(request.headers), trust_env=False)
+        reply = httpx.get(client.meta.endpoint_url + request.path, headers=dict(request.headers), trust_env=False)
         request.reply(
             reply.status_code,
             reply.content,
@@ -210,10 +215,7 @@ def s3(origin):
         )
 
     origin.default = forward
-    with server([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port], port):
-        login = {"aws_access_key_id": "test", "aws_secret_access_key": "test", "region_name": "us-east-1"}
-        client = boto3.client("s3", endpoint_url=f"http://127.0.0.1:{port}", **login)
-        client.create_bucket(Bucket="cas")
+    with seaweedfs(tmp_path_factory.mktemp("seaweedfs"), "TENANT", "OPERATOR") as client:
         yield client
 
 
@@ -225,13 +227,21 @@ def test_s3(s3, origin, rows, tmp_path, monkeypatch):
             Body=value.encode(),
             Metadata={"signature": (signature or "").replace("\n", " ")},
         )
+    # They are passed over, and fill the listing's first page.
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda number: s3.put_object(Bucket="cas", Key=f"sp/a-folder-{number}/"), range(1000)))
     s3.put_object(Bucket="cas", Key="elsewhere", Body=entity(sp(9)).encode())
     login, source = (
-        {"accessKeyID": "TENANT", "secretAccessKey": "test"},
+        {"accessKeyID": "TENANT", "secretAccessKey": S3_SECRET},
         {"s3": {"bucket": "cas", "prefix": "sp/", "endpoint": origin.url}},
     )
     assert_rows_were_read(resolve(source | {"secretRef": {"name": "login"}}, secret(**login), entityIDPattern=".+"))
     assert sum("list-type" in seen.path for seen in origin.seen) == 2
+    for wrong, words in (
+        ({"accessKeyID": "OTHER"}, "key is unknown"),
+        ({"secretAccessKey": "hunter2"}, "key is wrong"),
+    ):
+        assert_refused(resolve(source | {"secretRef": {"name": "login"}}, secret(**login | wrong)), words)
 
     async def only_the_changed_object_is_downloaded():
         fetcher = fetcher_in(tmp_path, secret=login)
@@ -240,14 +250,14 @@ def test_s3(s3, origin, rows, tmp_path, monkeypatch):
         s3.put_object(Bucket="cas", Key="sp/broken", Body=entity(sp(4)).encode())
         origin.seen.clear()
         (result,) = await fetcher.fetch(one, "")
-        assert (result.feed.count, [seen.path for seen in origin.seen if "list-type" not in seen.path]) == (
+        assert (result.download.count, [seen.path for seen in origin.seen if "list-type" not in seen.path]) == (
             3,
             ["/cas/sp/broken"],
         )
 
     asyncio.run(only_the_changed_object_is_downloaded())
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "OPERATOR")
-    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "test")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", S3_SECRET)
     for flags, is_used in (
         ([LOOPBACK], False),
         ([LOOPBACK, "--allow-ambient-credentials"], True),

@@ -56,13 +56,14 @@ class Process:
 class Sandbox:
     """Three namespaces: `apps` and `other` are tenants', and `home` is the operator's."""
 
-    def __init__(self, plane, folder):
+    def __init__(self, plane, folder, suffix=None):
         self.plane, self.folder, self.api, self.processes = plane, folder, plane.client(), []
         self.apps, self.other, self.home = self.namespaces = [
-            f"{name}-{secrets.token_hex(4)}" for name in ("apps", "other", "home")
+            f"{name}-{suffix or secrets.token_hex(4)}" for name in ("apps", "other", "home")
         ]
         for name in self.namespaces:
-            self.api.post(_PATHS["Namespace"], json={"metadata": {"name": name}}).raise_for_status()
+            reply = self.api.post(_PATHS["Namespace"], json={"metadata": {"name": name}})
+            assert reply.is_success or (suffix and reply.status_code == 409), reply.text
 
     def close(self):
         for process in self.processes:

@@ -2,9 +2,9 @@
 
 from ipaddress import ip_network
 
-from saml_operator.resolution.cache import FeedCache
-from saml_operator.resolution.fetch import Fetcher
-from saml_operator.resolution.policy import Policy
+from saml_operator.downloads.cache import DownloadCache
+from saml_operator.downloads.fetch import Fetcher
+from saml_operator.policy import Policy
 
 
 class _OneSecret:
@@ -17,4 +17,4 @@ class _OneSecret:
 
 def fetcher_in(folder, feeds=None, secret=None):
     policy = Policy(allowed_networks=(ip_network("127.0.0.1/32"),))
-    return Fetcher(policy, _OneSecret(secret), folder, feeds or FeedCache(10**9))
+    return Fetcher(policy, _OneSecret(secret), folder, feeds or DownloadCache(10**9))

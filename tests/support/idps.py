@@ -13,12 +13,27 @@ from tests.support.servers import server
 from tests.support.tools import need, peer
 
 CAS_USER = {"username": "casuser", "password": "Mellon"}
+SERVICES = "org.apereo.cas.services."
+HR = "https://hr.example.org/saml"
+STAFF, ADMINS = (f"cn={name},ou=groups,dc=example,dc=org" for name in ("staff", "cloud-admins"))
+# Each has the password of CAS_USER.
+CAS_PEOPLE = {
+    "casuser": {"mail": "casuser@example.org", "displayName": "Cas User", "empno": "4711", "salary": "1"}
+    | {"uid": "casuser", "givenName": "Cas", "sn": "User", "memberOf": [STAFF, ADMINS, "cn=secret"]},
+    "colleague": {"mail": "colleague@example.org", "memberOf": [STAFF]},
+    "outsider": {"mail": "outsider@example.org", "salary": "2"},
+    "alumnus": {
+        "displayName": STAFF,
+        "memberOf": [f"{STAFF},dc=alumni", f"x{STAFF}", STAFF.upper(), STAFF.replace("staff", "staff-alumni")],
+    },
+}
 CAS_CACHE = "samlIdPRegisteredServiceMetadataCache"
 
 
 @cache
 def installed(name):
-    need("mvn")
+    if name != "keycloak":
+        need("mvn")
     return Path(subprocess.check_output([ROOT / "hack" / "idp.sh", name], text=True).strip())
 
 
@@ -58,12 +73,14 @@ def eventually(attempt, holds=lambda answer: "refused" not in answer, seconds=60
 def cas(work, services, **more):
     """CAS 6.6 with its SAML 2 IdP. Yields its address."""
     port, home = free_port(), installed("cas")
-    url, person = (
-        f"http://127.0.0.1:{port}/cas",
-        {"mail": "casuser@example.org", "displayName": "Cas User", "empno": "4711", "salary": "1"},
-    )
+    url = f"http://127.0.0.1:{port}/cas"
     for folder in (work / "idp", work / "config", services):
         folder.mkdir(parents=True, exist_ok=True)
+    people = {
+        name: {key: values if isinstance(values, list) else [values] for key, values in person.items()}
+        for name, person in CAS_PEOPLE.items()
+    }
+    (work / "people.json").write_text(json.dumps(people))
     properties = {
         "cas.standalone.configuration-directory": work / "config",
         "spring.cloud.config.enabled": "false",
@@ -75,7 +92,9 @@ def cas(work, services, **more):
         "cas.server.prefix": url,
         "cas.authn.saml-idp.core.entity-id": "https://cas.example.org/idp",
         "cas.authn.saml-idp.metadata.file-system.location": f"file:{work}/idp",
-        **{f"cas.authn.attribute-repository.stub.attributes.{name}": value for name, value in person.items()},
+        "cas.authn.saml-idp.logout.sign-logout-response": "true",
+        "cas.authn.accept.users": ",".join(f"{name}::{CAS_USER['password']}" for name in CAS_PEOPLE),
+        "cas.authn.attribute-repository.json[0].location": f"file:{work}/people.json",
         "cas.authn.attribute-repository.core.default-attributes-to-release": "salary",
         "cas.service-registry.json.location": f"file:{services}",
         f"management.endpoint.{CAS_CACHE}.enabled": "true",

@@ -7,31 +7,35 @@ import time
 import httpx
 
 from devtools.control_plane import free_port
+from devtools.keycloak import admin_headers, start_command, start_environment
 from tests.support.idps import installed, wait_until_it_answers
 from tests.support.resolving import secret
 from tests.support.servers import server
 
 USER = {"username": "alice", "password": "wonderland"}
 CLIENT_SECRET = "hunter2-of-the-operator"
+ACS, WITH_IDP = "https://sp.example.org/acs", {"identityProvider": True}
+
+
+def in_step(box, name="sp", namespace=None):
+    return box.reaches("Ready", name, namespace, kind="LoginReady")
 
 
 @contextlib.contextmanager
 def keycloak():
     port = free_port()
     url = f"http://127.0.0.1:{port}"
-    command = [installed("keycloak") / "bin/kc.sh", "start", "--optimized", "--cache=local", "--http-enabled=true"]
-    command += ["--http-host=127.0.0.1", f"--http-port={port}", f"--hostname={url}"]
-    environment = dict.fromkeys(("KC_BOOTSTRAP_ADMIN_USERNAME", "KC_BOOTSTRAP_ADMIN_PASSWORD"), "admin")
-    with server(command, port, environment | {"JAVA_OPTS_APPEND": "-XX:TieredStopAtLevel=1 -Xmx1g"}):
+    home = installed("keycloak")
+    with server(start_command(home, port), port, start_environment(home, "admin")):
         wait_until_it_answers(f"{url}/realms/master")
         yield url
 
 
 class Realm:
-    """A new one, with a user who has a role and a group, and a service account as docs/keycloak.md has it."""
+    """A new one, with a user who has a role and a group, and a service account with the rights of format version 2."""
 
     def __init__(self, url):
-        self.url, self.name, self._token, self._expires = url, f"realm-{secrets.token_hex(3)}", None, 0
+        self.url, self.name, self._headers, self._expires = url, f"realm-{secrets.token_hex(3)}", None, 0
         self._http = httpx.Client(base_url=url, trust_env=False, timeout=120)
         person = {"email": "alice@example.org", "emailVerified": True, "firstName": "Alice", "lastName": "Liddell"}
         person |= {
@@ -47,7 +51,7 @@ class Realm:
             "realm": self.name,
             "enabled": True,
             "adminEventsEnabled": True,
-            "groups": [{"name": "staff"}],
+            "groups": [{"name": name} for name in ("staff", "staff-alumni", "cloud-admins")],
             "roles": {"realm": [{"name": "auditor"}]},
             "clients": [
                 {
@@ -67,12 +71,8 @@ class Realm:
 
     def headers(self):
         if time.monotonic() > self._expires:
-            form = {"grant_type": "password", "client_id": "admin-cli", "username": "admin", "password": "admin"}
-            self._token = self._http.post("/realms/master/protocol/openid-connect/token", data=form).json()[
-                "access_token"
-            ]
-            self._expires = time.monotonic() + 30
-        return {"Authorization": f"Bearer {self._token}"}
+            self._headers, self._expires = admin_headers(self.url, "admin"), time.monotonic() + 30
+        return self._headers
 
     def request(self, method, path, **options):
         return self._http.request(method, f"/admin/realms/{self.name}{path}", headers=self.headers(), **options)
@@ -81,6 +81,16 @@ class Realm:
         reply = self.request(method, path, json=body, params=query)
         assert reply.is_success, reply.text
         return reply.json() if reply.content else None
+
+    def forward(self, request, body=None):
+        """As a proxy before Keycloak does, for an `Origin`."""
+        body = request.rfile.read(int(request.headers["Content-Length"] or 0)) if body is None else body
+        headers = {name: request.headers[name] for name in ("Authorization", "Content-Type") if name in request.headers}
+        reply = self._http.request(request.command, request.path, content=body, headers=headers)
+        request.reply(reply.status_code, reply.content)
+
+    def descriptor(self):
+        return self._http.get(f"/realms/{self.name}/protocol/saml/descriptor").text
 
     def client(self, client_id):
         return next(iter(self.call("GET", "/clients", clientId=client_id)), None)
@@ -91,7 +101,8 @@ class Realm:
         return [(event["operationType"], event["resourcePath"]) for event in events]
 
     def govern(self, box, url=None, settings=None, **spec):
-        box.create(secret("keycloak", clientID="saml-operator", clientSecret=CLIENT_SECRET), box.home)
+        if not box.get("Secret", "keycloak", box.home):
+            box.create(secret("keycloak", clientID="saml-operator", clientSecret=CLIENT_SECRET), box.home)
         keycloak = {
             "url": url or self.url,
             "realm": self.name,

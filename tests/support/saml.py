@@ -86,6 +86,31 @@ def entity(
     return f'<md:EntityDescriptor xmlns:md="{MD}"{attributes}>{head}\n{roles}\n</md:EntityDescriptor>'
 
 
+def with_parts(*parts, entity_id=SP, requested=(), **attributes):
+    """An SP with these elements before its ACS. `requested` has the XML attributes of each RequestedAttribute."""
+    asked = "".join(f"<md:RequestedAttribute{_attributes(each)}/>" for each in requested)
+    service = f'<md:AttributeConsumingService index="1"><md:ServiceName xml:lang="en">a</md:ServiceName>{asked}'
+    roles = role(**attributes).replace("<md:Assertion", "".join(parts) + "<md:Assertion")
+    return entity(
+        entity_id,
+        roles=roles.replace("</md:SPSSO", f"{service}</md:AttributeConsumingService></md:SPSSO") if asked else roles,
+    )
+
+
+def key_descriptor(pair):
+    data = f"<X509Data><X509Certificate>{pair.base64}</X509Certificate></X509Data>"
+    return f'<md:KeyDescriptor><KeyInfo xmlns="{DS}">{data}</KeyInfo></md:KeyDescriptor>'
+
+
+def logout_service(location, binding="HTTP-Redirect", **attributes):
+    binding = f"urn:oasis:names:tc:SAML:2.0:bindings:{binding}"
+    return f"<md:SingleLogoutService{_attributes({'Binding': binding, 'Location': location} | attributes)}/>"
+
+
+def name_id_format(uri):
+    return f"<md:NameIDFormat>{uri}</md:NameIDFormat>"
+
+
 def group(*children, **attributes):
     return (
         f'<md:EntitiesDescriptor xmlns:md="{MD}"{_attributes(attributes)}>{"".join(children)}\n</md:EntitiesDescriptor>'

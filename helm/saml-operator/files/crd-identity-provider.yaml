@@ -68,7 +68,7 @@ spec:
                         type: string
                       uri:
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
@@ -76,7 +76,7 @@ spec:
                         description: 'Its SAML name. Default: the standard one for the twelve that docs/login.md lists, else name.'
                       from:
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
@@ -93,6 +93,40 @@ spec:
                   x-kubernetes-list-map-keys:
                     - name
                   x-kubernetes-list-type: map
+                groups:
+                  description: All that a login may name.
+                  items:
+                    properties:
+                      name:
+                        description: What registrations call it.
+                        maxLength: 64
+                        pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                        type: string
+                      from:
+                        maxLength: 2048
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                        description: 'The identity provider''s own name for it: a value of groupsAttribute, or a path in Keycloak. Default: name.'
+                      selfService:
+                        description: 'Let any tenant name it in login.roles, and so learn who is in it. Default: false.'
+                        type: boolean
+                    required:
+                      - name
+                    type: object
+                  maxItems: 256
+                  type: array
+                  x-kubernetes-list-map-keys:
+                    - name
+                  x-kubernetes-list-type: map
+                groupsAttribute:
+                  default: memberOf
+                  description: The attribute in which CAS finds a user's groups.
+                  maxLength: 255
+                  pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                  type: string
+                  x-kubernetes-validations:
+                    - message: must not name a script or a file
+                      rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                 defaults:
                   properties:
                     attributes:
@@ -109,7 +143,7 @@ spec:
                       description: Attribute to the name that it is sent under, for a vendor that insists on its own.
                       additionalProperties:
                         maxLength: 255
-                        pattern: '^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                        pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
                         type: string
                         x-kubernetes-validations:
                           - message: must not name a script or a file
@@ -143,10 +177,74 @@ spec:
                     mfa:
                       type: boolean
                       description: Demand a second factor.
+                    allow:
+                      properties:
+                        groups:
+                          description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
+                          items:
+                            maxLength: 64
+                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            type: string
+                          maxItems: 64
+                          type: array
+                      required:
+                        - groups
+                      type: object
+                      description: 'Who may log in. Default: everyone.'
+                    roles:
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          maxLength: 255
+                          pattern: '^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$'
+                          type: string
+                          x-kubernetes-validations:
+                            - message: must not name a script or a file
+                              rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                        groups:
+                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                          maxProperties: 64
+                          type: object
+                          additionalProperties:
+                            maxLength: 2048
+                            pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                            type: string
+                      required:
+                        - attribute
+                        - groups
+                      type: object
+                      description: One attribute, with a value for each of these groups that the user is in.
+                    constants:
+                      maxProperties: 32
+                      type: object
+                      description: A SAML name, and the value that every user is sent with.
+                      additionalProperties:
+                        maxLength: 2048
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                    nameFormat:
+                      enum:
+                        - URI
+                        - Basic
+                        - Unspecified
+                      type: string
+                      description: 'The NameFormat of every attribute. Default: URI for a name with a colon, else Basic.'
+                    idpInitiated:
+                      properties:
+                        relayState:
+                          maxLength: 2048
+                          pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                          type: string
+                          description: What the application is handed with the response, such as the page to open.
+                      type: object
+                      description: Offer a link that starts the login at the identity provider.
                   type: object
+                  x-kubernetes-validations:
+                    - message: a name in constants may have letters, digits, spaces and _.:/@-, with a letter or a digit at each end
+                      rule: '!has(self.constants) || self.constants.all(k, k.size() <= 255 && k.matches(''^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$''))'
                   description: |-
                     For each field that a registration's login leaves out. It needs no grant. A tenant cannot turn off its mfa or
-                    encrypt.
+                    encrypt, nor allow other groups.
                 mfa:
                   properties:
                     context:
@@ -164,7 +262,7 @@ spec:
                       maxLength: 255
                       minLength: 1
                       type: string
-                      description: The alias of a Keycloak browser flow that always demands a second factor.
+                      description: 'The alias of a Keycloak browser flow that always demands a second factor. Default: setup-keycloak''s.'
                   type: object
                   description: How a second factor is enforced.
                 reservedEntityIDs:
@@ -724,7 +822,7 @@ spec:
                       required:
                         - name
                       type: object
-                      description: A Secret with clientID and clientSecret, of a service account with manage-clients and view-clients.
+                      description: A Secret with clientID and clientSecret, of the service account that setup-keycloak makes.
                     ca:
                       properties:
                         pem:
@@ -789,6 +887,14 @@ spec:
                       default: false
                       description: Delete a withdrawn entity's client instead of disabling it.
                       type: boolean
+                    adopt:
+                      description: The clientIds of SAML clients that the operator may take over, for a trusted namespace or with an approval.
+                      items:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      maxItems: 10000
+                      type: array
                   required:
                     - url
                     - realm
@@ -829,6 +935,30 @@ spec:
                     - entityID
                     - digest
                   x-kubernetes-list-type: map
+                blocked:
+                  description: What is cut off at once, whatever its registration says. Removing an entry brings it back.
+                  items:
+                    properties:
+                      entityID:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                        description: Cut off this entity, whoever publishes it.
+                      namespace:
+                        maxLength: 253
+                        pattern: '^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$'
+                        type: string
+                        description: Cut off all that this namespace publishes.
+                      note:
+                        maxLength: 255
+                        type: string
+                        description: Why, such as a ticket. The registration's status shows it.
+                    type: object
+                    x-kubernetes-validations:
+                      - message: set exactly one of entityID, namespace
+                        rule: has(self.entityID) != has(self.__namespace__)
+                  maxItems: 1024
+                  type: array
               required:
                 - product
               type: object

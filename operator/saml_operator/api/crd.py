@@ -107,7 +107,7 @@ def custom_resource_definition() -> Json:
         {"name": "Pending", "type": "integer", "jsonPath": ".status.pendingCount", "priority": 1},
         {"name": "Next-Refresh", "type": "string", "jsonPath": ".status.nextRefreshTime", "priority": 1},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},
-        {"name": "Message", "type": "string", "jsonPath": _condition("Ready", "message")},
+        {"name": "Message", "type": "string", "jsonPath": ".status.message"},
     ]
     return _definition(
         (names.KIND, names.PLURAL, "samlsp"),

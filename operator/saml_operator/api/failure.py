@@ -13,6 +13,7 @@ class Reason(StrEnum):
     SOURCE_NOT_ALLOWED = "SourceNotAllowed"
     INVALID_METADATA = "InvalidMetadata"
     NO_ASSERTION_CONSUMER = "NoAssertionConsumer"
+    UNSAFE_ENDPOINT = "UnsafeEndpoint"
     PRIVATE_KEY = "PrivateKey"
     LIMIT_EXCEEDED = "LimitExceeded"
     SIGNATURE_MISSING = "SignatureMissing"
@@ -25,8 +26,12 @@ class Reason(StrEnum):
     ENTITY_NOT_FOUND = "EntityNotFound"
     ENTITY_CONFLICT = "EntityConflict"
     ENTITY_NOT_ALLOWED = "EntityNotAllowed"
+    BLOCKED = "Blocked"
     NOT_ENFORCEABLE = "NotEnforceable"
+    MFA_BYPASSABLE = "MfaBypassable"
     ATTRIBUTE_NOT_GRANTED = "AttributeNotGranted"
+    GROUP_NOT_FOUND = "GroupNotFound"
+    GROUP_NOT_GRANTED = "GroupNotGranted"
     AWAITING_APPROVAL = "AwaitingApproval"
     SOURCE_SHRANK = "SourceShrank"
     SOURCE_ROLLED_BACK = "SourceRolledBack"
@@ -34,6 +39,8 @@ class Reason(StrEnum):
     PUBLISH_FAILED = "PublishFailed"
     DELIVERY_FAILED = "DeliveryFailed"
     DELIVERY_CONFLICT = "DeliveryConflict"
+    DISABLED_AT_IDENTITY_PROVIDER = "DisabledAtIdentityProvider"
+    UNSUPPORTED_VERSION = "UnsupportedVersion"
     SUSPENDED = "Suspended"
 
 
@@ -45,6 +52,7 @@ NEEDS_A_PERSON = frozenset(
         Reason.WEAK_ALGORITHM,
         Reason.ENTITY_CONFLICT,
         Reason.ENTITY_NOT_ALLOWED,
+        Reason.BLOCKED,
         Reason.NOT_ENFORCEABLE,
         Reason.AWAITING_APPROVAL,
         Reason.TARGET_CONFLICT,
@@ -57,6 +65,7 @@ REFUSED_DOCUMENT = frozenset(
     {
         Reason.INVALID_METADATA,
         Reason.NO_ASSERTION_CONSUMER,
+        Reason.UNSAFE_ENDPOINT,
         Reason.PRIVATE_KEY,
         Reason.LIMIT_EXCEEDED,
         Reason.SIGNATURE_MISSING,
@@ -75,6 +84,7 @@ WITHDRAWALS = frozenset(
         Reason.ENTITY_NOT_FOUND,
         Reason.ENTITY_CONFLICT,
         Reason.ENTITY_NOT_ALLOWED,
+        Reason.BLOCKED,
         Reason.AWAITING_APPROVAL,
     }
 )

@@ -21,10 +21,27 @@ class Code(StrEnum):
     REQUIRED_ATTRIBUTE_WITHHELD = "RequiredAttributeWithheld"
     NOT_ENFORCED = "NotEnforced"
     IDP_CONFIGURATION_TAGS = "IdPConfigurationTags"
+    NOT_AN_ADDRESS = "NotAnAddress"
+    ODD_ENTITY_ID = "OddEntityID"
+    NAME_ID_MISMATCH = "NameIDMismatch"
+    ASSERTION_NOT_SIGNED = "AssertionNotSigned"
+    DUPLICATE_ATTRIBUTE = "DuplicateAttribute"
+    UNUSED_SETTING = "UnusedSetting"
+    DELIVERY_FAILED = "DeliveryFailed"
+    BLOCKED = "Blocked"
 
 
 # No login can work.
-ERRORS = frozenset({Code.NO_SAML2_ROLE, Code.NO_USABLE_BINDING, Code.NO_SIGNING_KEY, Code.NO_ENCRYPTION_KEY})
+ERRORS = frozenset(
+    {
+        Code.NO_SAML2_ROLE,
+        Code.NO_USABLE_BINDING,
+        Code.NO_SIGNING_KEY,
+        Code.NO_ENCRYPTION_KEY,
+        Code.ASSERTION_NOT_SIGNED,
+        Code.DELIVERY_FAILED,
+    }
+)
 
 
 class Problem(NamedTuple):
@@ -32,7 +49,13 @@ class Problem(NamedTuple):
 
     code: Code
     message: str
+    # For a code that is an error only in some cases.
+    stops_logins: bool = False
 
     @property
     def severity(self) -> Literal["error", "warning"]:
-        return "error" if self.code in ERRORS else "warning"
+        return "error" if self.stops_logins or self.code in ERRORS else "warning"
+
+
+# An entityID, and what was found in that entity.
+Found = tuple[str, Problem]

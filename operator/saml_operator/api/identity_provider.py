@@ -8,8 +8,18 @@ from urllib.parse import quote
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.login import AttributeName, Login, SamlName
-from saml_operator.api.model import Json, Model, Pattern, Text, explain, rules
+from saml_operator.api.login import AttributeName, GroupName, Line, Login, SamlName
+from saml_operator.api.model import (
+    Json,
+    Model,
+    ObjectName,
+    Pattern,
+    Text,
+    explain,
+    in_words,
+    require_exactly_one,
+    rules,
+)
 from saml_operator.api.registration import Key, annotations_fingerprint
 from saml_operator.api.source import CertificateAuthority, SecretRef, Source
 from saml_operator.api.status import Condition, GrantedAttribute, Instant, StatusModel
@@ -29,7 +39,8 @@ KNOWN_URIS = {
     "subject-id": "urn:oasis:names:tc:SAML:attribute:subject-id",
     "pairwise-id": "urn:oasis:names:tc:SAML:attribute:pairwise-id",
 }
-_KEYCLOAK_NAMES = {
+# The default of an attribute's `from`, where that is not its name.
+KEYCLOAK_SOURCES = {
     "mail": "email",
     "givenName": "firstName",
     "sn": "lastName",
@@ -49,13 +60,48 @@ class Attribute(Model):
     """Grant it to any tenant that asks."""
 
 
+class Group(Model):
+    name: GroupName
+    """What registrations call it."""
+    source: Line | None = Field(None, alias="from")
+    """The identity provider's own name for it: a value of groupsAttribute, or a path in Keycloak. Default: name."""
+    self_service: bool = False
+    """Let any tenant name it in login.roles, and so learn who is in it."""
+
+
+# CEL reserves the word namespace.
+_ONE_BLOCKED = ("has(self.entityID) != has(self.__namespace__)", "set exactly one of entityID, namespace")
+
+
+class Block(Model):
+    model_config = ConfigDict(json_schema_extra=rules(_ONE_BLOCKED))
+
+    entity_id: Text | None = Field(None, alias="entityID")
+    """Cut off this entity, whoever publishes it."""
+    namespace: ObjectName | None = None
+    """Cut off all that this namespace publishes."""
+    note: str | None = Field(None, max_length=255)
+    """Why, such as a ticket. The registration's status shows it."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require_exactly_one(_ONE_BLOCKED, self.entity_id, self.namespace)
+        return self
+
+
 class Mfa(Model):
-    context: str = Field("https://refeds.org/profile/mfa", max_length=255, pattern=r"^(urn|https?):[A-Za-z0-9_.:/#-]+$")
+    context: str = Field(
+        "https://refeds.org/profile/mfa",
+        max_length=255,
+        pattern=in_words(r"^(urn|https?):[A-Za-z0-9_.:/#-]+$", "a URI that begins with urn: or https:"),
+    )
     """The authentication context that stands for a second factor."""
-    cas_provider: str | None = Field(None, max_length=64, pattern=r"^[A-Za-z0-9_.-]+$")
+    cas_provider: str | None = Field(
+        None, max_length=64, pattern=in_words(r"^[A-Za-z0-9_.-]+$", "letters, digits and _.-, like mfa-duo")
+    )
     """The id of CAS's multifactor provider, such as mfa-duo."""
     keycloak_flow: str | None = Field(None, min_length=1, max_length=255)
-    """The alias of a Keycloak browser flow that always demands a second factor."""
+    """The alias of a Keycloak browser flow that always demands a second factor. Default: setup-keycloak's."""
 
 
 _HTTPS_ONLY = (
@@ -63,7 +109,13 @@ _HTTPS_ONLY = (
     "the service account's secret would cross the network in the clear; use https, or set allowInsecure: true",
 )
 _ITS_PRODUCT = ("!has(self.keycloak) || self.product == 'Keycloak'", "keycloak needs product: Keycloak")
-BaseUrl = Annotated[str, Field(max_length=1024, pattern=r"^https?://[^\s/?#@${}][^\s?#@${}]*$")]
+BaseUrl = Annotated[
+    str,
+    Field(
+        max_length=1024,
+        pattern=in_words(r"^https?://[^\s/?#@${}][^\s?#@${}]*$", "an https address with no user, query or placeholder"),
+    ),
+]
 
 
 class Keycloak(Model):
@@ -74,17 +126,24 @@ class Keycloak(Model):
     realm: str = Field(min_length=1, max_length=255)
     """The Keycloak realm to keep clients in."""
     secret_ref: SecretRef
-    """A Secret with clientID and clientSecret, of a service account with manage-clients and view-clients."""
+    """A Secret with clientID and clientSecret, of the service account that setup-keycloak makes."""
     ca: CertificateAuthority | None = None
     """The authorities to trust for TLS, in place of the system's."""
     allow_insecure: bool = False
     """Allow plain http."""
     mdq_url: BaseUrl | None = Field(None, alias="mdqURL")
     """Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there."""
-    owner_id: str = Field("default", alias="ownerID", max_length=63, pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]*$")
+    owner_id: str = Field(
+        "default",
+        alias="ownerID",
+        max_length=63,
+        pattern=in_words(r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", "letters, digits and _.-"),
+    )
     """Marks our clients. Give each cluster that shares the Keycloak realm its own."""
     prune: bool = False
     """Delete a withdrawn entity's client instead of disabling it."""
+    adopt: list[Text] = Field([], max_length=10000)
+    """The clientIds of SAML clients that the operator may take over, for a trusted namespace or with an approval."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -103,7 +162,10 @@ class Keycloak(Model):
 class Approval(Model):
     entity_id: Text = Field(alias="entityID")
     """The entity."""
-    digest: str = Field(max_length=71, pattern=r"^sha256:[0-9a-f]{64}$")
+    digest: str = Field(
+        max_length=71,
+        pattern=in_words(r"^sha256:[0-9a-f]{64}$", "sha256: and 64 hex digits in lower case, as status.pending has it"),
+    )
     """From status.pending: it stands for the namespace, the login and the entity as they were reviewed."""
     note: str | None = Field(None, max_length=2048)
     """Free text, such as a ticket."""
@@ -118,9 +180,15 @@ class IdentityProviderSpec(Model):
         [], max_length=256, json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["name"]}
     )
     """All that may be released."""
+    groups: list[Group] = Field(
+        [], max_length=256, json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["name"]}
+    )
+    """All that a login may name."""
+    groups_attribute: SamlName = "memberOf"
+    """The attribute in which CAS finds a user's groups."""
     defaults: Login | None = None
     """For each field that a registration's login leaves out. It needs no grant. A tenant cannot turn off its mfa or
-    encrypt."""
+    encrypt, nor allow other groups."""
     mfa: Mfa = Field(default_factory=lambda: Mfa.model_validate({}))
     """How a second factor is enforced."""
     reserved_entity_ids: Pattern | None = Field(None, alias="reservedEntityIDs")
@@ -138,11 +206,15 @@ class IdentityProviderSpec(Model):
         [], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["entityID", "digest"]}
     )
     """What has been reviewed. Removing an entry withdraws no entity, only the attributes that it granted."""
+    blocked: list[Block] = Field([], max_length=1024)
+    """What is cut off at once, whatever its registration says. Removing an entry brings it back."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if len({attribute.name for attribute in self.attributes}) < len(self.attributes):
             raise ValueError("attributes lists a name twice")
+        if len({group.name for group in self.groups}) < len(self.groups):
+            raise ValueError("groups lists a name twice")
         if self.keycloak and self.product != "Keycloak":
             raise ValueError(_ITS_PRODUCT[1])
         if self.metadata and self.metadata.generate:
@@ -157,13 +229,22 @@ class IdentityProviderSpec(Model):
             found.setdefault(approval.entity_id, set()).add(approval.digest)
         return found
 
+    def block_for(self, namespace: str, entity_id: str | None) -> Block | None:
+        by_entity, by_namespace = self._blocks
+        return by_entity.get(entity_id or "") or by_namespace.get(namespace)
+
+    @cached_property
+    def _blocks(self) -> tuple[dict[str, Block], dict[str, Block]]:
+        by_entity = {each.entity_id.strip(): each for each in self.blocked if each.entity_id}
+        return by_entity, {each.namespace: each for each in self.blocked if each.namespace}
+
     @cached_property
     def metadata_source(self) -> Source | None:
         return self.metadata or (self.keycloak.descriptor() if self.keycloak else None)
 
     @cached_property
     def releasable(self) -> dict[str, GrantedAttribute]:
-        own_names = _KEYCLOAK_NAMES if self.product == "Keycloak" else {}
+        own_names = KEYCLOAK_SOURCES if self.product == "Keycloak" else {}
         return {
             each.name: GrantedAttribute(
                 name=each.name,
@@ -206,7 +287,7 @@ class IdentityProvider:
         try:
             spec = IdentityProviderSpec.model_validate(body.get("spec"))
         except ValidationError as error:
-            problem = Failure(Reason.INVALID_SPEC, explain(error, "spec"))
+            problem = Failure(Reason.INVALID_SPEC, explain(error, "spec", IdentityProviderSpec))
         status = IdentityProviderStatus.model_validate(body.get("status") or {})
         return cls(
             Key.of(body),

@@ -3,9 +3,9 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from saml_operator.api.model import Model, rules
+from saml_operator.api.model import Model, in_words, rules
 
 TRANSIENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:transient"
 PERSISTENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:persistent"
@@ -25,29 +25,59 @@ def _not_a_script(text: str) -> str:
 
 
 # These reach CAS, which runs what looks like Groovy or an expression. So there are no braces, and no paths.
-AttributeName = Annotated[str, Field(max_length=64, pattern=r"^[A-Za-z][A-Za-z0-9_.-]*$")]
+AttributeName = Annotated[
+    str,
+    Field(
+        max_length=64,
+        pattern=in_words(
+            r"^[A-Za-z][A-Za-z0-9_.-]*$",
+            "a letter, then letters, digits and _.-: an attribute's name in the SamlIdentityProvider",
+        ),
+    ),
+]
+_SAML_NAME = in_words(
+    r"^[A-Za-z0-9]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$",
+    "letters, digits, spaces and _.:/@-, with a letter or a digit at each end",
+)
 SamlName = Annotated[
     str,
     Field(
         max_length=255,
-        pattern=r"^[A-Za-z]([A-Za-z0-9_.:/@ -]*[A-Za-z0-9])?$",
+        pattern=_SAML_NAME,
         json_schema_extra=rules((f"!self.matches('{_SCRIPT}')", _NO_SCRIPT)),
     ),
     AfterValidator(_not_a_script),
 ]
+GroupName = Annotated[
+    str, Field(max_length=64, pattern=in_words(r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", "letters, digits and _.-"))
+]
+# CAS would trim the spaces.
+_ONE_LINE = in_words(
+    r"^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$", "one line of text, with no space at either end"
+)
+Line = Annotated[str, Field(max_length=2048, pattern=_ONE_LINE)]
 Sign = Literal["Response", "Assertion", "Both"]
+NameFormat = Literal["URI", "Basic", "Unspecified"]
 
 
 def format_uri(name: str) -> str:
     return _FORMATS.get(name, name)
 
 
-def name_format_of(saml_name: str) -> str:
+def name_format_of(saml_name: str, chosen: str | None = None) -> str:
+    """`chosen` is the login's nameFormat."""
+    if chosen:
+        return f"urn:oasis:names:tc:SAML:2.0:attrname-format:{chosen.lower()}"
     return URI_FORMAT if ":" in saml_name else BASIC_FORMAT
 
 
+_NAME_ID_FORMAT = in_words(
+    rf"^({'|'.join(_FORMATS)}|(urn|https?):[A-Za-z0-9_.:/-]+)$", f"{', '.join(_FORMATS)} or a URI", list(_FORMATS)
+)
+
+
 class NameId(Model):
-    format: str = Field(max_length=255, pattern=rf"^({'|'.join(_FORMATS)}|(urn|https?):[A-Za-z0-9_.:/-]+)$")
+    format: str = Field(max_length=255, pattern=_NAME_ID_FORMAT)
     """transient, persistent, emailAddress, unspecified or a URI."""
     attribute: AttributeName | None = None
     """The attribute whose value it is. That is a release, and needs the same grant. emailAddress implies mail."""
@@ -58,7 +88,32 @@ class NameId(Model):
         return None if uri == TRANSIENT else self.attribute or ("mail" if uri == EMAIL_ADDRESS else None)
 
 
+class Allow(Model):
+    groups: list[GroupName] = Field(max_length=64)
+    """Only a member of one of these may log in. By their names in the SamlIdentityProvider."""
+
+
+class Roles(Model):
+    attribute: SamlName
+    """The SAML name of the attribute."""
+    groups: dict[str, Line] = Field(max_length=64)
+    """A group's name in the SamlIdentityProvider, and the value that its members are sent with."""
+
+
+class IdpInitiated(Model):
+    relay_state: Line | None = None
+    """What the application is handed with the response, such as the page to open."""
+
+
+_CONSTANT_NAMES = (
+    f"!has(self.constants) || self.constants.all(k, k.size() <= 255 && k.matches('{_SAML_NAME}'))",
+    "a name in constants may have letters, digits, spaces and _.:/@-, with a letter or a digit at each end",
+)
+
+
 class Login(Model):
+    model_config = ConfigDict(json_schema_extra=rules(_CONSTANT_NAMES))
+
     attributes: list[AttributeName] | None = Field(None, max_length=64)
     """The user's attributes to release, by their names in the SamlIdentityProvider."""
     rename: dict[str, SamlName] | None = Field(None, max_length=64)
@@ -71,11 +126,26 @@ class Login(Model):
     """Encrypt assertions. Default: the product's own."""
     mfa: bool | None = None
     """Demand a second factor."""
+    allow: Allow | None = None
+    """Who may log in. Default: everyone."""
+    roles: Roles | None = None
+    """One attribute, with a value for each of these groups that the user is in."""
+    constants: dict[str, Line] | None = Field(None, max_length=32)
+    """A SAML name, and the value that every user is sent with."""
+    name_format: NameFormat | None = None
+    """The NameFormat of every attribute. Default: URI for a name with a colon, else Basic."""
+    idp_initiated: IdpInitiated | None = None
+    """Offer a link that starts the login at the identity provider."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.rename and len(set(self.rename.values())) < len(self.rename):
             raise ValueError("rename gives two attributes one name")
+        for name in self.constants or ():
+            if len(name) > 255 or not re.fullmatch(_SAML_NAME, name):
+                raise ValueError(_CONSTANT_NAMES[1])
+            if re.search(_SCRIPT, name):
+                raise ValueError(f"a name in constants {_NO_SCRIPT}")
         return self
 
     def over(self, defaults: "Login | None") -> "Login":

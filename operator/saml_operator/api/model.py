@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 
+from saml_operator.api.mistakes import PATTERN_WORDS, describe_error
 from saml_operator.api.patterns import full_matcher
 from saml_operator.api.times import DURATION_PATTERN, parse_duration
 
@@ -51,14 +53,15 @@ def fingerprint(*parts: object, length: int = 16) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:length]
 
 
-def explain(error: ValidationError, root: str) -> str:
-    """Names each bad field, without its value: that may be a credential."""
-    problems = []
-    for item in error.errors(include_input=False):
-        path = root + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in item["loc"])
-        text = "unknown field" if item["type"] == "extra_forbidden" else item["msg"].removeprefix("Value error, ")
-        problems.append(f"{path}: {text}")
-    return "; ".join(problems)
+def in_words(pattern: str, words: str, choices: Sequence[str] = ()) -> str:
+    """Returns the pattern, and notes what `explain` is to say in its place."""
+    PATTERN_WORDS[pattern] = words, choices
+    return pattern
+
+
+def explain(error: ValidationError, root: str, model: type[BaseModel] | None = None) -> str:
+    """Names each bad field, without its value: that may be a credential. With `model` it suggests a field's name."""
+    return "; ".join(describe_error(item, root, model) for item in error.errors())
 
 
 def _duration(text: str) -> str:
@@ -92,7 +95,10 @@ Pattern = Annotated[
     ),
     AfterValidator(_pattern),
 ]
-OBJECT_NAME_PATTERN = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$"
+OBJECT_NAME_PATTERN = in_words(
+    r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$",
+    "a Kubernetes name: letters in lower case, digits, - and .",
+)
 ObjectName = Annotated[str, Field(max_length=253, pattern=OBJECT_NAME_PATTERN)]
-DataKey = Annotated[str, Field(max_length=253, pattern=r"^[-._a-zA-Z0-9]+$")]
+DataKey = Annotated[str, Field(max_length=253, pattern=in_words(r"^[-._a-zA-Z0-9]+$", "letters, digits and -._"))]
 Text = Annotated[str, Field(min_length=1, max_length=2048)]

@@ -77,7 +77,7 @@ def _read_spec(body: Json) -> Spec:
     try:
         spec = Spec.model_validate(body.get("spec"))
     except ValidationError as error:
-        raise Failure(Reason.INVALID_SPEC, explain(error, "spec")) from None
+        raise Failure(Reason.INVALID_SPEC, explain(error, "spec", Spec)) from None
     if not spec.target.name and len(body["metadata"]["name"] + "-metadata") > MAX_TARGET_NAME_LENGTH:
         raise Failure(Reason.INVALID_SPEC, "the name is too long to derive a ConfigMap's from; set spec.target.name")
     return spec

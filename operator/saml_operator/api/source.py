@@ -13,12 +13,27 @@ from saml_operator.api.model import (
     Text,
     exactly_one,
     fingerprint,
+    in_words,
     require_exactly_one,
     rules,
 )
 
-HttpUrl = Annotated[str, Field(max_length=2048, pattern=r"^(https?://[^\s/]|\$\{)[^\r\n]*$")]
-Endpoint = Annotated[str, Field(max_length=2048, pattern=r"^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$")]
+HttpUrl = Annotated[
+    str,
+    Field(
+        max_length=2048,
+        pattern=in_words(
+            r"^(https?://[^\s/]|\$\{)[^\r\n]*$", "an address that begins with https:// or http://, on one line"
+        ),
+    ),
+]
+Endpoint = Annotated[
+    str,
+    Field(
+        max_length=2048,
+        pattern=in_words(r"^[a-zA-Z][a-zA-Z0-9+.-]*://\S+$", "an address that begins with https:// and has no space"),
+    ),
+]
 Pem = Annotated[str, Field(min_length=1)]
 HTTP_POST = "urn:oasis:names:tc:SAML:2.0:bindings:HTTP-POST"
 
@@ -60,7 +75,13 @@ class CertificateAuthority(PemSource):
 class Signer(PemSource):
     model_config = ConfigDict(json_schema_extra=rules(_ONE_SIGNER))
 
-    fingerprint: str | None = Field(None, pattern=r"^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$")
+    fingerprint: str | None = Field(
+        None,
+        pattern=in_words(
+            r"^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$",
+            "a SHA-256 fingerprint of 64 hex digits; SHA-1's has 40",
+        ),
+    )
     """The SHA-256 of a certificate in the document's KeyInfo, in hex, with or without colons."""
 
     @model_validator(mode="after")
@@ -146,7 +167,11 @@ class Rest(Model):
 class Git(Model):
     url: Text
     """An https, http or ssh URL, or user@host:path."""
-    ref: str | None = Field(None, max_length=255, pattern=r"^[A-Za-z0-9_][A-Za-z0-9_./+@-]*$")
+    ref: str | None = Field(
+        None,
+        max_length=255,
+        pattern=in_words(r"^[A-Za-z0-9_][A-Za-z0-9_./+@-]*$", "the name of a branch or a tag, or a commit"),
+    )
     """A branch, a tag or a full commit hash. Default: the remote's HEAD."""
     path: Text | None = None
     """A file, or a folder that is searched for *.xml. Default: the whole repository."""
@@ -159,12 +184,18 @@ class S3(Model):
     """Read only the keys that begin with this."""
     endpoint: HttpUrl | None = None
     """The address of an S3-compatible service. Default: Amazon's."""
-    region: str = Field("us-east-1", max_length=63, pattern=r"^[a-zA-Z0-9-]+$")
+    region: str = Field(
+        "us-east-1", max_length=63, pattern=in_words(r"^[a-zA-Z0-9-]+$", "letters, digits and -, like eu-west-1")
+    )
     """The bucket's region."""
 
 
 class Sql(Model):
-    table: str = Field("saml_metadata_document", max_length=128, pattern=r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)?$")
+    table: str = Field(
+        "saml_metadata_document",
+        max_length=128,
+        pattern=in_words(r"^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)?$", "table or schema.table, with no quotes"),
+    )
     """The table, or schema.table, with the columns id, name, value and signature."""
 
 
@@ -264,7 +295,9 @@ class Source(Model):
     """The authorities to trust for TLS, in place of the system's."""
     proxy: HttpUrl | None = None
     """An HTTP proxy for this source."""
-    headers: dict[str, Annotated[str, Field(max_length=8192, pattern=r"^[\t -~]*$")]] = Field({}, max_length=32)
+    headers: dict[str, Annotated[str, Field(max_length=8192, pattern=in_words(r"^[\t -~]*$", "ASCII on one line"))]] = (
+        Field({}, max_length=32)
+    )
     """More request headers. They do not follow a redirect to another origin."""
     timeout: Duration | None = None
     """The deadline for one whole fetch, at most 10m. Default: --fetch-timeout."""

@@ -12,6 +12,7 @@ from saml_operator.api.model import (
     Pattern,
     Text,
     exactly_one,
+    in_words,
     require_exactly_one,
     rules,
 )
@@ -35,7 +36,16 @@ _METADATA_KEY = (
     r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?"
     r"[A-Za-z0-9]([-A-Za-z0-9_.]{0,61}[A-Za-z0-9])?$"
 )
-LabelValue = Annotated[str, Field(max_length=63, pattern=r"^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$")]
+LabelValue = Annotated[
+    str,
+    Field(
+        max_length=63,
+        pattern=in_words(
+            r"^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$",
+            "letters, digits and -_., with a letter or a digit at each end",
+        ),
+    ),
+]
 
 
 def _keys_are_valid(field: str) -> tuple[str, str]:
@@ -98,7 +108,9 @@ _GENERATE = ("has(self.entityID) || !self.sources.exists(s, has(s.generate))", "
 class Spec(Model):
     model_config = ConfigDict(json_schema_extra=rules(_ONE_SELECTOR, _GENERATE))
 
-    entity_id: str | None = Field(None, alias="entityID", max_length=MAX_ENTITY_ID_LENGTH, pattern=r"\S")
+    entity_id: str | None = Field(
+        None, alias="entityID", max_length=MAX_ENTITY_ID_LENGTH, pattern=in_words(r"\S", "more than white space")
+    )
     """The one entity that this registration may publish, whatever a source holds."""
     entity_id_pattern: Pattern | None = Field(None, alias="entityIDPattern")
     """The entities that it may publish: RE2, a full match. .+ opens it to all."""
@@ -110,7 +122,14 @@ class Spec(Model):
     """How often to fetch when the metadata has no cacheDuration, like 1h30m, 14d or PT90M."""
     max_shrink_percent: int = Field(50, ge=0, le=100)
     """A source of 20 or more entities that loses more than this at once is refused, until the spec changes."""
-    realm: str = Field("default", max_length=63, pattern=r"^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$")
+    realm: str = Field(
+        "default",
+        max_length=63,
+        pattern=in_words(
+            r"^[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$",
+            "letters, digits and -_., with a letter or a digit at each end",
+        ),
+    )
     """Which IdP this is for. Each realm has its own copy of an entityID."""
     evaluation_order: int = Field(0, ge=-(2**31), le=2**31 - 1)
     """Among equals that want one entityID, the lowest publishes it."""

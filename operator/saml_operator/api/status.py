@@ -100,6 +100,32 @@ class GrantedNameId(StatusModel):
     """The identity provider's own name for that attribute."""
 
 
+class GrantedGroup(StatusModel):
+    name: str
+    """Its name in the SamlIdentityProvider."""
+    source: str = Field(alias="from")
+    """The identity provider's own name for it."""
+    value: str | None = None
+    """In roles: what its members are sent with."""
+
+
+class GrantedAllow(StatusModel):
+    groups: list[GrantedGroup]
+    """Only their members may log in. Empty: nobody may."""
+
+
+class GrantedRoles(StatusModel):
+    attribute: str
+    """The SAML name of the attribute."""
+    groups: list[GrantedGroup]
+    """The groups that the application is told of."""
+
+
+class GrantedIdpInitiated(StatusModel):
+    relay_state: str | None = None
+    """What the application is handed with the response."""
+
+
 class GrantedLogin(StatusModel):
     attributes: list[GrantedAttribute] | None = None
     """Exactly what is released. Absent: left to the identity provider's own rules."""
@@ -117,6 +143,30 @@ class GrantedLogin(StatusModel):
     """The authentication context that then says so."""
     mfa_provider: str | None = None
     """The CAS provider or the Keycloak flow that enforces it."""
+    allow: GrantedAllow | None = None
+    """Who may log in. Absent: everyone."""
+    roles: GrantedRoles | None = None
+    """The attribute whose values follow from the user's groups."""
+    groups_attribute: str | None = None
+    """The attribute in which the identity provider finds a user's groups."""
+    groups_not_found: list[str] | None = None
+    """Groups that were named, and that the SamlIdentityProvider does not list."""
+    groups_not_granted: list[str] | None = None
+    """Groups in allow that are not among those of defaults.allow."""
+    constants: dict[str, str] | None = None
+    """What every user is sent with, by SAML name."""
+    name_format: str | None = None
+    """The NameFormat of every attribute."""
+    idp_initiated: GrantedIdpInitiated | None = None
+    """Set if the login can start at the identity provider."""
+    url: str | None = None
+    """The link that starts it there."""
+
+    @property
+    def sent_names(self) -> list[str]:
+        """The SAML name of each attribute in an assertion."""
+        roles = [self.roles.attribute] if self.roles else []
+        return [*(each.sent_as for each in self.attributes or ()), *roles, *(self.constants or ())]
 
     @property
     def released(self) -> set[str]:
@@ -138,6 +188,16 @@ class Delivery(Result):
     """How many entities have no client that is in step."""
     refused: list[Skipped] | None = None
     """The first 20 of them."""
+    warning: str | None = None
+    """What could not be checked. It is among the findings too."""
+
+
+class Blocked(StatusModel):
+    entity_ids: list[str] | None = Field(None, alias="entityIDs")
+    """The blocked entityIDs that the spec covers."""
+    copies: dict[str, str] | None = None
+    """What was published until it was blocked: the SHA-1 of each entityID, and a hash of the entity. It is kept for
+    this registration, and comes back with no new approval."""
 
 
 class Pending(StatusModel):
@@ -200,6 +260,8 @@ class Status(StatusModel):
         [], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["type"]}
     )
     """Ready, Refreshed, SignatureVerified and LoginReady; Reconciling or Stalled while not Ready."""
+    message: str | None = None
+    """For kubectl get: LoginReady's message while that is False, and else Ready's."""
     entity_count: int | None = None
     """How many entities are published."""
     config_maps: list[ConfigMapStatus] = Field([])
@@ -252,6 +314,10 @@ class Status(StatusModel):
     """How writing <name>-idp went."""
     delivery: Delivery | None = None
     """How far Keycloak has followed."""
+    signs_requests: bool | None = None
+    """With target.identityProvider: whether what is published has AuthnRequestsSigned."""
+    blocked: Blocked | None = None
+    """What the SamlIdentityProvider has cut off."""
     pending: list[Pending] | None = None
     """The first 20 entities that wait for approval."""
     pending_count: int | None = None
@@ -284,6 +350,6 @@ class Status(StatusModel):
     def delivery_digest(self) -> str:
         return fingerprint(self.digest, self.product, self.login and self.login.to_json())
 
-    def vouched(self) -> list[ConfigMapStatus]:
+    def trusted_config_maps(self) -> list[ConfigMapStatus]:
         """Every content that may be trusted, the newer last."""
         return [*self.config_maps, *(self.pending_config_maps or [])]

@@ -1,6 +1,8 @@
 """Text files as editors save them."""
 
 import codecs
+import re
+import unicodedata
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -10,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_PASTED = re.compile(r"""["`<>\x00-\x1f\x7f\u201e\u201a\u2026]|^'""")
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -37,3 +40,18 @@ def decode_text(data: bytes) -> str:
 def printable(text: str) -> str:
     """For a terminal, where a vendor's line break or escape sequence could pass for words of ours."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def odd_character_in(text: str) -> str | None:
+    """The first that comes from pasting out of a document or a mail: a quote, a bracket, a dash, or one unseen."""
+    for character in "" if text.isascii() and not _PASTED.search(text) else text:
+        is_odd_kind = not character.isascii() and unicodedata.category(character) in ("Pi", "Pf", "Pd", "Zs", "Zl")
+        if is_odd_kind or not character.isprintable() or _PASTED.match(character):
+            return f"U+{ord(character):04X} {unicodedata.name(character, '(a control character)')}"
+    return None
+
+
+def object_name(text: str, fallback: str) -> str:
+    """A name for a Kubernetes object, with room for a suffix."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+    return re.sub(r"[^a-z0-9]+", "-", plain)[:52].strip("-") or fallback

@@ -7,8 +7,9 @@ from pathlib import Path
 import click
 
 from saml_operator.api.relaxed_json import load_relaxed_json
-from saml_operator.cas.importer import Import, is_saml_service, object_name
+from saml_operator.api.text import object_name
 from saml_operator.cli.manifests import BadInput, files_in, to_yaml
+from saml_operator.idps.cas.importer import Import, is_saml_service
 
 
 def import_cas(paths: Sequence[str], namespace: str | None) -> int:

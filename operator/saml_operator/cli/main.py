@@ -80,11 +80,11 @@ def resolve(**flags: Any) -> None:
     """Resolve registrations with no cluster.
 
     FILES are YAML files, folders or -. They also supply the SamlIdentityProviders, ConfigMaps, Secrets and Namespaces
-    that registrations
-    depend on. Exits with 0 when all are Ready, 1 when not, and 2 for bad usage.
+    that registrations depend on. Exits with 0 when all are Ready, 1 when not, and 2 for bad usage.
     """
     # Imports and entities make many objects that all live to the end, and each collection would walk them again.
     gc.set_threshold(500_000)
+    _limit_heaps()
     from saml_operator.cli.resolve import resolve
 
     code = resolve(flags)
@@ -128,6 +128,23 @@ def show(**flags: Any) -> None:
     sys.exit(_ask_cluster(lambda cluster: show(cluster, flags)))
 
 
+@main.command("list")
+@flag("--attribute", "Only entities that are sent this attribute. Repeatable.", multiple=True)
+@flag("--group", "Only entities whose allow or roles names this group. Repeatable.", multiple=True)
+@flag("--expiring", "Only entities whose metadata or certificate expires within this, like 30d.", type=DURATION)
+@flag("--realm", "Only this realm. Default: all.")
+@flag("--namespace", "Read only this namespace. Repeatable. Default: all.", "-n", type=NAME, multiple=True)
+@flag("--output", "For people or for programs.", "-o", type=click.Choice(["table", "json", "csv"]), default="table")
+@options.operator_namespace_flag
+def list_entities(**flags: Any) -> None:
+    """List each published entity: whether its login works, what it is sent, who may log in, and what expires next."""
+    # Collections would walk the thousands of objects that it reads, again and again.
+    gc.set_threshold(500_000)
+    from saml_operator.cli.listing import list_entities
+
+    sys.exit(_ask_cluster(lambda cluster: list_entities(cluster, flags)))
+
+
 @main.command()
 @click.argument("registration", metavar="NAMESPACE/NAME")
 @flag("--yes", "Do not ask.", "-y", is_flag=True)
@@ -154,6 +171,43 @@ def import_cas(paths: tuple[str, ...], namespace: str | None) -> None:
     from saml_operator.cli.import_cas import import_cas
 
     sys.exit(import_cas(paths, namespace))
+
+
+@main.command("import-keycloak")
+@click.argument("export")
+@flag("--url", "Keycloak's address. Default: the realm's frontend URL, if it has one.")
+@flag("--namespace", "Put the registrations in this namespace. Default: the operator's.", "-n", type=NAME)
+@flag("--realm", "The SamlIdentityProvider's name.", type=NAME, default="default")
+@flag("--keycloak-realm", "The Keycloak realm to take, if EXPORT has several.")
+@options.operator_namespace_flag
+def import_keycloak(**flags: Any) -> None:
+    """Print a SamlIdentityProvider, and a registration for each SAML client of a Keycloak realm export.
+
+    EXPORT is a JSON file of at most 100 MB, or -. What needs a person is named on stderr and in a comment. Exits with 1
+    if a client could not be imported, and with 2 if the export is refused.
+    """
+    from saml_operator.cli.import_keycloak import import_keycloak
+
+    sys.exit(import_keycloak(flags))
+
+
+@main.command("setup-keycloak")
+@click.argument("file")
+@flag("--dry-run", "List the changes, and make none.", is_flag=True)
+@flag("--output", "The Secret's format.", "-o", type=click.Choice(["yaml", "json"]), default="yaml")
+@flag("--realm", "The SamlIdentityProvider's name, if FILE has several.")
+@flag("--admin-realm", "The Keycloak realm that the administrator is a user of.", default="master")
+@flag("--client-id", "The service account's name.", default="saml-operator")
+@options.operator_namespace_flag
+def setup_keycloak(**flags: Any) -> None:
+    """Make the service account and the gate in Keycloak, and print the operator's Secret.
+
+    FILE holds the SamlIdentityProvider. KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD name an administrator. The changes
+    are listed on stderr.
+    """
+    from saml_operator.cli.setup_keycloak import setup_keycloak
+
+    setup_keycloak(flags)
 
 
 @main.command()
@@ -214,8 +268,8 @@ def serve(**flags: Any) -> None:
 @options.view_flags
 def sync(**flags: Any) -> None:
     """Keep DIRECTORY/metadata and DIRECTORY/services current, as an IdP's sidecar."""
-    from saml_operator.cas.definitions import DEFAULT_SALT
     from saml_operator.delivery.sync import Settings, sync
+    from saml_operator.idps.cas.definitions import DEFAULT_SALT
 
     if flags["reload_url"] and not flags["reload_url"].startswith(("http://", "https://")):
         raise click.UsageError("--reload-url must be an http or https URL")
@@ -270,6 +324,12 @@ def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]") -> int:
         raise click.ClickException(str(error)) from None
 
 
+def _limit_heaps() -> None:
+    """glibc gives threads up to eight heaps for each of the node's cores, and seldom returns their memory."""
+    if set_malloc_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_malloc_option(_M_ARENA_MAX, 4)
+
+
 def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> None:
     from saml_operator.kube.lifecycle import CannotRun
 
@@ -277,9 +337,7 @@ def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> N
     # What was imported stays for good, and thousands of registrations do too: collections need not walk them so often.
     gc.freeze()
     gc.set_threshold(10_000)
-    # glibc gives threads up to eight heaps for each of the node's cores, and seldom returns their memory.
-    if set_malloc_option := getattr(ctypes.CDLL(None), "mallopt", None):
-        set_malloc_option(_M_ARENA_MAX, 2)
+    _limit_heaps()
     try:
         asyncio.run(service)
     except CannotRun as error:

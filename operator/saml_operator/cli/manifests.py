@@ -14,9 +14,11 @@ import yaml
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.identity_provider import IdentityProvider
-from saml_operator.api.model import OBJECT_NAME_PATTERN, Json
+from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec
+from saml_operator.api.mistakes import did_you_mean
+from saml_operator.api.model import OBJECT_NAME_PATTERN, Json, Model
 from saml_operator.api.registration import Key, Registration
+from saml_operator.api.spec import Spec
 from saml_operator.api.text import decode_text
 
 _TOP_LEVEL = {"apiVersion", "kind", "metadata", "spec", "status"}
@@ -62,6 +64,9 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
 
 for _tag in ("timestamp", "value"):
     _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_yaml_str)
+# kubectl reads YAML 1.1, where these are true and false too.
+_Loader.add_implicit_resolver("tag:yaml.org,2002:bool", re.compile(r"^[yYnN]$"), list("yYnN"))
+_Loader.bool_values = _Loader.bool_values | {"y": True, "n": False}
 
 
 class _Dumper(yaml.SafeDumper):
@@ -115,6 +120,8 @@ class Manifests:
         for path in dict.fromkeys(files_in(paths, (".yaml", ".yml", ".json"))):
             try:
                 text = decode_text(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+                # Files that were joined each bring their own byte order mark.
+                text = re.sub(r"(?m)^\ufeff+", "", text)
                 for document in yaml.load_all(text, _Loader):
                     self._add(document)
             except OSError as error:
@@ -122,7 +129,7 @@ class Manifests:
             except yaml.MarkedYAMLError as error:
                 # The error's own text quotes the line, which may be a Secret's.
                 line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
-                raise BadInput(f"{path}: not valid YAML{line}: {error.problem}") from None
+                raise BadInput(f"{path}: not valid YAML{line}: {_slip_in(text, error) or error.problem}") from None
             except (yaml.YAMLError, ValueError, RecursionError) as error:
                 raise BadInput(f"{path}: {error}") from None
         for registration in self.registrations:
@@ -135,6 +142,9 @@ class Manifests:
     def _add(self, document: Any) -> None:
         if not isinstance(document, dict):
             return
+        for name in ("kind", "apiVersion"):
+            if name not in document and (near := next((key for key in document if key.lower() == name.lower()), None)):
+                raise ValueError(f"a document has {near}:, which must be {name}:")
         kind, version = document.get("kind"), str(document.get("apiVersion"))
         if kind in ("List", f"{names.KIND}List", f"{names.IDP_KIND}List") and isinstance(document.get("items"), list):
             for item in document["items"]:
@@ -143,9 +153,10 @@ class Manifests:
             self._add_identity_provider(document)
         elif kind in (names.KIND, names.IDP_KIND) or version.startswith(f"{names.GROUP}/"):
             if (kind, version) != (names.KIND, names.API_VERSION):
+                near = did_you_mean(kind, [names.KIND, names.IDP_KIND]) if version == names.API_VERSION else ""
                 raise ValueError(
                     f"{kind} in {version} is unknown; it must be {names.KIND} or {names.IDP_KIND} in "
-                    f"{names.API_VERSION}"
+                    f"{names.API_VERSION}{near}"
                 )
             self._add_registration(document)
         elif version == "v1" and kind in ("ConfigMap", "Secret"):
@@ -178,6 +189,8 @@ class Manifests:
         if key in self.identity_providers:
             raise ValueError(f"the {names.IDP_KIND} {key} is given twice")
         idp = IdentityProvider.from_json(document | {"metadata": document["metadata"] | key._asdict(), "status": None})
+        if unknown := _unknown_fields(document, IdentityProviderSpec):
+            raise ValueError(f"the {names.IDP_KIND} {key}: {unknown}")
         if idp.problem:
             raise ValueError(f"the {names.IDP_KIND} {key}: {idp.problem.message}")
         self.identity_providers[key] = idp
@@ -190,14 +203,40 @@ class Manifests:
             _texts(metadata, name)
         resource = self.resources[key] = document | {"metadata": metadata | key._asdict(), "status": None}
         registration = Registration.from_json(resource)
-        if unknown := [
-            *sorted(document.keys() - _TOP_LEVEL),
-            *(f"metadata.{name}" for name in metadata.keys() - _METADATA),
-        ]:
-            registration = replace(
-                registration, problem=Failure(Reason.INVALID_SPEC, f"{', '.join(unknown)}: unknown field")
-            )
+        if unknown := _unknown_fields(document, Spec):
+            registration = replace(registration, problem=Failure(Reason.INVALID_SPEC, unknown))
         self.registrations.append(registration)
+
+
+def _unknown_fields(document: Json, spec: type[Model]) -> str:
+    in_spec = {field.alias for field in spec.model_fields.values()}
+    problems = [
+        f"{prefix}{name}: unknown field"
+        + (" (it belongs under spec)" if name in in_spec else did_you_mean(name, known))
+        for prefix, holder, known in (("", document, _TOP_LEVEL), ("metadata.", document["metadata"], _METADATA))
+        for name in sorted(holder.keys() - known)
+    ]
+    return "; ".join(problems)
+
+
+def _slip_in(text: str, error: yaml.MarkedYAMLError) -> str | None:
+    """What copying and pasting does to a file, where the parser's own words would lead elsewhere."""
+    number = error.problem_mark.line if error.problem_mark else 0
+    lines = text.split("\n")
+    line = lines[min(number, len(lines) - 1)]
+    if line.lstrip().startswith(("```", "~~~")) or lines[0].startswith(("```", "~~~")):
+        return "it has a Markdown fence (```); remove the fence's two lines"
+    if re.match(r" *\t", line):
+        return "it is indented with a tab; YAML takes only spaces"
+    if "\u00a0" in line:
+        return "it has a no-break space (U+00A0), as from a web page; type plain spaces"
+    if re.search(r"\{\{.*\}\}", line):
+        return "it has a template's {{ }}; render it first, as with helm template"
+    if "mapping values are not allowed" in str(error.problem):
+        return "a colon and a space stand where no key can begin; check the indentation, or put the value in quotes"
+    if "did not find expected" in str(error.problem):
+        return f"{error.problem}; check the indentation, and that each quote and bracket above is closed"
+    return None
 
 
 def _mapping(holder: Json, name: str) -> Json:

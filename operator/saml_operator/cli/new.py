@@ -5,7 +5,6 @@ import hashlib
 import io
 import time
 from collections.abc import Iterator
-from ipaddress import ip_network
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -15,13 +14,15 @@ from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.api.model import Json
+from saml_operator.api.text import object_name
 from saml_operator.api.times import earliest, format_instant
-from saml_operator.cas.importer import object_name
 from saml_operator.cli.manifests import BadInput, to_yaml
-from saml_operator.cli.settings import Flags, cache_directory
+from saml_operator.cli.settings import ANYWHERE, Flags, cache_directory
+from saml_operator.cli.suggestions import suggest_login
+from saml_operator.metadata import xml
 from saml_operator.metadata.checks import EXPIRY_NOTICE, inspect
 from saml_operator.metadata.reader import read_document
-from saml_operator.metadata.repairs import UNUSABLE
+from saml_operator.metadata.repairs import UNUSABLE, why_unusable
 from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import MemorySpool
 from saml_operator.metadata.stream import blocks_of, encoding_of
@@ -34,8 +35,6 @@ from saml_operator.net.labels import label_of
 # kubectl keeps a copy of what it applies in an annotation, which holds 256 KiB.
 _MAX_INLINE_BYTES = 200_000
 _TIMEOUT = 120
-# Whoever runs this is on their own machine, and no tenant.
-_ANYWHERE = Guard((ip_network("0.0.0.0/0"), ip_network("::/0")))
 
 
 def new(flags: Flags) -> None:
@@ -48,6 +47,7 @@ def new(flags: Flags) -> None:
         name = flags["name"] or _name(selector.get("entityID") or (location if is_url else Path(location).stem))
         source = _url_source(location, flags, comments) if is_url else _file_source(Path(location), data, comments)
         source |= _trust(document, data, location, name, comments)
+        login = _login(document, selector.get("entityID"), comments)
         comments += _warnings(document, selector.get("entityID"), "inline" in source)
     except Failure as failure:
         raise click.ClickException(f"{label_of(location)}: {failure.message}") from None
@@ -58,7 +58,7 @@ def new(flags: Flags) -> None:
         "apiVersion": names.API_VERSION,
         "kind": names.KIND,
         "metadata": metadata,
-        "spec": selector | {"sources": [source]},
+        "spec": selector | {"sources": [source]} | login,
     }
     click.echo(to_yaml(resource, comments), nl=False)
 
@@ -68,7 +68,7 @@ async def _download(url: str, ca: Path | None) -> bytes:
         connection = Connection(ca=ca.read_text() if ca else None)
         try:
             async with asyncio.timeout(_TIMEOUT):
-                got = await download(Reach(_ANYWHERE, Limits(), scratch), url, connection, None, bypass_caches=True)
+                got = await download(Reach(ANYWHERE, Limits(), scratch), url, connection, None, bypass_caches=True)
         except TimeoutError:
             raise Failure(Reason.FETCH_FAILED, f"timed out after {_TIMEOUT}s") from None
         assert got is not None
@@ -103,7 +103,7 @@ def _warnings(document: Document, entity_id: str | None, is_inline: bool) -> Ite
         )
     for entity in named:
         for flaw in UNUSABLE.keys() & entity.flaws:
-            raise Failure(Reason(flaw), UNUSABLE[flaw])
+            raise Failure(Reason(flaw), why_unusable(flaw, entity.body()))
         problems, expiries = inspect(entity.body(), now)
         yield from (f"{problem.severity.capitalize()} {problem.code}: {problem.message}." for problem in problems)
         if is_inline and (expiry := earliest(*(each for each in expiries if each > now + EXPIRY_NOTICE))):
@@ -128,6 +128,19 @@ def _selector(document: Document, wanted: str | None) -> tuple[Json, list[str]]:
     return {"entityIDPattern": ".+"}, [
         f"This publishes all {len(held)} service providers. Narrow the pattern, or use --entity-id."
     ]
+
+
+def _login(document: Document, entity_id: str | None, comments: list[str]) -> Json:
+    entity = next((each for each in document.entities if each.entity_id == entity_id), None)
+    login, unknown = suggest_login(xml.parse(entity.body())) if entity else ({}, [])
+    if login:
+        comments.append(
+            "login is what the metadata asks for. Keep only what the application needs. It takes a "
+            "SamlIdentityProvider that lists these attributes; where the realm has none, remove it."
+        )
+    if unknown:
+        comments.append(f"It also asks for {', '.join(unknown)}. Ask an administrator for their names in the realm.")
+    return {"login": login} if login else {}
 
 
 def _name(text: str) -> str:

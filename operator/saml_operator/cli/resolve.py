@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import click
@@ -16,9 +16,10 @@ from saml_operator.api.registration import Key
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
+from saml_operator.cli.describing import roles_and_constants, who_may_log_in
 from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
-from saml_operator.resolution.fetch import Observer
+from saml_operator.downloads.fetch import Observer
 from saml_operator.resolution.offline import resolve_all
 
 _OUTPUT_FILE = re.compile(r"([0-9a-f]{40}|metadata)\.xml")
@@ -147,9 +148,14 @@ def resolve(flags: Flags) -> int:
     return 0 if all(status.holds(wanted) for status in statuses.values()) else 1
 
 
-def _describe(login: GrantedLogin) -> str:
+def _describe(login: GrantedLogin) -> Iterator[str]:
     withheld = f"; not granted: {', '.join(login.withheld)}" if login.withheld else ""
-    return f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
+    yield f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
+    yield from (f"also sent: {each}" for each in roles_and_constants(login))
+    if login.allow:
+        yield f"may log in: {who_may_log_in(login)}"
+    if login.url:
+        yield f"the login starts at {login.url}"
 
 
 def _print_table(statuses: Mapping[Key, Status]) -> None:
@@ -166,15 +172,15 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
                 str(status.entity_count),
                 until,
                 ready.reason,
-                ready.message,
+                printable(status.message or ""),
             )
         )
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]) - 1)]
     for *cells, message in rows:
         click.echo("  ".join([*map(str.ljust, cells, widths), message]))
     for key, status in statuses.items():
-        if status.login:
-            click.echo(f"{key}: {_describe(status.login)}")
+        for line in _describe(status.login) if status.login else ():
+            click.echo(printable(f"{key}: {line}"))
         if (result := status.identity_provider_config_map) and result.message:
             click.echo(printable(f"{key}: {result.reason}: {result.message}"))
         for pending in status.pending or ():
@@ -187,7 +193,7 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
         if more := (status.pending_count or 0) - len(status.pending or ()):
             click.echo(f"{key}: and {more} more wait, which are listed once these are approved")
         for skip in status.skipped or ():
-            click.echo(f"{key}: skipped {skip.entity_id} ({skip.reason}): {skip.message}")
+            click.echo(printable(f"{key}: skipped {skip.entity_id} ({skip.reason}): {skip.message}"))
         for finding in status.findings or ():
             click.echo(printable(f"{key}: {finding.severity} {finding.code} in {finding.entity_id}: {finding.message}"))
         if more := (status.finding_count or 0) - len(status.findings or ()):

@@ -5,17 +5,21 @@ import fcntl
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
+from ipaddress import ip_network
 from pathlib import Path
 from typing import Any
 
 import click
 
 from saml_operator.api.limits import LARGEST_ENTITY, Limits
-from saml_operator.resolution.policy import Policy
+from saml_operator.net.egress import Guard
+from saml_operator.policy import Policy
 from saml_operator.sources.base import SourcePolicy
 
 Flags = Mapping[str, Any]
 _CACHE_PREFIX = "saml-operator-feeds-"
+# For a command whose user is on their own machine, and no tenant.
+ANYWHERE = Guard((ip_network("0.0.0.0/0"), ip_network("::/0")))
 
 
 def trusted_namespaces(flags: Flags) -> frozenset[str]:

@@ -10,8 +10,10 @@ from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.source import Source
+from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
+from saml_operator.cli.describing import roles_and_constants, who_may_log_in
 from saml_operator.cli.settings import Flags, trusted_namespaces
 from saml_operator.kube.client import ALL_NAMESPACES, Cluster, path_of
 from saml_operator.kube.published import Copy, published_copy
@@ -19,7 +21,7 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.facts import certificates_of, endpoints_of
 from saml_operator.net.labels import label_of
-from saml_operator.resolution.ownership import Claimant, winner
+from saml_operator.resolution.ownership import Competitor, winner
 
 
 async def show(cluster: Cluster, flags: Flags) -> int:
@@ -29,8 +31,8 @@ async def show(cluster: Cluster, flags: Flags) -> int:
             asking += [each for each in map(Registration.from_json, page["items"]) if each.spec.covers(entity_id)]
     copies = {each.key: copy for each in asking if (copy := await published_copy(cluster, each, entity_id, realm))}
     trusted = trusted_namespaces(flags)
-    claimants = [Claimant.of(each, each.key.namespace in trusted) for each in asking if each.key in copies]
-    owner = next(each for each in asking if each.key == winner(claimants).key) if claimants else None
+    competitors = [Competitor.of(each, each.key.namespace in trusted) for each in asking if each.key in copies]
+    owner = next(each for each in asking if each.key == winner(competitors).key) if competitors else None
     answer = {"entityID": entity_id, "realm": realm, "owner": None} | (
         _published(owner, copies[owner.key]) if owner else {}
     )
@@ -103,6 +105,7 @@ def _lines(answer: Json) -> Iterator[str]:
     )
     if answer["owner"]:
         source, signer = answer["source"], answer["signer"]
+        login = GrantedLogin.model_validate(answer["login"]) if answer["login"] else None
         yield from section(
             "Status", ["{type} {status} ({reason}): {message}".format(**each) for each in answer["conditions"]]
         )
@@ -135,9 +138,15 @@ def _lines(answer: Json) -> Iterator[str]:
         yield from section(
             "Released",
             [f"{each['name']} as {each.get('rename', each['uri'])}" for each in answer["login"].get("attributes", ())]
-            if answer["login"]
+            + roles_and_constants(login)
+            if login
             else ["as the IdP itself decides"],
         )
+        yield from section(
+            "May log in", [who_may_log_in(login) + (", with a second factor" if login and login.mfa else "")]
+        )
+        if login and login.url:
+            yield from section("Login link", [login.url])
         yield from section("Findings", ["{severity} {code}: {message}".format(**each) for each in answer["findings"]])
     yield from section(
         "Also asked by",

@@ -13,28 +13,30 @@ from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
-from saml_operator.controller.application import ApplicationConfigMaps
 from saml_operator.controller.census import Census
-from saml_operator.controller.config_maps import ConfigMaps
-from saml_operator.controller.inputs import ClusterReferences, Inputs
-from saml_operator.controller.last_good import LastGood
 from saml_operator.controller.metrics import Metrics
-from saml_operator.controller.orphans import Orphans
 from saml_operator.controller.queue import WorkQueue
-from saml_operator.controller.realm_keeper import RealmKeeper
-from saml_operator.controller.realms import Realms
-from saml_operator.controller.reconciler import Reconciler
-from saml_operator.controller.situations import Situations
-from saml_operator.controller.state import Deleted, State, read_registration
-from saml_operator.controller.succession import Succession
+from saml_operator.controller.realms.keeper import RealmKeeper
+from saml_operator.controller.realms.known import Realms
+from saml_operator.controller.registrations.config_maps import ConfigMaps
+from saml_operator.controller.registrations.dependencies import ClusterReferences, Dependencies
+from saml_operator.controller.registrations.fetches import Fetches
+from saml_operator.controller.registrations.last_good import LastGood
+from saml_operator.controller.registrations.orphans import Orphans
+from saml_operator.controller.registrations.reconciler import Reconciler
+from saml_operator.controller.registrations.resolver import Resolver
+from saml_operator.controller.registrations.situations import Situations
+from saml_operator.controller.registrations.state import Deleted, State, read_registration
+from saml_operator.controller.registrations.succession import Succession
+from saml_operator.controller.registrations.writer import Writer
+from saml_operator.downloads.cache import DownloadCache
+from saml_operator.downloads.fetch import Fetcher, Observer, location_names
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, path_of, version_of
 from saml_operator.kube.namespaces import Namespaces
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
-from saml_operator.resolution.cache import FeedCache
-from saml_operator.resolution.fetch import Fetcher, Observer, places_of
-from saml_operator.resolution.ownership import Claimant, Claims
-from saml_operator.resolution.policy import Policy
+from saml_operator.policy import Policy
+from saml_operator.resolution.ownership import Claims, Competitor, blocked_entities
 from saml_operator.resolution.report import SKIPPED_SHOWN
 
 # A successor can be reported after the deletion. Readers wait longer than this, so a move still has no gap.
@@ -56,16 +58,16 @@ class Controller(Observer):
         self.states: dict[Key, State] = {}
         self.is_working = False
         self.queue = WorkQueue(self._reconcile)
-        self.cache = FeedCache(cache_size)
+        self.cache = DownloadCache(cache_size)
         self._cluster, self._policy, self._namespaces, self._metrics = cluster, policy, namespaces, metrics
         self._by_location: defaultdict[str, set[Key]] = defaultdict(set)
 
-        self.inputs = inputs = Inputs(cluster, policy, self.queue.wake)
+        self.dependencies = dependencies = Dependencies(cluster, policy, self.queue.wake)
         self._census = Census(self._held, lambda key, body: self.remove(self.states[key], body))
         self._claims = claims = Claims(self.queue.wake)
         self._config_maps = config_maps = ConfigMaps(cluster, self.queue.wake, claims.unsettle)
         self._fetcher = fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
-        self._orphans = Orphans(config_maps, inputs)
+        self._orphans = Orphans(config_maps, dependencies)
         last_good = LastGood(cluster, config_maps, directory)
         self._succession = Succession(fetcher, config_maps, last_good)
         self.realms = Realms(
@@ -74,25 +76,19 @@ class Controller(Observer):
             lambda idp: RealmKeeper(cluster, fetcher, policy, idp, namespaces, self.queue.wake, self._wake_realm),
             self._wake_realm,
         )
-        situations = Situations(cluster, policy, inputs, config_maps, fetcher, claims, self._succession, self.realms)
-        applications = ApplicationConfigMaps(cluster, config_maps)
+        situations = Situations(
+            cluster, policy, dependencies, config_maps, fetcher, claims, self._succession, self.realms
+        )
         self._reconciler = Reconciler(
-            cluster,
-            policy,
-            inputs,
-            config_maps,
-            last_good,
-            fetcher,
-            claims,
-            self._orphans,
             situations,
-            applications,
-            self.queue.wake,
+            Fetches(fetcher, dependencies, self.queue.wake),
+            Resolver(policy, dependencies, last_good),
+            Writer(cluster, policy, config_maps, claims, self._orphans),
         )
 
         scopes, watch = namespaces or [ALL_NAMESPACES], partial(Watch, cluster, metadata_only=True)
         self.registration_watches = [watch(names.PLURAL, scope, self._census.on_object) for scope in scopes]
-        self.watches = [*self.registration_watches, *inputs.watches(namespaces)]
+        self.watches = [*self.registration_watches, *dependencies.watches(namespaces)]
         self.watches += [
             watch("configmaps", scope, self._on_config_map, on_listed=config_maps.on_listed) for scope in scopes
         ]
@@ -139,7 +135,7 @@ class Controller(Observer):
         left = self._config_maps.on_deleted(state.registration)
         for name in left if body and "orphan" in body["metadata"].get("finalizers", ()) else ():
             self._orphans.left_behind(name, state.registration.uid)
-        self.inputs.forget(key)
+        self.dependencies.forget(key)
         stand_in = Key(key.namespace, f"{key.name} (just deleted)")
         self._claims.hold_after_deletion(key, stand_in)
         self._claims.withdraw(key)
@@ -163,7 +159,7 @@ class Controller(Observer):
             await self.namespaces.listed(self.watches)
             await self._retrying(lambda: self._config_maps.preload(self._readable_scopes()))
             await self._until_kopf_has_delivered()
-            tasks.create_task(self.inputs.poll(self._namespaces))
+            tasks.create_task(self.dependencies.poll(self._namespaces))
             warming = None
             if not is_leader.is_set():
                 log.info("standing by with %d registrations", len(self.states))
@@ -183,7 +179,7 @@ class Controller(Observer):
         state = self.states.get(key)
         if state and not self.is_working:
             # Reads what a reconcile would, so that it is in memory when this replica takes over.
-            await self.inputs.observe(state.registration)
+            await self.dependencies.observe(state.registration)
             await self._config_maps.owned_by(state.registration)
         elif state:
             try:
@@ -199,7 +195,7 @@ class Controller(Observer):
         return self._census.lag(except_in=self.namespaces.refused())
 
     def invalidate_all(self, metadata: Json) -> None:
-        if self.inputs.invalidate_all(metadata):
+        if self.dependencies.invalidate_all(metadata):
             for keeper in self.realms.keepers.values():
                 keeper.invalidate()
 
@@ -210,10 +206,10 @@ class Controller(Observer):
     def reused(self, kind: str) -> None:
         self._metrics.cache_hits.labels(kind).inc()
 
-    def content_changed(self, place: str, slot_key: str) -> None:
-        for key in self._by_location.get(place, ()):
-            if self._fetcher.may_share(self.states[key].registration, slot_key):
-                self.states[key].shared_feed_changed = True
+    def content_changed(self, location_name: str, share_key: str) -> None:
+        for key in self._by_location.get(location_name, ()):
+            if self._fetcher.may_share(self.states[key].registration, share_key):
+                self.states[key].shared_download_changed = True
                 self.queue.wake(key)
 
     def _index(self, state: State) -> None:
@@ -222,8 +218,8 @@ class Controller(Observer):
             self.realms.governed.add(registration.status.realm or "")
         self._succession.follow(state)
         self._config_maps.follow(registration)
-        self.inputs.follow(registration)
-        self._claims.enrol(Claimant.of(registration, self._policy.trusts(registration.key.namespace)))
+        self.dependencies.follow(registration)
+        self._claims.enrol(Competitor.of(registration, self._policy.trusts(registration.key.namespace)))
         for location in _locations(registration):
             self._by_location[location].add(registration.key)
         self.queue.wake(registration.key)
@@ -248,7 +244,7 @@ class Controller(Observer):
     async def _on_config_map(self, key: Key, body: Json | None) -> None:
         self._config_maps.on_config_map(key, body)
         self._orphans.on_config_map(key)
-        await self.inputs.on_object("ConfigMap", key, body)
+        await self.dependencies.on_object("ConfigMap", key, body)
 
     def _readable_scopes(self) -> list[str]:
         return [name for name in self._namespaces or [ALL_NAMESPACES] if name not in self.namespaces.refused()]
@@ -287,7 +283,7 @@ class Controller(Observer):
             lost = [
                 (realm, entity_key(s.entity_id)) for s in status.skipped or () if s.reason == Reason.ENTITY_CONFLICT
             ]
-            self._claims.restore(key, owned.titles(), reserved, lost)
+            self._claims.restore(key, owned.entities_in_realms() | blocked_entities(status), reserved, lost)
             # Status does not say all that these are waiting for, so they have to look again.
             if len(lost) == SKIPPED_SHOWN or (refreshed and refreshed.reason == Reason.TARGET_CONFLICT):
                 self._claims.unsettled.add(key)
@@ -299,4 +295,4 @@ class Controller(Observer):
 
 
 def _locations(registration: Registration) -> set[str]:
-    return {location for source in registration.spec.sources for location in places_of(registration, source)}
+    return {location for source in registration.spec.sources for location in location_names(registration, source)}

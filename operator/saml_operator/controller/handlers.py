@@ -14,7 +14,7 @@ from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration, annotations_fingerprint
 from saml_operator.controller.controller import Controller
-from saml_operator.controller.realms import Realms
+from saml_operator.controller.realms.known import Realms
 from saml_operator.kube.client import Cluster, version_of
 from saml_operator.kube.watch import Watch
 

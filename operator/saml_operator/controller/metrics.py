@@ -18,7 +18,7 @@ _STATUS_GAUGES: tuple[tuple[str, Callable[[Status], float | None], str], ...] = 
     (
         "undelivered_entities",
         lambda status: (status.delivery.refused_count or 0) if status.delivery else None,
-        "Entities whose Keycloak client could not be brought in step.",
+        "Entities whose client in the identity provider could not be brought in step.",
     ),
     ("pending_entities", lambda status: status.pending_count or 0, "Entities that wait for approval."),
     (

@@ -20,7 +20,7 @@ from saml_operator.controller.metrics import IdentityProviderCollector, Metrics,
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
-from saml_operator.resolution.policy import Policy
+from saml_operator.policy import Policy
 from saml_operator.sources import kinds
 
 _DEAD_WATCH_SECONDS = 30

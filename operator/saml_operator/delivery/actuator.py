@@ -12,11 +12,11 @@ from aiohttp import web
 from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.times import format_instant
-from saml_operator.cas.definitions import Identity, identities, service_id
 from saml_operator.delivery.callers import Caller, Refused
 from saml_operator.delivery.entities import Served
 from saml_operator.delivery.mdq import stream
 from saml_operator.delivery.view import Member, View
+from saml_operator.idps.cas.definitions import Identity, identities, service_id
 from saml_operator.kube.client import MERGE_PATCH, ApiError, Cluster, path_of
 from saml_operator.metadata.entity import entity_key
 from saml_operator.net.labels import label_of

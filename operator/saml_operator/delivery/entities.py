@@ -39,7 +39,7 @@ def entity_id_in(form: Published) -> str:
 
 
 def read_entities(config_map: Json, data: Mapping[str, bytes]) -> dict[str, Served]:
-    """By the SHA-1 of the entityID. Only for data whose digest a status vouches for."""
+    """By the SHA-1 of the entityID. Only for data whose digest a status lists."""
     metadata = config_map["metadata"]
     times = [metadata["creationTimestamp"], *(entry.get("time") for entry in metadata.get("managedFields") or ())]
     modified = max(map(parse_instant, filter(None, times)))

@@ -6,14 +6,14 @@ from saml_operator.api.failure import WITHDRAWALS, Reason
 from saml_operator.api.registration import Registration
 from saml_operator.delivery.entities import Served
 from saml_operator.metadata.entity import entity_key
-from saml_operator.resolution.ownership import Claimant
+from saml_operator.resolution.ownership import Competitor
 
 
 @dataclass
 class Member:
     registration: Registration
-    claimant: Claimant
-    # By ConfigMap name and digest: the contents that its status vouches for, as far as they have been seen.
+    competitor: Competitor
+    # By ConfigMap name and digest: the contents that its status lists, as far as they have been seen.
     contents: dict[tuple[str, str], dict[str, Served]] = field(default_factory=dict)
     entities: dict[str, Served] = field(default_factory=dict)
     # Whether all of its output has been seen at least once. Until then its silence proves nothing.
@@ -31,13 +31,19 @@ class Member:
         return is_failing or not self.is_known or self.lacks_lost_output
 
     def covers(self, key: str, entity_id: str | None) -> bool:
-        spec = self.registration.spec
+        spec, blocked = self.registration.spec, self.registration.status.blocked
+        if blocked and key in map(entity_key, blocked.entity_ids or ()):
+            return False
         return entity_key(spec.entity_id) == key if spec.entity_id else entity_id is None or spec.covers(entity_id)
 
     def succeeds(self, former: "Member", entity_id: str) -> bool:
         """Whether it is to take this entity over from one that was deleted, and has not got that far."""
         mine, theirs = self.registration, former.registration
-        if mine.key.namespace != theirs.key.namespace or mine.uid == theirs.uid or not mine.spec.covers(entity_id):
+        if (
+            mine.key.namespace != theirs.key.namespace
+            or mine.uid == theirs.uid
+            or not self.covers(entity_key(entity_id), entity_id)
+        ):
             return False
         shares_a_source = {source.id for source in mine.spec.sources} & {source.id for source in theirs.spec.sources}
         is_related = mine.key == theirs.key or mine.spec.entity_id or shares_a_source

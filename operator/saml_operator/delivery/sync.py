@@ -13,16 +13,16 @@ from pathlib import Path
 import httpx
 from prometheus_client import CollectorRegistry, Gauge
 
-from saml_operator.api.login import TRANSIENT, format_uri
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
 from saml_operator.api.times import earliest
-from saml_operator.cas.definitions import DEFAULT_SALT, definition, identities, refusal
-from saml_operator.cas.hand_kept import HandKept
 from saml_operator.delivery.directory import Directory, File
 from saml_operator.delivery.entities import Served, entity_id_in
 from saml_operator.delivery.member import Member
 from saml_operator.delivery.view import Scope, View
+from saml_operator.idps.cas.definitions import DEFAULT_SALT
+from saml_operator.idps.cas.hand_kept import HandKept
+from saml_operator.idps.cas.services import Services
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import CannotRun, Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
@@ -63,11 +63,12 @@ class Sync:
         self._view = view
         self._settings = settings
         self._directory = Directory(settings.directory)
-        self._location = settings.cas_metadata_location or f"file://{settings.directory.absolute() / 'metadata'}"
-        self._hand_kept = HandKept([settings.directory / "services", *settings.cas_services], self._location)
+        location = settings.cas_metadata_location or f"file://{settings.directory.absolute() / 'metadata'}"
+        scope = settings.scope
+        self._services = Services(location, scope.trusted_namespaces, scope.cache_duration, settings.cas_salt)
+        self._hand_kept = HandKept([settings.directory / "services", *settings.cas_services], location)
         # The entityIDs that tenants publish and hand-kept definitions match.
         self.refused: set[str] = set()
-        self._complaints: set[tuple[Key, str]] = set()
         self._reload_due = asyncio.Event()
         self._writing = asyncio.Lock()
 
@@ -173,7 +174,7 @@ class Sync:
     def _without_take_overs(self, entries: list[tuple[str, Member, Served]]) -> list[tuple[str, Member, Served]]:
         refused = set()
         for _, member, served in entries:
-            if not member.claimant.trusted and (path := self._hand_kept.definition_of(served.entity_id)):
+            if not member.competitor.trusted and (path := self._hand_kept.definition_of(served.entity_id)):
                 refused.add(served.entity_id)
                 if served.entity_id not in self.refused:
                     about = {"registration": str(member.registration.key)}
@@ -195,41 +196,11 @@ class Sync:
             )
 
     def _definitions(self, delivered: dict[Key, tuple[Member, list[str]]]) -> dict[str, File]:
-        scope = self._settings.scope
         members = self._view.members | {key: member for key, (member, _) in delivered.items()}
-        found, complaints = {}, set()
-        for key, identity in identities((m.registration for m in members.values()), scope.trusted_namespaces).items():
-            registration, is_trusted = members[key].registration, members[key].claimant.trusted
-            cas = registration.spec.cas
-            if why := refusal(registration, is_trusted):
-                complaints.add((key, f"no CAS service definition is written: {why}"))
-                continue
-            if cas and cas.id not in (None, identity.id):
-                why = "another registration has it" if is_trusted else "its namespace is not trusted"
-                complaints.add((key, f"cas.id is not used: {why}"))
-            name_id = registration.status.login and registration.status.login.name_id
-            if (
-                name_id
-                and not name_id.attribute
-                and format_uri(name_id.format) != TRANSIENT
-                and self._settings.cas_salt == DEFAULT_SALT
-            ):
-                complaints.add((key, "with no --cas-salt-file, its SP can test guesses of whose opaque NameID it has"))
-            if key in delivered:
-                content = definition(
-                    registration,
-                    identity,
-                    is_trusted,
-                    delivered[key][1],
-                    self._location,
-                    scope.cache_duration,
-                    self._settings.cas_salt,
-                )
-                found[f"services/{identity.file_name}"] = File(content, partial(_json, content), str(key))
-        for key, complaint in sorted(complaints - self._complaints):
-            log.warning("%s", complaint, extra={"registration": str(key)})
-        self._complaints = complaints
-        return found
+        entity_ids = {key: names for key, (_, names) in delivered.items()}
+        documents = {key: [each.body for each in member.entities.values()] for key, (member, _) in delivered.items()}
+        found = self._services.definitions([member.registration for member in members.values()], entity_ids, documents)
+        return {f"services/{name}": File(content, partial(_json, content), str(key)) for key, name, content in found}
 
     def _last_good(self, path: str, now: float) -> str | None:
         """The entityID in a file from an earlier run, if a fault hides its output now. It stays until it expires."""

@@ -19,10 +19,10 @@ from saml_operator.delivery.entities import Served, read_entities
 from saml_operator.delivery.member import Member as Member
 from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, ApiError, Cluster, data_of
 from saml_operator.kube.namespaces import Namespaces
-from saml_operator.kube.output import vouched_part
+from saml_operator.kube.output import trusted_part
 from saml_operator.kube.watch import Watch
 from saml_operator.net.threads import in_thread
-from saml_operator.resolution.ownership import Claimant, winner
+from saml_operator.resolution.ownership import Competitor, winner
 from saml_operator.resolution.shards import digest_of
 
 _CATCH_UP_SECONDS = 2
@@ -55,10 +55,10 @@ class View:
         self._in_transit: dict[str, tuple[Member, float]] = {}
         # Each withdrawn entity's ID, and the namespace and uid that it was last published by.
         self._withdrawn: dict[str, tuple[str, str, str]] = {}
-        # The digest that each labelled ConfigMap has now. Content that nobody vouches for is not kept.
+        # The digest that each labelled ConfigMap has now. Content that no status lists is not kept.
         self._digests: dict[Key, str] = {}
         self._listed_by: defaultdict[Key, set[Key]] = defaultdict(set)
-        # ConfigMaps that came before the status that vouches for them, and have to be read again.
+        # ConfigMaps that came before the status that lists them, and have to be read again.
         self._to_read: asyncio.Queue[Key] = asyncio.Queue()
         scopes = scope.namespaces or [ALL_NAMESPACES]
         chosen = {"labelSelector": scope.selector} if scope.selector else None
@@ -127,7 +127,7 @@ class View:
         publishers = self._publishers.get(key)
         if publishers:
             owner = (
-                publishers[0] if len(publishers) == 1 else winner([self.members[k].claimant for k in publishers]).key
+                publishers[0] if len(publishers) == 1 else winner([self.members[k].competitor for k in publishers]).key
             )
             member = self.members[owner]
         elif key in self._in_transit:
@@ -161,7 +161,7 @@ class View:
         old = self.members.get(key)
         new = Registration.from_json(body) if body and not body["metadata"].get("deletionTimestamp") else None
         realm = self.scope.realm
-        if new and new.spec.realm != realm and all(entry.realm != realm for entry in new.status.vouched()):
+        if new and new.spec.realm != realm and all(entry.realm != realm for entry in new.status.trusted_config_maps()):
             new = None
         if old:
             for name in self._config_maps(old):
@@ -176,9 +176,9 @@ class View:
                 self._in_doubt.discard(key)
                 del self.members[key]
         if new:
-            claimant = Claimant.of(new, key.namespace in self.scope.trusted_namespaces)
-            member = self.members.setdefault(key, Member(new, claimant))
-            member.registration, member.claimant = new, claimant
+            competitor = Competitor.of(new, key.namespace in self.scope.trusted_namespaces)
+            member = self.members.setdefault(key, Member(new, competitor))
+            member.registration, member.competitor = new, competitor
             for name in self._config_maps(member):
                 self._listed_by[name].add(key)
                 if self._wanting(name):
@@ -188,17 +188,19 @@ class View:
 
     def _config_maps(self, member: Member) -> set[Key]:
         registration = member.registration
-        return {Key(registration.key.namespace, entry.name) for entry in registration.status.vouched()}
+        return {Key(registration.key.namespace, entry.name) for entry in registration.status.trusted_config_maps()}
 
     def _wanting(self, name: Key, digest: str | None = None) -> list[Member]:
-        """The members that vouch for this content and do not have it yet."""
+        """The members whose status lists this content, and that do not have it yet."""
         content = name.name, digest or self._digests.get(name)
         members = (self.members[key] for key in self._listed_by.get(name, ()))
-        return [member for member in members if content not in member.contents and content in self._vouched(member)]
+        return [
+            member for member in members if content not in member.contents and content in self._trusted_contents(member)
+        ]
 
-    def _vouched(self, member: Member) -> list[tuple[str, str]]:
+    def _trusted_contents(self, member: Member) -> list[tuple[str, str]]:
         status = member.registration.status
-        entries = [*(status.lost_config_maps or ()), *status.vouched()]
+        entries = [*(status.lost_config_maps or ()), *status.trusted_config_maps()]
         return [(entry.name, entry.digest) for entry in entries if entry.realm == self.scope.realm]
 
     async def _on_config_map(self, name: Key, body: Json | None) -> None:
@@ -213,10 +215,10 @@ class View:
         wanted = {
             digest
             for member in members
-            for held, digest in self._vouched(member)
+            for held, digest in self._trusted_contents(member)
             if held == name.name and (held, digest) not in member.contents
         }
-        if not wanted or not (part := vouched_part(body, wanted)):
+        if not wanted or not (part := trusted_part(body, wanted)):
             return
         digest, data = part
         read = partial(read_entities, body, data)
@@ -261,11 +263,11 @@ class View:
 
     def _update(self, member: Member) -> None:
         """Entities are withdrawn only when status is settled and all that it lists is here. Until then they add up."""
-        vouched = self._vouched(member)
-        member.contents = {content: member.contents[content] for content in vouched if content in member.contents}
+        trusted = self._trusted_contents(member)
+        member.contents = {content: member.contents[content] for content in trusted if content in member.contents}
         status = member.registration.status
         holding = {(entry.name, entry.digest) for entry in status.config_maps if entry.origins}
-        is_in_step = status.pending_config_maps is None and holding.intersection(vouched) <= member.contents.keys()
+        is_in_step = status.pending_config_maps is None and holding.intersection(trusted) <= member.contents.keys()
         entities = {} if is_in_step else dict(member.entities)
         for content in member.contents.values():
             entities |= content

@@ -1,4 +1,4 @@
-"""Finds the content that a status vouches for in a ConfigMap that others may have added to."""
+"""Finds the content that a status lists in a ConfigMap that others may have added to."""
 
 from collections.abc import Container, Iterator
 
@@ -21,7 +21,7 @@ def written_by_us(config_map: Json, *path: str) -> set[str]:
     return keys
 
 
-def vouched_part(config_map: Json, digests: Container[str]) -> tuple[str, Data] | None:
+def trusted_part(config_map: Json, digests: Container[str]) -> tuple[str, Data] | None:
     """The digest and the data. Which keys to try is a guess, and only the digest is trusted."""
     return next(((digest, part) for part in _parts(config_map) if (digest := digest_of(part)) in digests), None)
 

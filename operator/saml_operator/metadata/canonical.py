@@ -12,7 +12,7 @@ from saml_operator.metadata.xml import Element, new_parser, parse, serialise
 _XML_ATTRIBUTE = "{http://www.w3.org/XML/1998/namespace}"
 _BATCH_BYTES = 448 * 1024
 _BATCHES_IN_FLIGHT = 2
-_CUT = b"<?cut?>"
+CUT = b"<?cut?>"
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,12 +24,19 @@ class Canonicalisation:
 
     def of_document(self, data: bytes) -> bytes:
         """Takes bytes because lxml emits a stray xmlns="" for an element that is not the root of its own document."""
+        return self.of_tree(etree.fromstring(data, self.parser()))
+
+    def parser(self) -> etree.XMLParser:
         parser = new_parser()
         if "#default" in self.prefixes:
             # lxml passes on only those prefixes that are in the parser's dictionary of names.
             etree.fromstring(b'<a xmlns:a="#default"/>', parser)
+        return parser
+
+    def of_tree(self, root: Element) -> bytes:
+        """For a whole document from `parser`."""
         return etree.tostring(
-            etree.fromstring(data, parser).getroottree(),
+            root.getroottree(),
             method="c14n",
             exclusive=self.exclusive,
             with_comments=self.with_comments,
@@ -57,6 +64,11 @@ def start_tag(serialised: bytes) -> bytes:
 
 def end_tag(start: bytes) -> bytes:
     return b"</" + start[1:-1].split(maxsplit=1)[0] + b">"
+
+
+def between_tags(canonical: bytes, closing_length: int) -> bytes:
+    """What follows CUT. Only start tags come before ours, and they cannot hold a <, so the first match is ours."""
+    return canonical[canonical.index(CUT) + len(CUT) : len(canonical) - closing_length]
 
 
 class StreamingDigest:
@@ -93,16 +105,29 @@ class StreamingDigest:
             if len(self._in_flight) > _BATCHES_IN_FLIGHT:
                 self._in_flight.popleft().result()
 
+    @property
+    def open_tags(self) -> tuple[bytes, ...]:
+        return tuple(self._open)
+
+    def add_canonical(self, canonical: bytes) -> None:
+        """Takes whole nodes that were made canonical inside `open_tags`."""
+        self._catch_up()
+        self._hash.update(canonical)
+
     def finish(self) -> bytes:
-        while self._in_flight:
-            self._in_flight.popleft().result()
-        self._digest(*self._take_batch())
+        self._catch_up()
         self.abandon()
         return self._hash.digest()
 
     def abandon(self) -> None:
         if self._worker:
             self._worker.shutdown(wait=False, cancel_futures=True)
+
+    def _catch_up(self) -> None:
+        while self._in_flight:
+            self._in_flight.popleft().result()
+        if self._pieces:
+            self._digest(*self._take_batch())
 
     def _append(self, piece: bytes) -> None:
         self._pieces.append(piece)
@@ -111,12 +136,12 @@ class StreamingDigest:
     def _take_batch(self) -> tuple[bytes, bool, int]:
         closing = b"".join(end_tag(start) for start in reversed(self._open))
         batch = b"".join([self._context, *self._pieces, closing]), bool(self._context), len(closing)
-        self._context = b"".join(self._open) + _CUT
+        self._context = b"".join(self._open) + CUT
         self._pieces, self._size = [], 0
         return batch
 
     def _digest(self, document: bytes, has_context: bool, closing_length: int) -> None:
         canonical = self._form.of_document(document)
-        # Only start tags come before our mark, and they cannot hold a <, so the first match is ours.
-        start = canonical.index(_CUT) + len(_CUT) if has_context else 0
-        self._hash.update(memoryview(canonical)[start : len(canonical) - closing_length])
+        self._hash.update(
+            between_tags(canonical, closing_length) if has_context else canonical[: len(canonical) - closing_length]
+        )

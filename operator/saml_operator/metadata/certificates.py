@@ -125,6 +125,13 @@ def certificates_in(body: bytes) -> list[bytes]:
     return found
 
 
+def is_rsa(der: bytes) -> bool:
+    try:
+        return isinstance(serialization.load_der_public_key(public_key_of(der).der), rsa.RSAPublicKey)
+    except _UNREADABLE:
+        return False
+
+
 def weakness_of(der: bytes) -> str | None:
     """Of a certificate's key."""
     # Loading a key takes longer than all other checks together. This is RSA's OID and a modulus of over 256 bytes.

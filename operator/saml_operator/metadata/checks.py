@@ -1,6 +1,7 @@
 """Finds what will give trouble in one entity."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator
 from ipaddress import ip_address
@@ -8,6 +9,8 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from saml_operator.api.findings import Code, Problem
+from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED
+from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import DAY, format_instant
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import certificates_in, expiry_of, fingerprint_of, names_of, weakness_of
@@ -24,6 +27,7 @@ from saml_operator.metadata.xml import Element
 
 EXPIRY_NOTICE = 30 * DAY
 _BROWSER_BINDINGS = {xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact")}
+_TAKES_TRANSIENT = {TRANSIENT, UNSPECIFIED, "urn:mace:shibboleth:1.0:nameIdentifier"}
 _LOCAL_NAMES = ("localhost", "local", "localdomain")
 
 _PLAIN_ROLE = re.compile(
@@ -32,13 +36,19 @@ _PLAIN_ROLE = re.compile(
 _POST_CONSUMER = re.compile(
     rb'AssertionConsumerService (?=[^>]* ?Location=")[^>]*Binding="%bHTTP-POST"' % xml.BINDINGS.encode()
 )
-_ODD_LOCATION = re.compile(rb'Location="(?!https://(?:[a-zA-Z0-9-]++\.)++(?!local)[a-z]++(?::\d+)?[/?"])')
+_PLAIN_LOCATION = re.compile(rb'https://(?:[a-zA-Z0-9-]++\.)++(?!local)[a-z]++(?::\d{1,4})?(?:[/?][^"\s{}*%:]*+)?"')
+_HOST = re.compile(r"[\w-]+(\.[\w-]+)*\.?|[0-9a-f:.]+")
+_PLACEHOLDER = re.compile(r"(?i)\$?(\{|%7B).*?(\}|%7D)|/\*$")
 
 
 class Inspection(NamedTuple):
     problems: tuple[Problem, ...]
     # Of its readable certificates.
     expiries: list[float]
+
+    def holds_until(self, now: float) -> float:
+        dates = (date for expiry in self.expiries for date in (expiry - EXPIRY_NOTICE, expiry))
+        return min((date for date in dates if date > now), default=math.inf)
 
 
 def inspect(body: bytes, now: float) -> Inspection:
@@ -62,7 +72,7 @@ def _has_plain_form(body: bytes, certificates: int) -> bool:
     if b'AuthnRequestsSigned="' in role[0].replace(b'AuthnRequestsSigned="false"', b""):
         return False
     has_post = _search(_POST_CONSUMER, b"AssertionConsumerService ", body, role.end()) is not None
-    return has_post and _search(_ODD_LOCATION, b'Location="', body) is None
+    return has_post and all(map(_PLAIN_LOCATION.match, body.split(b'Location="')[1:]))
 
 
 def _search(pattern: re.Pattern[bytes], beginning: bytes, body: bytes, start: int = 0) -> re.Match[bytes] | None:
@@ -77,7 +87,12 @@ def _search(pattern: re.Pattern[bytes], beginning: bytes, body: bytes, start: in
 def problems_in(entity: Element, now: float) -> Iterator[Problem]:
     """At most one of each code."""
     seen = set()
-    for problem in (*_login_problems(entity), *_key_problems(entity, now), *_endpoint_problems(entity)):
+    for problem in (
+        *_login_problems(entity),
+        *_key_problems(entity, now),
+        *_address_problems(entity),
+        *_endpoint_problems(entity),
+    ):
         if problem.code not in seen:
             seen.add(problem.code)
             yield problem
@@ -112,6 +127,16 @@ def _login_problems(entity: Element) -> Iterator[Problem]:
         )
 
 
+def unwanted_transient(offered: list[str]) -> Iterator[Problem]:
+    if offered and _TAKES_TRANSIENT.isdisjoint(offered):
+        first = offered[0].rpartition(":")[2] if offered[0] in (PERSISTENT, EMAIL_ADDRESS) else offered[0][:100]
+        yield Problem(
+            Code.NAME_ID_MISMATCH,
+            f"its NameIDFormat is {first}, and it is sent a transient NameID, so it may take each login for a new "
+            f"user; set login.nameID to {{format: {first}}}",
+        )
+
+
 def _key_problems(entity: Element, now: float) -> Iterator[Problem]:
     for key in entity.iter(xml.KEY):
         certificates = certificates_of(key)
@@ -126,7 +151,7 @@ def _key_problems(entity: Element, now: float) -> Iterator[Problem]:
             if weakness := weakness_of(certificate.der):
                 yield Problem(
                     Code.WEAK_KEY,
-                    f"{_named(certificate)} has {weakness}; replace it with RSA of 2048 bits or more, or EC P-256",
+                    f"{_named(certificate)} has {weakness}; replace it with RSA of 2048 bits or more",
                 )
             date = format_instant(certificate.not_after)
             if certificate.not_after <= now:
@@ -145,6 +170,41 @@ def _named(certificate: Certificate) -> str:
     return (
         f"the X509Certificate of {names_of(certificate.der)[0][:100]} (SHA-256 {fingerprint_of(certificate.der)[:16]})"
     )
+
+
+def _why_no_address(location: str) -> str | None:
+    """Of an absolute Location."""
+    if placeholder := _PLACEHOLDER.search(location):
+        return f"{placeholder[0][:60]} in it is a placeholder that nothing fills in"
+    if re.match(r"(?i)[a-z]+://(https?:|/)", location):
+        return "it begins with a scheme twice"
+    if odd := odd_character_in(location) or (" " in location and "a space"):
+        return f"it has {odd} in it"
+    try:
+        parts = urlsplit(location)
+        _ = parts.port
+    except ValueError:
+        return "its port or its host cannot be read"
+    if parts.scheme not in ("http", "https"):
+        return f"its scheme is {parts.scheme[:20]}, to which no browser posts"
+    return None if _HOST.fullmatch(parts.hostname or "") else "its host is no host name"
+
+
+def _address_problems(entity: Element) -> Iterator[Problem]:
+    consumers = [
+        node.get("Location", "").strip()
+        for role in saml2_roles(entity)
+        for node in role.iterchildren(xml.CONSUMER)
+        if node.get("Binding", "").strip() in _BROWSER_BINDINGS and is_absolute(node)
+    ]
+    faulty = [(location, why) for location in consumers if (why := _why_no_address(location))]
+    for location, why in faulty[:1]:
+        yield Problem(
+            Code.NOT_AN_ADDRESS,
+            f"the AssertionConsumerService {location.partition('?')[0][:200]} is no address: {why}; "
+            "write the https URL that the application really has",
+            stops_logins=len(faulty) == len(consumers),
+        )
 
 
 def _endpoint_problems(entity: Element) -> Iterator[Problem]:

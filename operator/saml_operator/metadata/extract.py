@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from lxml import etree
@@ -17,8 +18,10 @@ from saml_operator.metadata.repairs import (
     PRIVATE_ARMOUR,
     is_absolute,
     is_one_plain_certificate,
+    may_have_unsafe_endpoint,
     mend_certificates,
     remove_private_keys,
+    remove_unsafe_endpoints,
 )
 from saml_operator.metadata.spool import MemorySpool, Spool
 from saml_operator.metadata.xml import Element
@@ -32,6 +35,7 @@ _URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
 # Attributes that differ from one download to the next, and are kept out of the body.
 _LIFTED_FROM_ROLES = frozenset({"ID", "validUntil"})
 _LIFTED = _LIFTED_FROM_ROLES | {"cacheDuration"}
+_SHARED_UP_TO = 32 * 1024
 # Random, so that no document can hold it.
 _MARK = f"~{secrets.token_hex(16).upper()}"
 
@@ -78,7 +82,7 @@ def valid_until_of(element: Element) -> float | None:
     try:
         return parse_instant(text) if text and text.strip() else None
     except ValueError as error:
-        raise Failure(Reason.INVALID_METADATA, f"the validUntil on line {element.sourceline} is {error}") from None
+        raise Failure(Reason.INVALID_METADATA, f"the validUntil on line {xml.line_of(element)} is {error}") from None
 
 
 def entity_id_of(element: Element) -> str | None:
@@ -98,6 +102,27 @@ def defer(element: Element, original: bytes, inherited: Inherited, spool: Spool,
     return Entity(*facts, signer, document, spool.append(original), len(original), spool, is_deferred=True)
 
 
+def unchanged(
+    element: Element, earlier: Entity, inherited: Inherited, spool: Spool, signer: str, document: str
+) -> Entity | None:
+    """`earlier` in its new document, if the element is byte for byte its body. All that was found in it then holds."""
+    has_role_validity = any(role.valid_until is not None for role in earlier.roles)
+    if earlier.is_deferred or earlier.flaws or has_role_validity:
+        return None
+    if inherited.attributes or inherited.registration_info or inherited.had_bad_duration:
+        return None
+    if (body := xml.serialise(element)) != earlier.body():
+        return None
+    return earlier._replace(
+        valid_until=inherited.valid_until,
+        cache_duration=inherited.cache_duration,
+        signer=signer,
+        document=document,
+        offset=spool.append(body),
+        spool=spool,
+    )
+
+
 def complete(entity: Entity, max_size: int) -> Entity:
     extraction = Extraction(xml.parse(entity.body()), Inherited(entity.valid_until, entity.cache_duration))
     return extraction.store(MemorySpool(), entity.signer, entity.document, max_size)
@@ -113,6 +138,7 @@ class Extraction:
         self._element = element
         self._inherited = inherited
         self._flaws: set[str] = set()
+        self._unsafe: list[str] = []
         self._scan()
         self._pristine = not (
             self._has_uncovered
@@ -126,8 +152,8 @@ class Extraction:
         # Most entities of a federation need no change, and are serialised only once.
         self._spans: dict[Element, Span] = {}
         self.original = self._serialise_with_spans() if self._pristine else xml.serialise(element)
-        if self._pristine and b"-----BEGIN" in self.original:
-            # It may hold a private key after all, and the tree is full of marks by now.
+        if self._pristine and (b"-----BEGIN" in self.original or may_have_unsafe_endpoint(self.original)):
+            # It may need a change after all, and the tree is full of marks by now.
             self._element, self._pristine = xml.parse(self.original), False
             self._scan()
 
@@ -135,8 +161,12 @@ class Extraction:
         element = self._element
         entity_id = element.get("entityID", "").strip()
         if not entity_id or len(entity_id) > MAX_ENTITY_ID_LENGTH:
+            near = next(
+                (name for name in map(str, element.keys()) if name.lower() == "entityid" and name != "entityID"), None
+            )
             problem = f"has no entityID, or one of over {MAX_ENTITY_ID_LENGTH} characters"
-            raise Failure(Reason.INVALID_METADATA, f"the EntityDescriptor on line {element.sourceline} {problem}")
+            problem = f"has {near}=, which must be entityID=" if near else problem
+            raise Failure(Reason.INVALID_METADATA, f"the EntityDescriptor on line {xml.line_of(element)} {problem}")
         validity = self._inherited.through(element)
         role_validity = {role: valid_until_of(role) for role in self._roles}
         body = self.original
@@ -154,9 +184,14 @@ class Extraction:
             )
         roles = tuple(Role(_ROLES[str(role.tag)], role_validity[role], self._spans.get(role)) for role in self._roles)
         attributes, authority = self._read_tags()
+        if len(body) < _SHARED_UP_TO:
+            roles, attributes, authority = _shared(roles), _shared(attributes), _shared(authority)
         providers = [role for role in self._roles if role.tag == xml.SERVICE_PROVIDER]
         if providers and not any(any(map(is_absolute, role.iterchildren(xml.CONSUMER))) for role in providers):
-            self._flaws.add(Reason.NO_ASSERTION_CONSUMER.value)
+            is_unsafe = xml.CONSUMER in self._unsafe
+            self._flaws.add((Reason.UNSAFE_ENDPOINT if is_unsafe else Reason.NO_ASSERTION_CONSUMER).value)
+        elif self._unsafe:
+            self._flaws.add("unsafe")
         if MENDED in body:
             self._flaws.add("namespace")
         if validity.had_bad_duration:
@@ -181,10 +216,13 @@ class Extraction:
         self._roles: list[Element] = []
         self._tags: list[Element] = []
         self._has_uncovered = self._has_nested_entity = self._has_odd_certificate = False
+        last_certificate = None
         for node in self._element.iterdescendants(*_OF_INTEREST):
             tag = node.tag
             if tag == xml.CERTIFICATE:
-                self._has_odd_certificate |= not is_one_plain_certificate(node.text or "")
+                # Most entities have one certificate, twice.
+                if (text := node.text or "") != last_certificate:
+                    self._has_odd_certificate |= not is_one_plain_certificate(last_certificate := text)
             elif tag in _TAGS:
                 self._tags.append(node)
             elif tag in _ROLES:
@@ -204,6 +242,8 @@ class Extraction:
                 node.attrib.pop(name, "")
         self._flaws |= mend_certificates(element)
         self._inherit_tags()
+        if may_have_unsafe_endpoint(b"".join([self.original, *self._inherited.attributes])):
+            self._unsafe = remove_unsafe_endpoints(element)
         pasted = (self.original, *self._inherited.attributes, self._inherited.registration_info or b"")
         if any(PRIVATE_ARMOUR.encode() in each for each in pasted) and remove_private_keys(element):
             self._flaws.add(Reason.PRIVATE_KEY.value)
@@ -269,6 +309,12 @@ class Extraction:
                     name = attribute.get("Name", "").strip()
                     attributes += ((name, (value.text or "").strip()) for value in attribute)
         return tuple(attributes), authority
+
+
+@lru_cache(maxsize=256)
+def _shared(value: Any) -> Any:
+    """Thousands of entities have the same few of these, and need not each hold a copy."""
+    return value
 
 
 def _graft(parent: Element, source: Element) -> None:

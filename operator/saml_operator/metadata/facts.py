@@ -1,6 +1,7 @@
 """What an entity says about its endpoints and keys."""
 
 import binascii
+import math
 from typing import NamedTuple
 
 from saml_operator.api.times import format_instant
@@ -70,6 +71,12 @@ def certificates_for(role: Element, use: str) -> list[Certificate]:
     return list({each.der: each for each in usable}.values())
 
 
+def next_key_change(entity: Element, now: float) -> float:
+    """When another certificate may be the one to use."""
+    dates = (date for each in certificates_of(entity) for date in (start_of(each.der), each.not_after))
+    return min((date for date in dates if date and date > now), default=math.inf)
+
+
 def has_bare_key(key: Element) -> bool:
     return next(key.iter(*_BARE_KEYS), None) is not None
 
@@ -85,3 +92,9 @@ def saml2_roles(entity: Element, tag: str = xml.SERVICE_PROVIDER) -> list[Elemen
         for role in entity.iterchildren(tag)
         if xml.SAML2_PROTOCOL in role.get("protocolSupportEnumeration", "").split()
     ]
+
+
+def name_id_formats(entity: Element) -> list[str]:
+    """Of its first SAML 2.0 service provider."""
+    nodes = (node for role in saml2_roles(entity)[:1] for node in role.iterchildren(f"{{{xml.MD}}}NameIDFormat"))
+    return [text for node in nodes if (text := (node.text or "").strip())]

@@ -1,13 +1,14 @@
 """Reads a metadata document, and decides whether it passes as a whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import IO
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.api.times import format_instant
-from saml_operator.metadata.signature import Seal, Trust
+from saml_operator.metadata.entity import Entity
+from saml_operator.metadata.signature import SignedDigest, Trust
 from saml_operator.metadata.spool import Spool
 from saml_operator.metadata.stream import GrowingTree
 from saml_operator.metadata.walk import Document, Walk
@@ -21,9 +22,13 @@ def read_document(
     now: float,
     document_key: str = "",
     progress: Callable[[int], None] | None = None,
+    earlier: Mapping[str, Entity] | None = None,
 ) -> Document:
-    """Returns only after every check holds. With no `trust`, signatures are dropped unchecked."""
-    read = partial(_read, file, spool, trust, limits, now, document_key, progress)
+    """Returns only after every check holds. With no `trust`, signatures are dropped unchecked.
+
+    `earlier` is by entityID what its last version held, under the same limits. It only saves work.
+    """
+    read = partial(_read, file, spool, trust, limits, now, document_key, progress, earlier)
     try:
         return read(mend_namespaces=False)
     except Failure as failure:
@@ -44,15 +49,16 @@ def _read(
     now: float,
     document_key: str,
     progress: Callable[[int], None] | None,
+    earlier: Mapping[str, Entity] | None,
     mend_namespaces: bool,
 ) -> Document:
-    seals: dict[int, Seal | Failure] = {}
-    reading = Walk(spool, trust, limits, document_key, seals)
+    signed_digests: dict[int, SignedDigest | Failure] = {}
+    reading = Walk(spool, trust, limits, document_key, signed_digests, earlier)
     try:
         document = reading.run(file, progress, mend_namespaces)
         if reading.met_late_signature:
             # The schema puts a signature first. One that came after content needs a second pass, its method known.
-            document = Walk(spool, trust, limits, document_key, seals).run(file, progress, mend_namespaces)
+            document = Walk(spool, trust, limits, document_key, signed_digests).run(file, progress, mend_namespaces)
         if trust:
             _check_root(document, trust, now)
         _check_usable(document)

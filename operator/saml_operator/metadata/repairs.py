@@ -3,8 +3,12 @@
 import base64
 import binascii
 import copy
+import difflib
+import html
 import re
 from collections.abc import Iterator
+
+from lxml import etree
 
 from saml_operator.api.failure import Reason
 from saml_operator.metadata import xml
@@ -16,6 +20,10 @@ UNUSABLE = {
     Reason.NO_ASSERTION_CONSUMER.value: (
         "its SPSSODescriptor has no AssertionConsumerService whose Location is an absolute URL, "
         "so a response has nowhere to go; add one"
+    ),
+    Reason.UNSAFE_ENDPOINT.value: (
+        'the Location of its AssertionConsumerService has ", < or > in it, or is a script and no address. '
+        "An IdP could put that into its own page; use an https URL, and percent-encode those characters"
     ),
     Reason.PRIVATE_KEY.value: (
         "it has a private key in it; put the certificate in X509Certificate, and replace that key, which is now exposed"
@@ -30,6 +38,10 @@ REPAIRS = {
         "an X509Certificate held several certificates: issuers were left out, "
         "and any other got a KeyDescriptor of its own; put one in each"
     ),
+    "unsafe": (
+        'an endpoint whose Location or ResponseLocation has ", < or > in it, or is a script, was left out; '
+        "use an https URL, and percent-encode those characters"
+    ),
     "duration": "a cacheDuration was not an xs:duration, and was rewritten or dropped; write it like P7D or PT90M",
     "namespace": "an xmlns value was not a URI, and was replaced; remove that declaration or correct it",
 }
@@ -38,10 +50,52 @@ _ABSOLUTE_URL = re.compile(r"\s*[A-Za-z][A-Za-z0-9+.-]*://[^\s/?#]")
 _NOT_BASE64 = re.compile(r"-----[A-Z0-9 ]+-----|\\[nr]|&#(?:1[03]|x[aAdD]);|[^A-Za-z0-9+/]")
 _DER_START = re.compile(r"(?=M[C-I])")
 _MAX_TRIES = 256
+# In serialised XML, after Location=: http, with no escaped character.
+_USUAL_LOCATION = re.compile(rb'https?://(?:[^"&]++|&amp;)*+"')
+_FOR_LOCATION = ("location", "url", "href", "responselocation")
+_SCRIPT = re.compile(r"(?i)(javascript|vbscript|livescript|data|blob):")
 
 
 def is_absolute(endpoint: Element) -> bool:
     return _ABSOLUTE_URL.match(endpoint.get("Location", "")) is not None
+
+
+def _why_no_consumer(roles: list[Element]) -> str:
+    """What stands where an AssertionConsumerService with an absolute Location was expected."""
+    for role in roles:
+        for node in role.iterchildren("*"):
+            name = etree.QName(node).localname
+            if not difflib.get_close_matches(name.lower(), ["assertionconsumerservice"], cutoff=0.9):
+                continue
+            if node.tag != xml.CONSUMER:
+                return f"{name} {xml.namespace_in_words(node)} is no AssertionConsumerService in {xml.MD}"
+            if "Location" in node.attrib:
+                return "its Location does not begin with https:// and a host"
+            near = [each for each in node.keys() if each.rpartition("}")[2].lower() in _FOR_LOCATION]  # noqa: SIM118
+            return f"it has {near[0].rpartition('}')[2]}=, which must be Location=" if near else "it has no Location="
+    return ""
+
+
+def may_have_unsafe_endpoint(serialised: bytes) -> bool:
+    return not all(map(_USUAL_LOCATION.match, serialised.split(b'Location="')[1:]))
+
+
+def remove_unsafe_endpoints(entity: Element) -> list[str]:
+    """Returns their tags. pysaml2, and so SATOSA, puts a Location into its HTML form as it is."""
+    found = [
+        node
+        for node in entity.iterdescendants("*")
+        if any(_is_unsafe(node.get(name, "")) for name in ("Location", "ResponseLocation"))
+    ]
+    for node in found:
+        xml.remove(node)
+    return [str(node.tag) for node in found]
+
+
+def _is_unsafe(location: str) -> bool:
+    # A browser decodes character references, and passes over white space in a scheme.
+    as_read = re.sub(r"[\x00-\x20]", "", html.unescape(location))
+    return not {'"', "<", ">"}.isdisjoint(location) or _SCRIPT.match(as_read) is not None
 
 
 def is_one_plain_certificate(text: str) -> bool:
@@ -136,3 +190,10 @@ def _without_issuers(certificates: list[bytes]) -> list[bytes]:
     return [
         der for der, (subject, _) in zip(certificates, names, strict=True) if subject not in issuers
     ] or certificates[:1]
+
+
+def why_unusable(flaw: str, body: bytes) -> str:
+    if flaw != Reason.NO_ASSERTION_CONSUMER:
+        return UNUSABLE[flaw]
+    found = _why_no_consumer(xml.parse(body).findall(xml.SERVICE_PROVIDER))
+    return f"{UNUSABLE[flaw]}. Found: {found}" if found else UNUSABLE[flaw]

@@ -1,7 +1,7 @@
 """Makes an entity's XML say what its login is. Doing so twice gives the same bytes, so a last good copy can be
 redone."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from lxml import etree
 
@@ -9,7 +9,6 @@ from saml_operator.api.login import URI_FORMAT, name_format_of
 from saml_operator.metadata import xml
 from saml_operator.metadata.xml import MD, Element
 
-SHIBBOLETH = "http://shibboleth.net/ns/"
 REQUESTED_ATTRIBUTE = f"{{{MD}}}RequestedAttribute"
 _SERVICE, _FORMAT = f"{{{MD}}}AttributeConsumingService", f"{{{MD}}}NameIDFormat"
 _ATTRIBUTE = f"{{{xml.SAML}}}Attribute"
@@ -17,8 +16,7 @@ _ATTRIBUTE = f"{{{xml.SAML}}}Attribute"
 _OURS = "saml-operator"
 
 
-@dataclass(frozen=True, slots=True)
-class Rewrite:
+class Rewrite(NamedTuple):
     """None leaves that part as the vendor wrote it."""
 
     # Each attribute's SAML name and friendly name.
@@ -27,16 +25,19 @@ class Rewrite:
     wants_assertions_signed: bool | None = None
     # Entity attributes to set, by name.
     tags: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    strips_shibboleth_tags: bool = False
+    # Entity attributes whose names begin with one of these are removed.
+    stripped_prefixes: tuple[str, ...] = ()
+    # The login's nameFormat.
+    name_format: str | None = None
 
     def apply(self, entity: Element) -> None:
         for role in entity.iterchildren(xml.SERVICE_PROVIDER):
             if (first := role.find(xml.CONSUMER)) is not None:
                 self._rewrite_role(role, first)
         replaced = {name for name, _ in self.tags}
-        for tag in list(entity.iter(_ATTRIBUTE)) if replaced or self.strips_shibboleth_tags else ():
+        for tag in list(entity.iter(_ATTRIBUTE)) if replaced or self.stripped_prefixes else ():
             name = tag.get("Name", "").strip()
-            if name in replaced or (self.strips_shibboleth_tags and name.startswith(SHIBBOLETH)):
+            if name in replaced or name.startswith(self.stripped_prefixes):
                 _remove_tag(tag)
         for name, values in self.tags:
             if values:
@@ -59,7 +60,11 @@ class Rewrite:
             ).text = "Login"
             for name, friendly_name in self.attributes:
                 etree.SubElement(
-                    service, REQUESTED_ATTRIBUTE, Name=name, NameFormat=name_format_of(name), FriendlyName=friendly_name
+                    service,
+                    REQUESTED_ATTRIBUTE,
+                    Name=name,
+                    NameFormat=name_format_of(name, self.name_format),
+                    FriendlyName=friendly_name,
                 )
 
 
@@ -84,7 +89,7 @@ def _add_tag(entity: Element, name: str, values: tuple[str, ...]) -> None:
     if extensions is None:
         extensions = etree.SubElement(entity, xml.EXTENSIONS)
         entity.insert(0, extensions)
-    # Shibboleth reads only the first.
+    # An IdP may read only the first.
     holder = extensions.find(xml.ENTITY_ATTRIBUTES)
     if holder is None:
         holder = etree.SubElement(

@@ -40,8 +40,8 @@ class Trust:
 
 
 @dataclass(frozen=True, slots=True)
-class Seal:
-    """What a pinned key vouches for: an element whose canonical form has this digest."""
+class SignedDigest:
+    """What a pinned key has signed: the digest of an element's canonical form."""
 
     signer: str
     algorithm: str
@@ -78,7 +78,7 @@ def key_info_certificates(signature: Element) -> list[bytes]:
     return found
 
 
-def open_seal(signature: Element, trust: Trust) -> Seal:
+def verify_signed_info(signature: Element, trust: Trust) -> SignedDigest:
     """Checks the signature over SignedInfo. The caller must still check the digest of the signature's parent."""
     covered = signature.getparent()
     assert covered is not None
@@ -95,7 +95,7 @@ def open_seal(signature: Element, trust: Trust) -> Seal:
             Reason.WEAK_ALGORITHM, "it is signed with SHA-1; ask the publisher for SHA-256, or set verify.allowSHA1"
         )
     key, certificates = _signer(signature, canonical, method, trust)
-    seal = Seal(
+    signed = SignedDigest(
         signer=key.id,
         certificates=certificates,
         algorithm=algorithm,
@@ -103,8 +103,8 @@ def open_seal(signature: Element, trust: Trust) -> Seal:
         digest=_value(_only(reference, "DigestValue")),
         element_id=covered.get("ID") if reference.get("URI") else None,
     )
-    seal.refuse_duplicate_id(signature)
-    return seal
+    signed.refuse_duplicate_id(signature)
+    return signed
 
 
 def _only(parent: Element, name: str) -> Element:

@@ -22,6 +22,7 @@ class FileSpool:
     """Written once, then read. The file goes when the last entity that points into it does."""
 
     def __init__(self, directory: Path) -> None:
+        self.directory = directory
         descriptor, self._path = tempfile.mkstemp(dir=directory, suffix=".spool")
         self._file: BinaryIO | None = os.fdopen(descriptor, "wb", _BUFFER_BYTES)
         self._reader: int | None = None
@@ -38,7 +39,7 @@ class FileSpool:
         file, self._file = self._file, None
         if file:
             file.close()
-            # Thousands of small feeds must not hold a descriptor each. The few large ones are read too often not to.
+            # Thousands of small downloads must not hold a descriptor each. The few large ones are read often.
             if self.size > _LARGE_BYTES:
                 self._reader = os.open(self._path, os.O_RDONLY)
                 weakref.finalize(self, os.close, self._reader)

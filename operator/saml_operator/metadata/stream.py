@@ -1,11 +1,14 @@
 """Feeds a document from outside to libxml2 a chunk at a time, within limits."""
 
 import codecs
+import contextlib
 import gzip
 import re
 import zlib
-from collections.abc import Iterator
-from typing import IO
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+from typing import IO, NamedTuple
 
 from lxml import etree
 
@@ -13,6 +16,7 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.api.text import marked_encoding
 from saml_operator.metadata import namespaces, xml
+from saml_operator.metadata.batches import STARTED_AT_ONCE, Batch, BatchParsers, Surroundings
 from saml_operator.metadata.syntax import explain
 from saml_operator.metadata.xml import Element
 
@@ -20,6 +24,7 @@ _CHUNK_BYTES = 128 * 1024
 # One entity is held as a tree. Under these bounds an oversized one is only skipped; over them the document is refused.
 _MAX_HELD_BYTES = 16 * 1024 * 1024
 _MAX_HELD_NODES = 200_000
+_ENTITY_END = b"EntityDescriptor>"
 _MAX_PROLOG_NODES = 10_000
 _MAX_ATTRIBUTES = 2000
 _OTHER_ARCHIVES = (b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
@@ -27,6 +32,7 @@ _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
 _DECLARATION = re.compile(rb"<\?xml\s[^>]*>")
 _PROLOG = re.compile(rb"(?:\s+|<\?.*?\?>|<!--.*?-->)*+", re.DOTALL)
 _HTML = re.compile(rb"<(!doctype\s+html|html|head|body|title|meta|script|h1|div|p)[\s>]", re.IGNORECASE)
+_OTHER_ROOTS = ("SPSSODescriptor", "SPConfig", "AuthnRequest", "Response", "Assertion", "Envelope", "Error")
 
 
 def _not_metadata(problem: str) -> Failure:
@@ -34,7 +40,6 @@ def _not_metadata(problem: str) -> Failure:
 
 
 _HAS_DTD = "it has a DTD (<!DOCTYPE>), which metadata may not; remove it"
-_WRONG_ROOT = "its root is not a SAML 2.0 EntityDescriptor or EntitiesDescriptor; check the address"
 
 
 class GrowingTree:
@@ -45,47 +50,118 @@ class GrowingTree:
         self._file = file
         self._limits = limits
         self._held_bytes = self._held_nodes = self.bytes_read = 0
+        # Every encoding is turned into UTF-8 first, whatever the declaration then says.
+        self._parser = etree.XMLPullParser(
+            ("comment", "end"), tag=(etree.Comment, xml.ENTITY), encoding="utf-8", **xml.PARSER_OPTIONS
+        )
+        self._handle: Element | None = None
+        self._pieces = _cut_after_entities(_with_checked_beginning(self._mended_chunks()))
+        self._put_back: deque[_Piece] = deque()
+        self._line = 1
+        self._failed_batches = self._pieces_to_wait = 0
+        # The element in which the parser has just ended an entity, with nothing else begun.
+        self.resting_in: Element | None = None
 
     def freed(self) -> None:
         self._held_bytes = self._held_nodes = 0
 
     def __iter__(self) -> Iterator[tuple[Element, bool]]:
-        # Every encoding is turned into UTF-8 first, whatever the declaration then says.
-        parser = etree.XMLPullParser(("comment",), encoding="utf-8", **xml.PARSER_OPTIONS)
         too_deep = etree.XPath(f"boolean({'/'.join('*' * self._limits.depth)})")
-        handle: Element | None = None
         root: Element | None = None
-        started, prolog_nodes = False, 0
+        prolog_nodes = 0
         try:
-            for chunk in namespaces.mended(self._chunks()) if self._mends else self._chunks():
-                if not started:
-                    chunk = chunk.lstrip()
-                    if not chunk:
-                        continue
-                    _check_beginning(chunk)
-                    chunk, started = _with_handle(chunk), True
-                self._hold(chunk)
-                parser.feed(chunk)
-                # lxml lets an undeclared entity pass, though libxml2 has stopped at it.
-                for fatal in parser.feed_error_log.filter_from_fatals():
-                    raise etree.XMLSyntaxError("", fatal.type, fatal.line, fatal.column)
-                for _, comment in parser.read_events():
-                    handle = comment if handle is None else handle
+            while piece := self._next_piece():
+                self._hold(piece.data)
+                self._feed_piece(piece)
+                handle = self._handle
                 if root is None and handle is not None and (found := handle.getroottree().getroot()) is not None:
                     root = _checked_root(found)
                 if root is None:
                     # lxml walks all that precedes the root for each comment there.
-                    if (prolog_nodes := prolog_nodes + chunk.count(b"<")) > _MAX_PROLOG_NODES:
+                    if (prolog_nodes := prolog_nodes + piece.data.count(b"<")) > _MAX_PROLOG_NODES:
                         raise Failure(Reason.LIMIT_EXCEEDED, "it has thousands of comments before its root element")
                     continue
                 if too_deep(root):
                     raise self._limits.too_deep()
                 yield root, False
-            if not started:
-                raise _not_metadata("it is empty")
-            yield _checked_root(parser.close()), True
+            self.resting_in = None
+            yield _checked_root(self._parser.close()), True
         except etree.XMLSyntaxError as error:
             raise explain(error, self._limits) from None
+
+    def batches(self, around: Surroundings) -> Iterator[Batch]:
+        """While `resting_in` a group: the runs of whole entities that come next. They never join the tree."""
+        with contextlib.closing(BatchParsers()) as parsers:
+            line, last_line = self._line, b""
+            for batch, run in self._batches(around, parsers):
+                start = run.rfind(b"\n") + 1
+                last_line = run[start:] if start else last_line + run
+                if self._line - line + len(last_line) > _CHUNK_BYTES:
+                    self._stand_in_for(self._line - line, last_line)
+                    line, last_line = self._line, b""
+                yield batch
+            self._stand_in_for(self._line - line, last_line)
+
+    def _batches(self, around: Surroundings, parsers: BatchParsers) -> Iterator[tuple[Batch, bytes]]:
+        started: deque[tuple[_Piece, int, Future[Batch | None]]] = deque()
+        line = self._line
+        while True:
+            while len(started) < STARTED_AT_ONCE and (piece := self._next_run()):
+                started.append((piece, lines := piece.data.count(b"\n"), parsers.start(piece.data, line, around)))
+                line += lines
+            if not started:
+                return
+            if (batch := started[0][2].result()) is None:
+                self._put_back.extendleft(piece for piece, _, _ in reversed(started))
+                # A document of another shape would be parsed twice and more.
+                self._pieces_to_wait, self._failed_batches = 2**self._failed_batches - 1, self._failed_batches + 1
+                return
+            piece, lines, _ = started.popleft()
+            self._failed_batches, self._line, self.bytes_read = 0, self._line + lines, self.bytes_read + len(piece.data)
+            yield batch, piece.data
+
+    def _stand_in_for(self, lines: int, last_line: bytes) -> None:
+        """A comment of the same extent takes the batches' place, so that a later error names the right place."""
+        if lines or last_line:
+            self._feed(b"<!--%b%b-->" % (b"\n" * lines, b" " * len(last_line)))
+
+    def _next_piece(self) -> "_Piece | None":
+        return self._put_back.popleft() if self._put_back else next(self._pieces, None)
+
+    def _next_run(self) -> "_Piece | None":
+        if (piece := self._next_piece()) and not piece.may_end_entity:
+            self._put_back.appendleft(piece)
+            return None
+        return piece
+
+    def _feed_piece(self, piece: "_Piece") -> None:
+        self._line += piece.data.count(b"\n")
+        self.resting_in, self._pieces_to_wait = None, self._pieces_to_wait - 1
+        if not piece.may_end_entity or self._pieces_to_wait >= 0:
+            self._feed(piece.data)
+            return
+        # Only if its last character ends an entity is the parser outside every tag, comment and CDATA section.
+        self._feed(piece.data[:-1])
+        if (ended := self._feed(piece.data[-1:])) is not None and (parent := ended.getparent()) is not None:
+            # The parser may still write to a group's last child, so something has to follow the entity.
+            self._feed(b"<!---->")
+            self.resting_in = parent
+
+    def _feed(self, data: bytes) -> Element | None:
+        """Returns the last entity that has ended in it."""
+        self._parser.feed(data)
+        # lxml lets an undeclared entity pass, though libxml2 has stopped at it, and an undeclared prefix until the end.
+        for error in self._parser.feed_error_log.filter_from_errors():
+            if error.level == etree.ErrorLevels.FATAL or error.domain == etree.ErrorDomains.NAMESPACE:
+                raise etree.XMLSyntaxError("", error.type, error.line, error.column)
+        ended = None
+        for event, node in self._parser.read_events():
+            self._handle = node if self._handle is None else self._handle
+            ended = node if event == "end" else ended
+        return ended
+
+    def _mended_chunks(self) -> Iterator[bytes]:
+        return namespaces.mended(self._chunks()) if self._mends else self._chunks()
 
     def has_odd_namespace(self) -> bool:
         return namespaces.has_odd(self._chunks())
@@ -125,12 +201,43 @@ class GrowingTree:
             ) from None
 
 
+class _Piece(NamedTuple):
+    data: bytes
+    may_end_entity: bool
+
+
+def _cut_after_entities(chunks: Iterable[bytes]) -> Iterator[_Piece]:
+    """A small document, or the end of a large one, is left whole."""
+    rest = b""
+    for chunk in chunks:
+        data = rest + chunk
+        found = data.rfind(_ENTITY_END, -(_CHUNK_BYTES // 2)) if len(chunk) > _CHUNK_BYTES // 2 else -1
+        end = len(data) if found < 0 else found + len(_ENTITY_END)
+        rest = data[end:]
+        yield _Piece(data[:end], found >= 0)
+    if rest:
+        yield _Piece(rest, False)
+
+
+def _with_checked_beginning(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    if not (head := next(filter(None, map(bytes.lstrip, chunks)), None)):
+        raise _not_metadata("it is empty")
+    _check_beginning(head)
+    yield _with_handle(head)
+    yield from chunks
+
+
+def is_gzip(file: IO[bytes]) -> bool:
+    """Leaves the file at its start."""
+    file.seek(0)
+    magic = file.read(2)
+    file.seek(0)
+    return magic == b"\x1f\x8b"
+
+
 def blocks_of(file: IO[bytes]) -> Iterator[bytes]:
     """From its start, and unpacked if it is gzip."""
-    file.seek(0)
-    is_gzip = file.read(2) == b"\x1f\x8b"
-    file.seek(0)
-    source = gzip.GzipFile(fileobj=file, mode="rb") if is_gzip else file
+    source = gzip.GzipFile(fileobj=file, mode="rb") if is_gzip(file) else file
     try:
         while block := source.read(_CHUNK_BYTES):
             yield block
@@ -148,8 +255,8 @@ def encoding_of(head: bytes) -> str:
 
 
 def _with_handle(head: bytes) -> bytes:
-    """Puts in a comment, whose event leads to the tree while it grows. Asking for the root's own start event would
-    cost a call into lxml for every element, two fifths of the parsing time. No signature covers a comment."""
+    """Puts in a comment, whose event leads to the tree while it grows. The root's own start event would need its name,
+    which may be any. No signature covers a comment."""
     declaration = _DECLARATION.match(head)
     end = declaration.end() if declaration else 0
     return head[:end] + b"<!---->" + head[end:]
@@ -166,6 +273,12 @@ def _check_beginning(head: bytes) -> None:
         raise _not_metadata("it is compressed, and only gzip is read; unpack it")
     if rest.startswith(b"-----BEGIN"):
         raise _not_metadata("it is a PEM certificate or key, not XML; with only that, use a generate source")
+    if rest.startswith(b"```"):
+        raise _not_metadata("it begins with a Markdown fence (```), not with XML; remove the fence's two lines")
+    if rest.startswith((b"{", b"[")):
+        raise _not_metadata("it is not XML, but looks like JSON; SAML metadata is needed, not OpenID Connect's")
+    if rest.startswith(b"&lt;"):
+        raise _not_metadata("it is not XML, but XML that was escaped for a web page (&lt;); save the page's source")
     if rest and not rest.startswith(b"<"):
         raise _not_metadata("it is not XML; check the address")
 
@@ -174,5 +287,13 @@ def _checked_root(element: Element) -> Element:
     if element.getroottree().docinfo.doctype:
         raise _not_metadata(_HAS_DTD)
     if element.tag not in (xml.ENTITY, xml.GROUP):
-        raise _not_metadata(_WRONG_ROOT)
+        raise _not_metadata(f"its root is not a SAML 2.0 EntityDescriptor or EntitiesDescriptor{_root_found(element)}")
     return element
+
+
+def _root_found(root: Element) -> str:
+    """Only a well-known name is repeated: the document may be anything that the operator can reach."""
+    name = etree.QName(root).localname
+    if name.lower() in ("entitydescriptor", "entitiesdescriptor"):
+        return f', but {name} {xml.namespace_in_words(root)}; spell it with its capitals, and give it xmlns="{xml.MD}"'
+    return f", but {name}; check the address" if name in _OTHER_ROOTS else "; check the address"

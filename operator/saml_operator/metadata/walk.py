@@ -1,6 +1,6 @@
 """One pass over a document, an entity at a time, freeing each when it is read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import IO
 
@@ -9,11 +9,20 @@ from lxml import etree
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.metadata import xml
+from saml_operator.metadata.batches import Batch, Surroundings
 from saml_operator.metadata.canonical import end_tag, start_tag
-from saml_operator.metadata.cover import NOT_CANONICAL, Cover, check_entity_signature
+from saml_operator.metadata.digests import NOT_CANONICAL, GroupDigest, check_entity_signature
 from saml_operator.metadata.entity import Entity, Skip
-from saml_operator.metadata.extract import Extraction, Inherited, defer, entity_id_of, may_defer, valid_until_of
-from saml_operator.metadata.signature import Seal, Trust, invalid, key_info_certificates, open_seal
+from saml_operator.metadata.extract import (
+    Extraction,
+    Inherited,
+    defer,
+    entity_id_of,
+    may_defer,
+    unchanged,
+    valid_until_of,
+)
+from saml_operator.metadata.signature import SignedDigest, Trust, invalid, key_info_certificates, verify_signed_info
 from saml_operator.metadata.spool import Spool
 from saml_operator.metadata.stream import GrowingTree
 from saml_operator.metadata.xml import Element
@@ -39,9 +48,9 @@ class Document:
     # By key id: the keys whose signatures held, and the certificates that came with them.
     signers: dict[str, set[bytes]] = field(default_factory=dict)
 
-    def signed_by(self, seal: Seal) -> str:
-        self.signers.setdefault(seal.signer, set()).update(seal.certificates)
-        return seal.signer
+    def signed_by(self, signed: SignedDigest) -> str:
+        self.signers.setdefault(signed.signer, set()).update(signed.certificates)
+        return signed.signer
 
 
 @dataclass
@@ -63,22 +72,30 @@ class _Group:
 
 class Walk:
     def __init__(
-        self, spool: Spool, trust: Trust | None, limits: Limits, document_key: str, seals: dict[int, Seal | Failure]
+        self,
+        spool: Spool,
+        trust: Trust | None,
+        limits: Limits,
+        document_key: str,
+        signed_digests: dict[int, SignedDigest | Failure],
+        earlier: Mapping[str, Entity] | None = None,
     ) -> None:
         self._spool = spool
         self._trust = trust
         self._limits = limits
         self._document_key = document_key
-        self._seals = seals
+        self._signed_digests = signed_digests
+        self._earlier = earlier or {}
         self._document = Document()
         self._groups: list[_Group] = []
         self._groups_seen = self._children_seen = self._copied = 0
-        self._cover: Cover | None = None
+        self._digest: GroupDigest | None = None
         self.met_late_signature = False
         self.root_entity_id: str | None = None
 
     def run(self, file: IO[bytes], progress: Callable[[int], None] | None, mend_namespaces: bool) -> Document:
         self._tree = GrowingTree(file, self._limits, mend_namespaces)
+        report = progress or (lambda _: None)
         try:
             for root, complete in self._tree:
                 self.root_entity_id = entity_id_of(root)
@@ -88,15 +105,45 @@ class Walk:
                     self._drain(root, 0, complete)
                 elif complete:
                     self._read_entity(root, None)
-                if progress:
-                    progress(len(self._document.entities))
+                report(len(self._document.entities))
+                for batch in self._batches():
+                    self._read_batch(batch, self._groups[-1])
+                    report(len(self._document.entities))
         except (etree.C14NError, etree.XMLSyntaxError):
             raise invalid(NOT_CANONICAL) from None
         finally:
-            if self._cover:
-                self._cover.digest.abandon()
+            if self._digest:
+                self._digest.stream.abandon()
         self._document.bytes_read = self._tree.bytes_read
         return self._document
+
+    def _batches(self) -> Iterable[Batch]:
+        groups, digest = self._groups, self._digest
+        if not groups or self._tree.resting_in is not groups[-1].element:
+            return ()
+        open_tags = digest.stream.open_tags if digest else tuple(group.start for group in groups)
+        form = digest.signed.form if digest else None
+        return self._tree.batches(Surroundings(open_tags, form, self._limits.depth - len(groups)))
+
+    def _read_batch(self, batch: Batch, group: _Group) -> None:
+        if self._digest:
+            self._digest.add_batch(batch)
+        for child in batch.group[1:]:
+            if child.tag == xml.ENTITY and not self._take_over(child, group):
+                self._read_entity(child, group, is_digested=True)
+            self._account(child, group)
+
+    def _take_over(self, element: Element, group: _Group) -> bool:
+        """Whether it was taken from the earlier download. One with a signature of its own never is."""
+        earlier, document = self._earlier.get(element.get("entityID", "")), self._document
+        if earlier is None or group.broken or (self._trust and not self._digest):
+            return False
+        if len(document.entities) + len(document.skipped) >= self._limits.entities:
+            return False
+        signer = self._signer_of(element, group)
+        if entity := unchanged(element, earlier, group.inherited, self._spool, signer, self._document_key):
+            document.entities.append(entity)
+        return entity is not None
 
     def _drain(self, element: Element, depth: int, complete: bool) -> None:
         """Reads and frees a group's finished children. The parser may still be writing the last one."""
@@ -148,50 +195,52 @@ class Walk:
         )
         self._groups.append(group)
         self._groups_seen += 1
-        if self._cover:
-            self._cover.seal.refuse_duplicate_id(xml.parse(start + end_tag(start)))
-            self._cover.digest.open(start)
-        elif group.number in self._seals:
-            self._begin_cover(group)
+        if self._digest:
+            self._digest.signed.refuse_duplicate_id(xml.parse(start + end_tag(start)))
+            self._digest.stream.open(start)
+        elif group.number in self._signed_digests:
+            self._begin_digest(group)
 
     def _leave(self, group: _Group) -> None:
         self._groups.pop()
-        cover = self._cover
-        if cover is None:
+        digest = self._digest
+        if digest is None:
             return
-        cover.digest.close()
-        if cover.group is not group.element:
+        digest.stream.close()
+        if digest.group is not group.element:
             return
-        self._cover = None
+        self._digest = None
         try:
-            cover.check(group.signatures)
-            self._document.signed_by(cover.seal)
+            digest.check(group.signatures)
+            self._document.signed_by(digest.signed)
             self._document.is_signed = not self._groups
         except Failure as failure:
             if not self._groups:
                 raise
             entities = self._document.entities
             self._document.skipped += (
-                Skip(entity.entity_id, failure.reason, failure.message) for entity in entities[cover.first_entity :]
+                Skip(entity.entity_id, failure.reason, failure.message) for entity in entities[digest.first_entity :]
             )
-            del entities[cover.first_entity :]
+            del entities[digest.first_entity :]
         finally:
-            cover.digest.abandon()
+            digest.stream.abandon()
 
-    def _begin_cover(self, group: _Group) -> None:
-        seal = self._seals[group.number]
-        if isinstance(seal, Failure):
-            group.unsigned = seal
+    def _begin_digest(self, group: _Group) -> None:
+        signed = self._signed_digests[group.number]
+        if isinstance(signed, Failure):
+            group.unsigned = signed
         else:
-            self._cover = Cover(group.element, group.start, group.preamble or (), seal, len(self._document.entities))
+            self._digest = GroupDigest(
+                group.element, group.start, group.preamble or (), signed, len(self._document.entities)
+            )
 
     def _emit_text(self, group: _Group, text: str | None) -> None:
         if text and self._trust:
             self._emit(group, text.translate(_ESCAPES).encode())
 
     def _emit(self, group: _Group, piece: bytes) -> None:
-        if self._cover:
-            self._cover.digest.add(piece)
+        if self._digest:
+            self._digest.stream.add(piece)
         elif group.preamble is not None:
             group.preamble.append(piece)
             if len(group.preamble) > 8:
@@ -202,16 +251,16 @@ class Walk:
             if isinstance(child, etree._ProcessingInstruction):
                 self._emit(group, xml.serialise(child))
             return
-        if child.tag == xml.SIGNATURE and (self._cover is None or self._cover.group is group.element):
+        if child.tag == xml.SIGNATURE and (self._digest is None or self._digest.group is group.element):
             self._read_group_signature(group, child)
         elif child.tag == xml.ENTITY:
             self._read_entity(child, group)
         else:
             serialised = xml.serialise(child)
-            if self._cover:
-                self._cover.add_element(child, serialised)
+            if self._digest:
+                self._digest.add_element(child, serialised)
             # Tags on a group that no signature covers could have been put there by anyone.
-            if child.tag == xml.EXTENSIONS and (self._cover or not self._trust):
+            if child.tag == xml.EXTENSIONS and (self._digest or not self._trust):
                 group.inherited = group.inherited.with_tags(child)
                 group.handed_down += len(serialised)
         group.preamble = None
@@ -221,20 +270,20 @@ class Walk:
         is_root = group.number == 0
         if is_root:
             self._document.claimed_certificates = key_info_certificates(signature)
-        if self._trust is None or group.number in self._seals:
+        if self._trust is None or group.number in self._signed_digests:
             return
         try:
-            self._seals[group.number] = open_seal(signature, self._trust)
+            self._signed_digests[group.number] = verify_signed_info(signature, self._trust)
         except Failure as failure:
             if is_root:
                 raise
-            self._seals[group.number] = failure.detached()
+            self._signed_digests[group.number] = failure.detached()
         if group.preamble is None:
             self.met_late_signature = True
         else:
-            self._begin_cover(group)
+            self._begin_digest(group)
 
-    def _read_entity(self, element: Element, group: _Group | None) -> None:
+    def _read_entity(self, element: Element, group: _Group | None, is_digested: bool = False) -> None:
         document = self._document
         if len(document.entities) + len(document.skipped) >= self._limits.entities:
             raise self._limits.too_many()
@@ -252,8 +301,8 @@ class Walk:
         inherited = group.inherited if group else Inherited()
         extraction = None if group and may_defer(element, inherited) else Extraction(element, inherited)
         original = extraction.original if extraction else xml.serialise(element)
-        if self._cover:
-            self._cover.add_element(element, original)
+        if self._digest and not is_digested:
+            self._digest.add_element(element, original)
         try:
             if group and group.broken:
                 raise group.broken.detached()
@@ -279,8 +328,8 @@ class Walk:
             )
 
     def _signer_of(self, element: Element, group: _Group | None) -> str:
-        if self._cover:
-            return self._cover.seal.signer
+        if self._digest:
+            return self._digest.signed.signer
         if self._trust is None:
             return ""
         if element.find(xml.SIGNATURE) is None:

@@ -25,6 +25,7 @@ ENTITY_ATTRIBUTES = "{urn:oasis:names:tc:SAML:metadata:attribute}EntityAttribute
 REGISTRATION_INFO = "{urn:oasis:names:tc:SAML:metadata:rpi}RegistrationInfo"
 
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
+_FROM_LINE = "line:"
 PARSER_OPTIONS: dict[str, Any] = {
     "resolve_entities": False,
     "load_dtd": False,
@@ -41,6 +42,16 @@ def new_parser() -> etree.XMLParser:
 def parse(data: bytes) -> Element:
     """For XML that this program serialised. Documents from outside go through `reader`."""
     return etree.fromstring(data, new_parser())
+
+
+def parse_from_line(data: bytes, parser: etree.XMLParser, first_line: int) -> Element:
+    """For a part of a document. `line_of` then counts as the whole does."""
+    return etree.fromstring(data, parser, base_url=f"{_FROM_LINE}{first_line}")
+
+
+def line_of(element: Element) -> int:
+    _, is_part, first_line = (element.getroottree().docinfo.URL or "").partition(_FROM_LINE)
+    return (element.sourceline or 1) + (int(first_line) - 1 if is_part else 0)
 
 
 def serialise(element: Element) -> bytes:
@@ -69,3 +80,8 @@ def remove(element: Element) -> None:
     add_text_before(element, element.tail or "")
     if (parent := element.getparent()) is not None:
         parent.remove(element)
+
+
+def namespace_in_words(element: Element) -> str:
+    namespace = etree.QName(element).namespace
+    return f"in the namespace {namespace[:100]}" if namespace else "with no namespace"

@@ -19,6 +19,7 @@ import httpx
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.net.connection import Connection, Reach, basic_authorization
 from saml_operator.net.egress import Guard, is_address, look_up, operator_proxy
+from saml_operator.net.labels import label_of
 from saml_operator.net.threads import in_thread
 from saml_operator.net.tls import explain_tls, tls_context
 
@@ -169,7 +170,8 @@ async def _follow(
         if url in visited
         else "; use the final address"
     )
-    raise Failure(Reason.FETCH_FAILED, f"it redirects more than {MAX_REDIRECTS} times{advice}")
+    trail = " > ".join(dict.fromkeys(label_of(str(each)) for each in (*visited, url)))
+    raise Failure(Reason.FETCH_FAILED, f"it redirects more than {MAX_REDIRECTS} times ({trail}){advice}")
 
 
 def _redirect_target(origin: httpx.URL, location: str) -> httpx.URL:
@@ -183,8 +185,8 @@ def _redirect_target(origin: httpx.URL, location: str) -> httpx.URL:
     if origin.scheme == "https" and target.scheme != "https":
         raise Failure(
             Reason.FETCH_FAILED,
-            "it redirects from https to plain http, which is refused; use the https address that it leads to, "
-            "if there is one",
+            f"it redirects from https to plain http ({label_of(str(target))}), which is refused; "
+            "use the https address that it leads to, if there is one",
         )
     return target
 

@@ -57,8 +57,7 @@ def tls_context(ca: str | None, client_certificate: str | None, scratch: Path) -
         context = ssl.create_default_context(cadata=ca or (None if _system_files() else system_authorities()))
     except ssl.SSLError:
         raise Failure(Reason.INVALID_SPEC, "ca is not a PEM certificate") from None
-    # As with curl, an intermediate will do as `ca`. Python 3.13's strictness would refuse many private authorities.
-    context.verify_flags = (context.verify_flags | ssl.VERIFY_X509_PARTIAL_CHAIN) & ~ssl.VERIFY_X509_STRICT
+    accept_any_authority(context)
     if client_certificate:
         # OpenSSL takes a key only from a file.
         with tempfile.NamedTemporaryFile("w", dir=scratch) as file:
@@ -71,6 +70,11 @@ def tls_context(ca: str | None, client_certificate: str | None, scratch: Path) -
                     Reason.INVALID_SPEC, "tls.crt and tls.key are not a PEM certificate and its unencrypted key"
                 ) from None
     return context
+
+
+def accept_any_authority(context: ssl.SSLContext) -> None:
+    """As with curl, an intermediate will do. Python 3.13's strictness would refuse many private authorities."""
+    context.verify_flags = (context.verify_flags | ssl.VERIFY_X509_PARTIAL_CHAIN) & ~ssl.VERIFY_X509_STRICT
 
 
 def system_authorities() -> str:

@@ -3,33 +3,46 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from saml_operator.api.findings import ERRORS, Code, Problem
+from saml_operator.api.findings import Code, Found, Problem
 from saml_operator.api.status import Finding
+from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import format_instant
 from saml_operator.metadata.certificates import expiry_of
 from saml_operator.metadata.repairs import REPAIRS
-from saml_operator.resolution.draft import Draft
+from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.selection import Selection
 
 FINDINGS_SHOWN = 20
 # Prefixes, namespace declarations and white space, which differ from one aggregate to the next.
 _FORM = re.compile(rb'(?<=[</])[\w.-]++:| xmlns[^\s=]*+="[^"]*+"|\s|&#13;')
-Found = tuple[str, Problem]
 
 
-def check(draft: Draft) -> None:
-    found = [*draft.problems, *_in_entities(draft), *_shadowed_copies(draft), *_expired_signers(draft)]
-    found.sort(key=lambda each: (each[1].code not in ERRORS, each[0], each[1]))
+class Findings(NamedTuple):
+    shown: list[Finding]
+    # Of all of them.
+    counts: Counter[str]
+
+
+def check(inputs: Inputs, selection: Selection, earlier: list[Found]) -> Findings:
+    """`earlier` is what other steps have found."""
+    found = [*earlier, *_in_entities(inputs, selection), *_shadowed_copies(inputs, selection)]
+    found += _expired_signers(inputs, selection)
+    found.sort(key=lambda each: (each[1].severity != "error", each[0], each[1]))
     shown = [
         Finding(entity_id=entity_id, code=problem.code.value, severity=problem.severity, message=problem.message)
         for entity_id, problem in found[:FINDINGS_SHOWN]
     ]
-    counts = dict(Counter(problem.code.value for _, problem in found))
-    draft.status |= {"findings": shown or None, "finding_count": len(found), "findings_by_code": counts or None}
+    return Findings(shown, Counter(problem.code.value for _, problem in found))
 
 
-def _in_entities(draft: Draft) -> Iterator[Found]:
-    for chosen in draft.selection.chosen.values():
+def _in_entities(inputs: Inputs, selection: Selection) -> Iterator[Found]:
+    typed = {source.id for source in inputs.spec.sources if source.generate}
+    for chosen in selection.chosen.values():
+        if odd := odd_character_in(chosen.entity.entity_id):
+            message = f"its entityID has {odd} in it, and must be exactly what the application sends; type it anew"
+            yield chosen.entity.entity_id, Problem(Code.ODD_ENTITY_ID, message, stops_logins=chosen.source in typed)
         for problem in chosen.problems:
             yield chosen.entity.entity_id, problem
         for flaw in chosen.entity.flaws:
@@ -37,11 +50,11 @@ def _in_entities(draft: Draft) -> Iterator[Found]:
                 yield chosen.entity.entity_id, Problem(Code.REPAIRED, REPAIRS[flaw])
 
 
-def _shadowed_copies(draft: Draft) -> Iterator[Found]:
-    results = draft.results
+def _shadowed_copies(inputs: Inputs, selection: Selection) -> Iterator[Found]:
+    results = inputs.results
     numbers = {result.source.id: number for number, result in reversed(list(enumerate(results)))}
-    indexes = [result.feed.index() if result.feed else {} for result in results] if len(results) > 1 else []
-    for chosen in draft.selection.chosen.values() if indexes else ():
+    indexes = [result.download.index() if result.download else {} for result in results] if len(results) > 1 else []
+    for chosen in selection.chosen.values() if indexes else ():
         entity_id, first = chosen.entity.entity_id, numbers.get(chosen.source, len(results))
         used = indexes[first].get(entity_id) if first < len(results) else None
         for later in range(first + 1, len(results)) if used else ():
@@ -59,13 +72,13 @@ def _shadowed_copies(draft: Draft) -> Iterator[Found]:
                 break
 
 
-def _expired_signers(draft: Draft) -> Iterator[Found]:
+def _expired_signers(inputs: Inputs, selection: Selection) -> Iterator[Found]:
     """Once for each key, under the first entity that it signed."""
-    signed = {chosen.entity.signer: chosen.entity.entity_id for chosen in reversed(draft.selection.chosen.values())}
+    signed = {chosen.entity.signer: chosen.entity.entity_id for chosen in reversed(selection.chosen.values())}
     for key in sorted(signed.keys() - {""}):
-        offered = [der for result in draft.results if result.feed for der in result.feed.signers.get(key, ())]
-        expiry = max(filter(None, map(expiry_of, draft.signers.certificates_of(key) or offered)), default=None)
-        if expiry is not None and expiry <= draft.now:
+        offered = [der for result in inputs.results if result.download for der in result.download.signers.get(key, ())]
+        expiry = max(filter(None, map(expiry_of, inputs.signers.certificates_of(key) or offered)), default=None)
+        if expiry is not None and expiry <= inputs.now:
             message = (
                 f"the certificate in verify.certificates that signed it expired at {format_instant(expiry)}. "
                 "Only its key "

@@ -1,21 +1,24 @@
 """Nothing else decides a condition."""
 
 import math
+from collections import Counter
 
 from saml_operator.api.failure import NEEDS_A_PERSON, REFUSED_DOCUMENT, Failure, Reason
-from saml_operator.api.model import Json
+from saml_operator.api.findings import Code
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import Condition, Status
+from saml_operator.api.status import Condition, Delivery, Finding, GrantedLogin, Status
 from saml_operator.api.times import earliest
 from saml_operator.metadata.changes import listed
-from saml_operator.resolution.outcome import Outcome
+from saml_operator.resolution.outcome import Delivered, Outcome
 from saml_operator.resolution.provenance import origins_of
 
-ABOUT_RIGHTS = (Reason.ENTITY_CONFLICT, Reason.ENTITY_NOT_ALLOWED, Reason.AWAITING_APPROVAL)
+ABOUT_RIGHTS = (Reason.ENTITY_CONFLICT, Reason.ENTITY_NOT_ALLOWED, Reason.BLOCKED, Reason.AWAITING_APPROVAL)
 _EXPIRED = "the last good copy expired and was withdrawn"
 _SUSPENDED = "spec.suspend keeps it from being renewed; set that to false"
 # How long a GitOps tool is given to prune the old half of a rename. It fails at once on Stalled.
 _RENAME_SECONDS = 30
+# These go before a word about attributes.
+_ABOUT_WHO_GETS_IN = (Reason.MFA_BYPASSABLE, Reason.NOT_ENFORCEABLE, Reason.DISABLED_AT_IDENTITY_PROVIDER)
 _PROGRESS = ("Reconciling", "Stalled")
 Verdict = tuple[bool, str, str]
 
@@ -36,6 +39,7 @@ def set_conditions(
         "LoginReady": _login_ready(registration, status, ready),
     }
     status.conditions = [_condition(kind, *verdict, old, status, now) for kind, verdict in verdicts.items()]
+    status.message = ready[2] if verdicts["LoginReady"][0] else verdicts["LoginReady"][2]
     if ready[0] or old.holds("Ready"):
         status.last_ready_generation = status.observed_generation if ready[0] else old.observed_generation
     if not ready[0]:
@@ -48,7 +52,9 @@ def _progress(status: Status, registration: Registration, outcome: Outcome, read
     was_refused = reason in REFUSED_DOCUMENT and status.last_ready_generation != registration.generation
     is_stalled = reason in NEEDS_A_PERSON or was_refused or registration.spec.suspend
     condition = _condition("Stalled" if is_stalled else "Reconciling", True, reason, message, old, status, now)
-    if reason == Reason.ENTITY_CONFLICT and outcome.may_be_renamed and not registration.spec.suspend:
+    # What it conflicts with is in its own namespace, and may be about to be deleted.
+    may_be_renamed = registration.key.namespace in outcome.selection.owners.values()
+    if reason == Reason.ENTITY_CONFLICT and may_be_renamed and not registration.spec.suspend:
         before = next((each for each in old.conditions if each.type in _PROGRESS and each.reason == reason), None)
         since = (before and before.last_transition_time) or math.floor(now)
         if (before is None or before.type == "Reconciling") and now < since + _RENAME_SECONDS:
@@ -67,6 +73,8 @@ def _ready(
         notes += (
             "; entity attributes and RegistrationInfo were stripped, as neither the namespace nor the signer is trusted"
         )
+    if outcome.block:
+        return False, outcome.block.reason, outcome.block.message
     if failure is None:
         return True, "Published", f"Published {entities}{notes}"
     if outcome.distrust:
@@ -96,22 +104,18 @@ def _login_ready(registration: Registration, status: Status, ready: Verdict) -> 
     errors = [finding for finding in status.findings or () if finding.severity == "error"]
     if errors and registration.spec.entity_id:
         return False, errors[0].code, errors[0].message
-    if status.login and status.login.withheld:
-        return (
-            False,
-            Reason.ATTRIBUTE_NOT_GRANTED,
-            f"{', '.join(status.login.withheld)}: not granted, and left out. "
-            "The realm's SamlIdentityProvider must list an attribute, "
-            "and for a tenant as selfService or by an approval",
-        )
+    delivery = status.delivery
+    if delivery and delivery.reason in _ABOUT_WHO_GETS_IN and delivery.digest == status.delivery_digest():
+        return False, delivery.reason or "", delivery.message or ""
+    if status.login and (shortfall := _shortfall(status.login)):
+        return False, shortfall.reason, shortfall.message
     if (result := status.identity_provider_config_map) and result.reason:
         return False, result.reason, result.message or ""
-    delivery = status.delivery
     if delivery and delivery.digest != status.delivery_digest():
         return (
             False,
             Reason.DELIVERY_FAILED,
-            "its client in Keycloak is not in step yet; if this lasts, see the SamlIdentityProvider",
+            f"its client in {status.product} is not in step yet; if this lasts, see the SamlIdentityProvider",
         )
     if delivery and delivery.reason:
         return False, delivery.reason, delivery.message or ""
@@ -119,10 +123,33 @@ def _login_ready(registration: Registration, status: Status, ready: Verdict) -> 
     notes = f"; {count} {'finding' if count == 1 else 'findings'} (see status.findings)" if count else ""
     if delivery and delivery.refused:
         notes += (
-            "; no Keycloak client for "
+            f"; no {status.product} client for "
             f"{listed([each.entity_id for each in delivery.refused], delivery.refused_count)} (see status.delivery)"
         )
     return True, "Ready", f"Nothing known stands in a login's way{notes}"
+
+
+def _shortfall(login: GrantedLogin) -> Failure | None:
+    if login.groups_not_found:
+        return Failure(
+            Reason.GROUP_NOT_FOUND,
+            f"{', '.join(login.groups_not_found)}: not among the groups of the realm's SamlIdentityProvider, "
+            "so nobody gets in or gets a role by that name; correct it, or ask an administrator to list it",
+        )
+    if login.groups_not_granted:
+        return Failure(
+            Reason.GROUP_NOT_GRANTED,
+            f"{', '.join(login.groups_not_granted)}: not in the realm's defaults.allow, and left out. "
+            "A tenant may allow only those groups",
+        )
+    if login.withheld:
+        return Failure(
+            Reason.ATTRIBUTE_NOT_GRANTED,
+            f"{', '.join(login.withheld)}: not granted, and left out. "
+            "The realm's SamlIdentityProvider must list an attribute, "
+            "and for a tenant as selfService or by an approval",
+        )
+    return None
 
 
 def _why_nothing(registration: Registration, outcome: Outcome, failure: Failure) -> tuple[str, str]:
@@ -167,13 +194,33 @@ def _condition(kind: str, holds: bool, reason: str, message: str, old: Status, n
     )
 
 
-def amended(registration: Registration, fields: Json, now: float) -> Status:
-    """The status with these fields, which bear only on LoginReady."""
+def record_delivered(
+    status: Status, registration: Registration, delivered: Delivered, earlier: Delivery | None
+) -> None:
+    """A delivery's warning is a finding too. `earlier` is the delivery whose warning the findings already have."""
+    status.identity_provider_config_map, status.delivery = delivered
+    old, new = (each.warning if each else None for each in (earlier, delivered.clients))
+    if old == new:
+        return
+    findings = [each for each in status.findings or () if each.message != old]
+    if new:
+        subject = registration.spec.entity_id or registration.spec.entity_id_pattern or ""
+        findings.append(Finding(entity_id=subject, code=Code.NOT_ENFORCED.value, severity="warning", message=new))
+    counts = Counter(status.findings_by_code)
+    counts[Code.NOT_ENFORCED.value] += bool(new) - bool(old)
+    status.findings, status.findings_by_code = findings or None, dict(+counts) or None
+    status.finding_count = counts.total()
+
+
+def amended(registration: Registration, delivered: Delivered, now: float) -> Status:
+    """The status with these results, and the LoginReady that follows from them."""
     old, ready = registration.status, registration.status.condition("Ready")
-    if ready is None or all(getattr(old, name) == value for name, value in fields.items()):
+    if ready is None or (old.identity_provider_config_map, old.delivery) == delivered:
         return old
-    new = old.model_copy(update=fields)
+    new = old.model_copy()
+    record_delivered(new, registration, delivered, old.delivery)
     verdict = _login_ready(registration, new, (ready.status == "True", ready.reason, ready.message))
+    new.message = ready.message if verdict[0] else verdict[2]
     new.conditions = [
         _condition(each.type, *verdict, old, new, now) if each.type == "LoginReady" else each for each in old.conditions
     ]

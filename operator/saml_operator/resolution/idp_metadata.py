@@ -9,13 +9,14 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.source import Source
 from saml_operator.api.spec import Filter, Spec
 from saml_operator.api.status import SourceStatus, Status
+from saml_operator.downloads.fetch import Fetcher
+from saml_operator.downloads.schedule import refresh_interval
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import to_pem
 from saml_operator.metadata.entity import shortest_cache_duration
-from saml_operator.metadata.facts import certificates_for, endpoints_of, saml2_roles
-from saml_operator.resolution.fetch import Fetcher
-from saml_operator.resolution.policy import Policy
-from saml_operator.resolution.schedule import refresh_interval
+from saml_operator.metadata.facts import certificates_for, saml2_roles
+from saml_operator.metadata.xml import Element
+from saml_operator.policy import Policy
 from saml_operator.resolution.selection import select
 
 _ROLE = f"{{{xml.MD}}}IDPSSODescriptor"
@@ -87,13 +88,7 @@ def application_data(document: bytes) -> dict[str, bytes]:
     """The keys of <name>-idp. Raises Failure if no application could log in with them."""
     entity = xml.parse(document)
     roles = saml2_roles(entity, _ROLE)
-    offered = [each for role in roles for each in endpoints_of(role) if each.kind == "SingleSignOnService"]
-    urls = [
-        each.location
-        for binding in ("HTTP-Redirect", "HTTP-POST")
-        for each in offered
-        if each.binding == xml.BINDINGS + binding
-    ]
+    urls, logout_urls = (_locations(roles, kind) for kind in ("SingleSignOnService", "SingleLogoutService"))
     certificates = dict.fromkeys(to_pem(each.der) for role in roles for each in certificates_for(role, "signing"))
     if not urls or not certificates:
         missing = "signing certificate" if urls else "SingleSignOnService with HTTP-Redirect or HTTP-POST"
@@ -103,4 +98,15 @@ def application_data(document: bytes) -> dict[str, bytes]:
         "entity-id": entity.get("entityID", "").encode(),
         "sso-url": urls[0].encode(),
         "signing.pem": "".join(certificates).encode(),
-    }
+    } | ({"slo-url": logout_urls[0].encode()} if logout_urls else {})
+
+
+def _locations(roles: list[Element], kind: str) -> list[str]:
+    """With HTTP-Redirect first, then with HTTP-POST."""
+    nodes = [node for role in roles for node in role.iterchildren(f"{{{xml.MD}}}{kind}") if node.get("Location")]
+    return [
+        node.get("Location", "").strip()
+        for binding in ("HTTP-Redirect", "HTTP-POST")
+        for node in nodes
+        if node.get("Binding", "").strip() == xml.BINDINGS + binding
+    ]

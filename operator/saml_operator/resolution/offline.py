@@ -9,17 +9,17 @@ from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Observed, Result, Status
-from saml_operator.resolution.cache import FeedCache
-from saml_operator.resolution.draft import Draft
-from saml_operator.resolution.fetch import Fetcher, Observer, SourceResult
+from saml_operator.downloads.cache import DownloadCache
+from saml_operator.downloads.fetch import Fetcher, Observer, SourceResult
+from saml_operator.policy import Policy
 from saml_operator.resolution.idp_metadata import application_data, fetch_idp_metadata
-from saml_operator.resolution.outcome import Output
-from saml_operator.resolution.ownership import Claimant, Claims
-from saml_operator.resolution.policy import Policy
+from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.outcome import Delivered, Outcome, Output
+from saml_operator.resolution.ownership import Claims, Competitor
 from saml_operator.resolution.provenance import describe
-from saml_operator.resolution.realm import Realm, unreadable, why_no_application_data
+from saml_operator.resolution.realm import Realm, application_data_for, unreadable, why_no_application_data
 from saml_operator.resolution.report import report
-from saml_operator.resolution.selection import check_bound
+from saml_operator.resolution.selection import Selection, check_bound
 from saml_operator.resolution.shards import lay_out, target_conflict
 from saml_operator.resolution.steps import resolve
 
@@ -28,7 +28,7 @@ Write = Callable[[Key, Mapping[str, bytes]], None]
 
 
 @dataclass(frozen=True)
-class _GivenObjects:
+class GivenObjects:
     objects: Objects
 
     async def read(self, kind: str, namespace: str, name: str) -> Mapping[str, str | bytes] | None:
@@ -47,70 +47,83 @@ async def resolve_all(
     identity_providers: Sequence[IdentityProvider] = (),
 ) -> dict[Key, Status]:
     """`objects` holds ConfigMaps and Secrets by (kind, key), and `bounds` each namespace's allowed entityIDs."""
-    fetcher = Fetcher(policy, _GivenObjects(objects), directory, FeedCache(2**62), clock, observer)
+    fetcher = Fetcher(policy, GivenObjects(objects), directory, DownloadCache(2**62), clock, observer)
 
     async def ask(registration: Registration) -> list[SourceResult]:
         if registration.problem or check_bound(bounds.get(registration.key.namespace)):
             return []
-        return fetcher.recall(registration) if registration.spec.suspend else await fetcher.fetch(registration, "")
+        return (
+            fetcher.last_results(registration) if registration.spec.suspend else await fetcher.fetch(registration, "")
+        )
 
-    wanted = {each.spec.realm for each in registrations if each.spec.target.identity_provider}
+    wanted = {
+        each.spec.realm
+        for each in registrations
+        if each.spec.target.identity_provider or (each.spec.login and each.spec.login.idp_initiated)
+    }
+    wanted |= {
+        idp.key.name for idp in identity_providers if idp.spec and idp.spec.defaults and idp.spec.defaults.idp_initiated
+    }
     realms = {
         idp.key.name: await _realm_of(idp, idp.key.name in wanted, fetcher, policy, clock())
         for idp in identity_providers
     }
     answers = await asyncio.gather(*map(ask, registrations))
-    claimants = [Claimant.of(registration, policy.trusts(registration.key.namespace)) for registration in registrations]
+    competitors = [
+        Competitor.of(registration, policy.trusts(registration.key.namespace)) for registration in registrations
+    ]
     claims, statuses = Claims(), {}
-    taken = {key for kind, key in objects if kind == "ConfigMap"}
+    config_maps = _ConfigMaps({key for kind, key in objects if kind == "ConfigMap"}, write)
     # The strongest claim goes first, so nothing that is written has to be taken back.
-    contenders = zip(claimants, registrations, answers, strict=True)
-    for claimant, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
-        key, spec = registration.key, registration.spec
-        signers = await fetcher.signers(registration)
-        draft = resolve(
-            Draft(
-                registration,
-                results,
-                [],
-                policy,
-                bounds.get(key.namespace),
-                clock(),
-                signers,
-                Status(),
-                realms.get(spec.realm),
-            )
-        )
-        selection = draft.selection
-        claims.enrol(claimant)
-        claims.claim(key, spec.realm, selection)
-        shards = lay_out(registration, selection.chosen.values()) if selection.chosen else []
-        output = Output()
-        if clash := next((shard.name for shard in shards if Key(key.namespace, shard.name) in taken), None):
-            output.failure, shards = target_conflict(clash), []
-        for shard in shards:
-            data = shard.render()
-            output.summaries.append(shard.summary(data))
-            output.entries.append(describe(shard, output.summaries[-1].digest, spec.realm))
-            taken.add(Key(key.namespace, shard.name))
-            if write:
-                write(Key(key.namespace, shard.name), data)
-        if spec.target.identity_provider:
-            draft.status["identity_provider_config_map"] = why_no_application_data(draft.realm, spec.realm)
-            name = Key(key.namespace, registration.idp_config_map_name)
-            if name in taken:
-                conflict = target_conflict(name.name)
-                draft.status["identity_provider_config_map"] = Result(reason=conflict.reason, message=conflict.message)
-            elif write and draft.realm and draft.realm.application_data:
-                write(name, draft.realm.application_data)
-        outcome = draft.outcome(output, Observed(), not spec.suspend)
+    contenders = zip(competitors, registrations, answers, strict=True)
+    for competitor, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
+        key, spec, realm = registration.key, registration.spec, realms.get(registration.spec.realm)
+        signers, bound = await fetcher.signers(registration), bounds.get(key.namespace)
+        resolution = resolve(Inputs(registration, results, [], policy, bound, clock(), signers, Status(), realm))
+        claims.enrol(competitor)
+        claims.claim(key, spec.realm, resolution.selection)
+        output = config_maps.publish(registration, resolution.selection)
+        known = Status(login=resolution.granted.login, signs_requests=resolution.granted.signs_requests)
+        delivered = Delivered(config_maps.publish_idp(registration, realm, known))
+        outcome = Outcome.of(resolution, output, Observed(), not spec.suspend, delivered)
         statuses[key] = report(registration, outcome, policy, clock()).model_copy(update={"observed": None})
     return statuses
 
 
+@dataclass(frozen=True)
+class _ConfigMaps:
+    taken: set[Key]
+    write: Write | None
+
+    def publish(self, registration: Registration, selection: Selection) -> Output:
+        namespace, output = registration.key.namespace, Output()
+        shards = lay_out(registration, selection.chosen.values()) if selection.chosen else []
+        if clash := next((shard.name for shard in shards if Key(namespace, shard.name) in self.taken), None):
+            return Output(failure=target_conflict(clash))
+        for shard in shards:
+            data = shard.render()
+            output.summaries.append(shard.summary(data))
+            output.entries.append(describe(shard, output.summaries[-1].digest, registration.spec.realm))
+            self.taken.add(Key(namespace, shard.name))
+            if self.write:
+                self.write(Key(namespace, shard.name), data)
+        return output
+
+    def publish_idp(self, registration: Registration, realm: Realm | None, known: Status) -> Result | None:
+        if not registration.spec.target.identity_provider:
+            return None
+        name = Key(registration.key.namespace, registration.idp_config_map_name)
+        if name in self.taken:
+            conflict = target_conflict(name.name)
+            return Result(reason=conflict.reason, message=conflict.message)
+        if self.write and (data := application_data_for(realm, known)):
+            self.write(name, data)
+        return why_no_application_data(realm, registration.spec.realm)
+
+
 async def _realm_of(idp: IdentityProvider, with_metadata: bool, fetcher: Fetcher, policy: Policy, now: float) -> Realm:
-    if with_metadata and idp.spec and idp.spec.keycloak and not idp.spec.metadata:
-        # Keycloak is not asked from here.
+    if with_metadata and idp.spec and idp.spec.metadata_source and not idp.spec.metadata:
+        # That is the product's own address, which is not asked from here.
         return Realm(idp.spec, application_data={})
     if not (with_metadata and idp.spec and idp.spec.metadata):
         return Realm(idp.spec, unreadable(idp.key.name, idp.problem.message) if idp.problem else None)

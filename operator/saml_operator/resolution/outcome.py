@@ -1,11 +1,17 @@
 """What came of one round, for the status to be worked out from."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from saml_operator.api.failure import Failure
-from saml_operator.api.model import Json
-from saml_operator.api.status import ConfigMapStatus, Observed
-from saml_operator.resolution.fetch import SourceResult
+from saml_operator.api.status import ConfigMapStatus, Delivery, Observed, Result
+from saml_operator.downloads.fetch import SourceResult
+from saml_operator.resolution.approval.decide import Approval
+from saml_operator.resolution.blocking import Blocking
+from saml_operator.resolution.check import Findings
+from saml_operator.resolution.freeze import Freeze
+from saml_operator.resolution.grant import Granted
+from saml_operator.resolution.revocation import SignerReport
 from saml_operator.resolution.selection import Selection
 from saml_operator.resolution.shards import Summary
 
@@ -22,12 +28,34 @@ class Output:
     # What status listed before the writes, and was not there.
     damaged: list[ConfigMapStatus] = field(default_factory=list)
 
-    def titles(self) -> set[tuple[str, str]]:
+    def entities_in_realms(self) -> set[tuple[str, str]]:
         return {
             (entry.realm, key)
             for entry, held in zip(self.entries, self.summaries, strict=True)
             for key in held.entities
         }
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """What the steps have decided, before anything is written."""
+
+    # Less the documents that a key signed which is no longer trusted.
+    results: list[SourceResult]
+    selection: Selection
+    freeze: Freeze | None
+    blocking: Blocking
+    approval: Approval
+    granted: Granted
+    findings: Findings
+    signers: SignerReport
+
+
+class Delivered(NamedTuple):
+    """What happens beside the steps, and bears only on LoginReady."""
+
+    idp_config_map: Result | None = None
+    clients: Delivery | None = None
 
 
 @dataclass(frozen=True)
@@ -43,11 +71,39 @@ class Outcome:
     # Some of the earlier output no longer matched its digest.
     was_damaged: bool = False
     is_reserved: bool = False
-    # What it conflicts with is in its own namespace, and may be about to be deleted.
-    may_be_renamed: bool = False
-    is_frozen: bool = False
-    hold: Failure | None = None
-    distrust: Failure | None = None
-    revoked_keys: set[str] = field(default_factory=set)
-    # What the steps have put into the status.
-    fields: Json = field(default_factory=dict)
+    # None for a selection that has not been through the steps. The status then keeps what they last decided.
+    resolution: Resolution | None = None
+    delivered: Delivered = field(default_factory=Delivered)
+
+    @classmethod
+    def of(
+        cls, resolution: Resolution, output: Output, observed: Observed, attempted: bool, delivered: Delivered
+    ) -> "Outcome":
+        blocker = resolution.freeze.blocker if resolution.freeze else None
+        return cls(
+            resolution.results,
+            resolution.selection,
+            output,
+            observed,
+            attempted,
+            blocker,
+            was_damaged=bool(output.damaged),
+            resolution=resolution,
+            delivered=delivered,
+        )
+
+    @property
+    def hold(self) -> Failure | None:
+        """Why what is published is behind its sources, though nothing is wrong with either."""
+        resolution = self.resolution
+        if resolution is None:
+            return None
+        return resolution.freeze.hold if resolution.freeze else resolution.approval.hold
+
+    @property
+    def block(self) -> Failure | None:
+        return self.resolution.blocking.failure if self.resolution else None
+
+    @property
+    def distrust(self) -> Failure | None:
+        return self.resolution.signers.failure if self.resolution else None

@@ -7,26 +7,29 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Status
 from saml_operator.metadata.entity import entity_key
 from saml_operator.resolution.selection import Chosen, Selection
 
 # A realm and the SHA-1 of an entityID.
-Title = tuple[str, str]
+EntityInRealm = tuple[str, str]
 # The ConfigMap, in another namespace and with no owner, that shows an entity to have been published there.
 EarlierOwner = Callable[[Chosen], Key | None]
 
 
 @dataclass(frozen=True, slots=True)
-class Claimant:
+class Competitor:
+    """A registration, as far as it matters when two want one entityID."""
+
     key: Key
     trusted: bool
     # Among equals the lowest wins.
     rank: tuple[int, bool, str, str, str]
-    named: Title | None
+    named: EntityInRealm | None
     since: float = field(compare=False)
 
     @classmethod
-    def of(cls, registration: Registration, trusted: bool) -> "Claimant":
+    def of(cls, registration: Registration, trusted: bool) -> "Competitor":
         spec, key = registration.spec, registration.key
         return cls(
             key,
@@ -37,39 +40,44 @@ class Claimant:
         )
 
 
-def winner(publishers: Collection[Claimant]) -> Claimant:
+def winner(publishers: Collection[Competitor]) -> Competitor:
     """Settles between registrations that all publish one entity already."""
 
-    def precedence(claimant: Claimant) -> tuple[object, ...]:
-        since = min(other.since for other in publishers if other.key.namespace == claimant.key.namespace)
-        return not claimant.trusted, 0 if claimant.trusted else since, claimant.rank
+    def precedence(competitor: Competitor) -> tuple[object, ...]:
+        since = min(other.since for other in publishers if other.key.namespace == competitor.key.namespace)
+        return not competitor.trusted, 0 if competitor.trusted else since, competitor.rank
 
     return min(publishers, key=precedence)
 
 
+def blocked_entities(status: Status) -> set[EntityInRealm]:
+    """What a registration published until it was blocked. Nobody else gets those meanwhile."""
+    return {(status.realm or "", key) for key in (status.blocked and status.blocked.copies) or ()}
+
+
 class _Index:
-    """A many-to-many relation between registrations and titles. Tuples, as most titles have one registration."""
+    """A many-to-many relation between registrations and entities. Tuples, as most entities have one registration."""
 
     def __init__(self) -> None:
-        self._titles: dict[Key, frozenset[Title]] = {}
-        self._keys: dict[Title, tuple[Key, ...]] = {}
+        self._entities: dict[Key, frozenset[EntityInRealm]] = {}
+        self._keys: dict[EntityInRealm, tuple[Key, ...]] = {}
 
-    def titles(self, key: Key) -> frozenset[Title]:
-        return self._titles.get(key, frozenset())
+    def entities(self, key: Key) -> frozenset[EntityInRealm]:
+        return self._entities.get(key, frozenset())
 
-    def keys(self, title: Title) -> tuple[Key, ...]:
-        return self._keys.get(title, ())
+    def keys(self, entity: EntityInRealm) -> tuple[Key, ...]:
+        return self._keys.get(entity, ())
 
-    def set(self, key: Key, titles: Iterable[Title]) -> frozenset[Title]:
-        """Returns the titles that it no longer has."""
-        old, new = self._titles.pop(key, frozenset()), frozenset(titles)
+    def set(self, key: Key, entities: Iterable[EntityInRealm]) -> frozenset[EntityInRealm]:
+        """Returns the entities that it no longer has."""
+        old, new = self._entities.pop(key, frozenset()), frozenset(entities)
         if new:
-            self._titles[key] = new
-        for title in new - old:
-            self._keys[title] = (*self.keys(title), key)
-        for title in old - new:
-            if rest := tuple(other for other in self._keys.pop(title) if other != key):
-                self._keys[title] = rest
+            self._entities[key] = new
+        for entity in new - old:
+            self._keys[entity] = (*self.keys(entity), key)
+        for entity in old - new:
+            if rest := tuple(other for other in self._keys.pop(entity) if other != key):
+                self._keys[entity] = rest
         return old - new
 
 
@@ -78,7 +86,7 @@ class Claims:
 
     def __init__(self, wake: Callable[[Key], None] = lambda _: None) -> None:
         self._wake = wake
-        self._claimants: dict[Key, Claimant] = {}
+        self._competitors: dict[Key, Competitor] = {}
         self._publishing = _Index()
         self._naming = _Index()
         # Named, and published by the namespace at some time since: it is kept through an expiry or an outage.
@@ -88,69 +96,77 @@ class Claims:
         self.unsettled: set[Key] = set()
         self.displaced: set[Key] = set()
 
-    def enrol(self, claimant: Claimant) -> None:
-        key, old = claimant.key, self._claimants.get(claimant.key)
-        self._claimants[key] = claimant
-        if claimant == old:
+    def enrol(self, competitor: Competitor) -> None:
+        key, old = competitor.key, self._competitors.get(competitor.key)
+        self._competitors[key] = competitor
+        if competitor == old:
             return
-        named = {claimant.named} if claimant.named else set()
+        named = {competitor.named} if competitor.named else set()
         self._naming.set(key, named)
-        self._notify_waiting(self._reserved.set(key, self._reserved.titles(key) & named) | self._publishing.titles(key))
+        self._notify_waiting(
+            self._reserved.set(key, self._reserved.entities(key) & named) | self._publishing.entities(key)
+        )
         self._reserve(named)
 
-    def restore(self, key: Key, published: Iterable[Title], reserved: Title | None, waiting: Iterable[Title]) -> None:
+    def restore(
+        self,
+        key: Key,
+        published: Iterable[EntityInRealm],
+        reserved: EntityInRealm | None,
+        waiting: Iterable[EntityInRealm],
+    ) -> None:
         """What status and verified output prove after a restart. Call `review` when all are restored."""
         self._publishing.set(key, published)
-        self._reserved.set(key, self._naming.titles(key) & {reserved})
+        self._reserved.set(key, self._naming.entities(key) & {reserved})
         self._waiting.set(key, waiting)
 
     def review(self, keys: Iterable[Key] | None = None) -> None:
-        for key in self._claimants if keys is None else keys:
-            claimant = self._claimants[key]
-            self._reserve(self._naming.titles(key))
-            if any(self._rival(claimant, title) for title in self._publishing.titles(key)):
+        for key in self._competitors if keys is None else keys:
+            competitor = self._competitors[key]
+            self._reserve(self._naming.entities(key))
+            if any(self._rival(competitor, entity) for entity in self._publishing.entities(key)):
                 self.unsettle(key, displaced=True)
-            elif not all(self._rival(claimant, title) for title in self._waiting.titles(key)):
+            elif not all(self._rival(competitor, entity) for entity in self._waiting.entities(key)):
                 self.unsettle(key)
 
     def hold_after_deletion(self, key: Key, stand_in: Key) -> None:
         """Keeps its entityIDs for its namespace until `stand_in` is withdrawn."""
-        if key in self._claimants:
-            self._claimants[stand_in] = replace(self._claimants[key], key=stand_in, named=None)
-            self._reserved.set(stand_in, self._publishing.titles(key) | self._reserved.titles(key))
+        if key in self._competitors:
+            self._competitors[stand_in] = replace(self._competitors[key], key=stand_in, named=None)
+            self._reserved.set(stand_in, self._publishing.entities(key) | self._reserved.entities(key))
 
-    def reserve_for(self, namespace: str, title: Title) -> None:
+    def reserve_for(self, namespace: str, entity: EntityInRealm) -> None:
         """Another's status says that it was this namespace's, which may have renamed its registration since."""
-        for key in self._naming.keys(title):
-            if key.namespace == namespace and not self._holders(title):
-                self._reserved.set(key, [title])
+        for key in self._naming.keys(entity):
+            if key.namespace == namespace and not self._holders(entity):
+                self._reserved.set(key, [entity])
 
     def withdraw(self, key: Key) -> None:
         self._naming.set(key, ())
         self._waiting.set(key, ())
-        inherited: defaultdict[Key, set[Title]] = defaultdict(set)
+        inherited: defaultdict[Key, set[EntityInRealm]] = defaultdict(set)
         freed = self._publishing.set(key, ()) | self._reserved.set(key, ())
-        self._claimants.pop(key, None)
-        for title in freed:
+        self._competitors.pop(key, None)
+        for entity in freed:
             # The namespace keeps it for as long as it takes a successor there to publish it.
-            for heir in self._waiting.keys(title):
+            for heir in self._waiting.keys(entity):
                 if heir.namespace == key.namespace:
-                    inherited[heir].add(title)
-        for heir, titles in inherited.items():
-            self._publishing.set(heir, self._publishing.titles(heir) | titles)
+                    inherited[heir].add(entity)
+        for heir, entities in inherited.items():
+            self._publishing.set(heir, self._publishing.entities(heir) | entities)
         self.unsettled.discard(key)
         self.displaced.discard(key)
         self._notify_waiting(freed)
 
     def claim(self, key: Key, realm: str, selection: Selection, earlier_owner: EarlierOwner | None = None) -> None:
         """Takes out of the selection what is another's, and holds the rest beside what is still published."""
-        claimant, lost = self._claimants[key], []
+        competitor, lost = self._competitors[key], []
         for name, chosen in list(selection.chosen.items()):
-            if rival := self._rival(claimant, (realm, name)):
+            if rival := self._rival(competitor, (realm, name)):
                 why = f"it belongs to {rival.key} in the realm {realm}; remove it there, or use another realm"
             elif (
                 earlier_owner
-                and not claimant.trusted
+                and not competitor.trusted
                 and not self._holders((realm, name))
                 and (output := earlier_owner(chosen))
             ):
@@ -161,7 +177,7 @@ class Claims:
             selection.give_up(name, why, rival.key.namespace if rival else None)
         won = {(realm, name) for name in selection.chosen}
         self._waiting.set(key, lost)
-        self._publishing.set(key, self._publishing.titles(key) | won)
+        self._publishing.set(key, self._publishing.entities(key) | won)
         self._reserve(won)
         self.unsettled.discard(key)
         self.displaced.discard(key)
@@ -178,31 +194,31 @@ class Claims:
             self.unsettled.add(registration.key)
             raise
 
-    def commit(self, key: Key, published: Iterable[Title], has_lost_output: bool = False) -> None:
+    def commit(self, key: Key, published: Iterable[EntityInRealm], has_lost_output: bool = False) -> None:
         """Only now is a weaker claim displaced, so that there is no moment at which neither is published."""
-        if key not in self._claimants:
+        if key not in self._competitors:
             return
-        titles = frozenset(published)
+        entities = frozenset(published)
         self._notify_waiting(
-            self._publishing.set(key, titles | self._publishing.titles(key) if has_lost_output else titles)
+            self._publishing.set(key, entities | self._publishing.entities(key) if has_lost_output else entities)
         )
-        for title in titles:
-            for other in self._publishing.keys(title):
-                if other != key and other not in self.displaced and self._rival(self._claimants[other], title):
+        for entity in entities:
+            for other in self._publishing.keys(entity):
+                if other != key and other not in self.displaced and self._rival(self._competitors[other], entity):
                     self.unsettle(other, displaced=True)
 
     def is_reserved(self, key: Key) -> bool:
-        return bool(self._reserved.titles(key))
+        return bool(self._reserved.entities(key))
 
-    def _holders(self, title: Title) -> list[Claimant]:
-        return [self._claimants[key] for key in (*self._publishing.keys(title), *self._reserved.keys(title))]
+    def _holders(self, entity: EntityInRealm) -> list[Competitor]:
+        return [self._competitors[key] for key in (*self._publishing.keys(entity), *self._reserved.keys(entity))]
 
-    def _rival(self, me: Claimant, title: Title) -> Claimant | None:
-        holders = self._holders(title)
+    def _rival(self, me: Competitor, entity: EntityInRealm) -> Competitor | None:
+        holders = self._holders(entity)
         ours = [holder for holder in holders if holder.key.namespace == me.key.namespace]
         for other in holders:
             if other.key.namespace == me.key.namespace or (other.trusted and me.trusted):
-                beats = other.rank < me.rank and other.key in self._publishing.keys(title)
+                beats = other.rank < me.rank and other.key in self._publishing.keys(entity)
             elif other.trusted or me.trusted:
                 beats = other.trusted
             else:
@@ -211,23 +227,23 @@ class Claims:
                 return other
         return None
 
-    def _reserve(self, titles: Iterable[Title]) -> None:
-        for title in titles:
-            for key in self._naming.keys(title):
+    def _reserve(self, entities: Iterable[EntityInRealm]) -> None:
+        for entity in entities:
+            for key in self._naming.keys(entity):
                 if not self.is_reserved(key) and any(
-                    held.key.namespace == key.namespace for held in self._holders(title)
+                    held.key.namespace == key.namespace for held in self._holders(entity)
                 ):
-                    self._reserved.set(key, [title])
+                    self._reserved.set(key, [entity])
                     # It has to record this in its status.
                     self.unsettle(key)
 
-    def _notify_waiting(self, titles: Iterable[Title]) -> None:
-        waiting = {key for title in titles for key in self._waiting.keys(title)}
-        for key in sorted(waiting, key=lambda key: self._claimants[key].rank):
+    def _notify_waiting(self, entities: Iterable[EntityInRealm]) -> None:
+        waiting = {key for entity in entities for key in self._waiting.keys(entity)}
+        for key in sorted(waiting, key=lambda key: self._competitors[key].rank):
             self.unsettle(key)
 
     def unsettle(self, key: Key, displaced: bool = False) -> None:
-        if key not in self._claimants:
+        if key not in self._competitors:
             return
         self.unsettled.add(key)
         if displaced:

@@ -7,93 +7,115 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import ConfigMapStatus, Skipped, SourceStatus, Status
 from saml_operator.api.times import earliest
+from saml_operator.downloads.fetch import SourceResult
+from saml_operator.downloads.schedule import next_refresh, refresh_interval
 from saml_operator.metadata.entity import shortest_cache_duration
-from saml_operator.resolution.conditions import ABOUT_RIGHTS, set_conditions
-from saml_operator.resolution.fetch import SourceResult
-from saml_operator.resolution.outcome import Outcome
+from saml_operator.policy import Policy
+from saml_operator.resolution.blocking import still_blocked
+from saml_operator.resolution.conditions import ABOUT_RIGHTS, record_delivered, set_conditions
+from saml_operator.resolution.outcome import Outcome, Resolution
 from saml_operator.resolution.outcome import Output as Output
-from saml_operator.resolution.policy import Policy
 from saml_operator.resolution.provenance import origins_of
-from saml_operator.resolution.schedule import next_refresh, refresh_interval
 from saml_operator.resolution.selection import Selection
 from saml_operator.resolution.shards import content_digest, earliest_expiry
 
 SKIPPED_SHOWN = 20
 # These are worked out in every round, with or without the sources.
-_JUDGED_ANEW = (Reason.SIGNER_REMOVED, Reason.AWAITING_APPROVAL)
+_JUDGED_ANEW = (Reason.SIGNER_REMOVED, Reason.AWAITING_APPROVAL, Reason.BLOCKED)
 
 
 def report(registration: Registration, outcome: Outcome, policy: Policy, now: float) -> Status:
-    old, spec, selection, output = registration.status, registration.spec, outcome.selection, outcome.output
-    count = len({key for summary in output.summaries for key in summary.entities})
-    states = [_state(result, outcome) for result in outcome.results]
-    if outcome.blocker and not states:
-        states = old.sources or []
-    failure = output.failure or _source_failure(registration, outcome) or outcome.hold or selection.failure
-    if outcome.distrust:
-        failure = Failure.joined(
-            [outcome.distrust, *([failure] if failure and failure is not selection.failure else [])]
-        )
-    # With no feed at hand nothing new is known about the sources, so what was said of them stands.
-    is_blind = not outcome.attempted and not all(result.feed for result in outcome.results)
-    refreshed = old.condition("Refreshed")
-    if (
-        is_blind
-        and failure is None
-        and refreshed
-        and refreshed.status == "False"
-        and refreshed.reason not in _JUDGED_ANEW
-    ):
-        failure = Failure.from_status(refreshed.reason, refreshed.message)
-    skipped, skipped_count = _skipped(old if is_blind else None, selection)
-    same_selector = old.observed is not None and old.observed.selector == outcome.observed.selector
-    since = old.published_since if same_selector else None
-    status = old.model_copy(
-        update={
-            "observed_generation": registration.generation
-            if outcome.attempted or spec.suspend
-            else old.observed_generation,
-            "entity_count": count,
-            "config_maps": output.entries,
-            "pending_config_maps": None,
-            "lost_config_maps": _lost(registration, outcome) or None,
-            "digest": content_digest(output.summaries) if count else None,
-            "valid_until": earliest_expiry(output.summaries),
-            "earliest_certificate_expiry": earliest(
-                *{chosen.certificate_expiry for chosen in selection.chosen.values()}
-            ),
-            "next_certificate_expiry": earliest(
-                *{chosen.next_certificate_expiry for chosen in selection.chosen.values()}
-            ),
-            "skipped": skipped or None,
-            "skipped_count": skipped_count,
-            "realm": spec.realm,
-            "published_since": (since or round(now, 3)) if count or outcome.is_reserved else None,
-            "reserved_entity_id": spec.entity_id if outcome.is_reserved else None,
-            "sources": states or None,
-            "observed": outcome.observed,
-        }
-        | outcome.fields
-    )
-    if not count and status.entity_digest != old.entity_digest:
-        # It was selected and then lost to another, so it is no baseline for a review.
-        status.entity_digest = old.entity_digest if old.realm == spec.realm else None
+    old = registration.status
+    # With no download at hand nothing new is known about the sources, so what was said of them stands.
+    is_blind = not outcome.attempted and not all(result.download for result in outcome.results)
+    failure = _failure(registration, outcome, is_blind)
+    status = old.model_copy()
+    _record_output(status, registration, outcome, now)
+    skipped, status.skipped_count = _skipped(old if is_blind else None, outcome.selection)
+    status.skipped = skipped or None
+    if outcome.resolution:
+        _record_decisions(status, old, outcome.resolution)
+        record_delivered(status, registration, outcome.delivered, earlier=None)
     _schedule(status, registration, outcome, failure, policy, now)
     set_conditions(status, registration, outcome, failure, now)
     status.model_fields_set.clear()
     return status
 
 
+def _failure(registration: Registration, outcome: Outcome, is_blind: bool) -> Failure | None:
+    selection, refreshed = outcome.selection, registration.status.condition("Refreshed")
+    failure = (
+        outcome.output.failure
+        or outcome.block
+        or _source_failure(registration, outcome)
+        or outcome.hold
+        or selection.failure
+    )
+    if outcome.distrust:
+        return Failure.joined([outcome.distrust, *([failure] if failure and failure is not selection.failure else [])])
+    if (
+        failure is None
+        and is_blind
+        and refreshed
+        and refreshed.status == "False"
+        and refreshed.reason not in _JUDGED_ANEW
+    ):
+        return Failure.from_status(refreshed.reason, refreshed.message)
+    return failure
+
+
+def _record_output(status: Status, registration: Registration, outcome: Outcome, now: float) -> None:
+    old, spec, output = registration.status, registration.spec, outcome.output
+    entities = outcome.selection.chosen.values()
+    if outcome.attempted or spec.suspend:
+        status.observed_generation = registration.generation
+    status.observed, status.realm = outcome.observed, spec.realm
+    status.entity_count = len({key for summary in output.summaries for key in summary.entities})
+    status.config_maps, status.pending_config_maps = output.entries, None
+    status.lost_config_maps = _lost(registration, outcome) or None
+    status.digest = content_digest(output.summaries) if status.entity_count else None
+    status.valid_until = earliest_expiry(output.summaries)
+    status.earliest_certificate_expiry = earliest(*{each.certificate_expiry for each in entities})
+    status.next_certificate_expiry = earliest(*{each.next_certificate_expiry for each in entities})
+    since = old.published_since if old.observed and old.observed.selector == outcome.observed.selector else None
+    status.published_since = (since or round(now, 3)) if status.entity_count or outcome.is_reserved else None
+    status.reserved_entity_id = spec.entity_id if outcome.is_reserved else None
+    if outcome.results or not outcome.blocker:
+        status.sources = [_state(result, outcome) for result in outcome.results] or None
+
+
+def _record_decisions(status: Status, old: Status, resolution: Resolution) -> None:
+    approval, granted, findings = resolution.approval, resolution.granted, resolution.findings
+    status.product, status.login = granted.product, granted.login
+    status.requested_login = granted.asked.to_json() if granted.asked and granted.product else None
+    status.pending, status.pending_count = approval.waiting.shown or None, approval.waiting.count or None
+    status.pending_since, status.approved_digest = approval.waiting.since, approval.approved_digest
+    status.entity_digest = approval.entity_digest
+    if not status.entity_count and status.entity_digest != old.entity_digest:
+        # It was selected and then lost to another, so it is no baseline for a review.
+        status.entity_digest = old.entity_digest if old.realm == status.realm else None
+    status.findings, status.finding_count = findings.shown or None, findings.counts.total()
+    status.findings_by_code = dict(findings.counts) or None
+    status.signs_requests, status.blocked = (
+        granted.signs_requests,
+        still_blocked(resolution.blocking, resolution.selection),
+    )
+    status.signers = resolution.signers.signers or None
+
+
 def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]:
     """What was published, is gone through no decision of ours, and could not be made again."""
-    old, results = registration.status, outcome.results
+    old, results, resolution = registration.status, outcome.results, outcome.resolution
     is_rebuilt = (
         results
-        and all(result.feed for result in results)
-        and not (outcome.output.failure or outcome.is_frozen or outcome.hold)
+        and all(result.download for result in results)
+        and not (outcome.output.failure or (resolution and resolution.freeze) or outcome.hold)
     )
-    login = outcome.fields.get("login")
+    login = resolution.granted.login if resolution else None
+    revoked = resolution.signers.review.revoked_keys if resolution else set()
     is_narrowed = old.login and not old.login.released <= (login.released if login else set())
+    if resolution and (resolution.blocking.failure or resolution.blocking.keys):
+        return []
     # Nobody can tell which of its entities a new policy would allow, and its XML asks for what was once granted.
     if is_rebuilt or is_narrowed or old.observed is None or old.observed.policy != outcome.observed.policy:
         return []
@@ -102,12 +124,12 @@ def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]
         for entry in (*(old.lost_config_maps or ()), *outcome.output.damaged)
         if entry.realm == registration.spec.realm
         and entry not in outcome.output.entries
-        and outcome.revoked_keys.isdisjoint(origin.signer for origin in origins_of(entry))
+        and revoked.isdisjoint(origin.signer for origin in origins_of(entry))
     ]
 
 
 def _state(result: SourceResult, outcome: Outcome) -> SourceStatus:
-    if result.feed is None and outcome.was_damaged:
+    if result.download is None and outcome.was_damaged:
         return result.state.model_copy(update={"last_good_lost": True})
     return result.state
 
@@ -119,7 +141,7 @@ def _source_failure(registration: Registration, outcome: Outcome) -> Failure | N
     if failures:
         return Failure.joined(failures)
     if any(
-        r.feed is None and (r.state.accepted_generation is None or outcome.was_damaged or r.state.last_good_lost)
+        r.download is None and (r.state.accepted_generation is None or outcome.was_damaged or r.state.last_good_lost)
         for r in outcome.results
     ):
         if registration.spec.suspend:

@@ -6,9 +6,12 @@ from saml_operator.api.model import fingerprint
 from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedLogin, Status
-from saml_operator.resolution.realm import Realm, grant_login
+from saml_operator.downloads.signers import Signers
+from saml_operator.idps import product_named
+from saml_operator.resolution.blocking import blocks_concerning
+from saml_operator.resolution.login import grant_login, login_url
+from saml_operator.resolution.realm import Realm
 from saml_operator.resolution.revocation import distrusted
-from saml_operator.resolution.signers import Signers
 
 
 def rules_of(
@@ -20,7 +23,9 @@ def rules_of(
         return fingerprint(verdicts) if verdicts else None
     idp = realm.spec
     return fingerprint(
-        verdicts, idp and _concerning(registration, idp, is_trusted), idp and _approvals(registration, status, idp)
+        verdicts,
+        idp and _concerning(registration, realm, idp, is_trusted),
+        idp and _approvals(registration, status, idp),
     )
 
 
@@ -33,17 +38,27 @@ def _approvals(registration: Registration, status: Status, idp: IdentityProvider
     return [idp.require_approval, sorted(digest for entity_id in covered for digest in idp.approved.get(entity_id, ()))]
 
 
-def _concerning(registration: Registration, idp: IdentityProviderSpec, is_trusted: bool) -> list[object]:
+def _concerning(registration: Registration, realm: Realm, idp: IdentityProviderSpec, is_trusted: bool) -> list[object]:
     spec, reserved = registration.spec, None if is_trusted else idp.reserved_entity_ids
-    login, not_enforced, refusal = grant_login(idp, spec.login, is_trusted)
+    login, problems, refusal = grant_login(idp, spec.login, is_trusted)
+    # What only an approval grants can change too, such as a group's `from`.
+    if_approved = grant_login(idp, spec.login, is_trusted, is_approved=True).login.to_json() if login.withheld else None
     is_reserved = reserved and (full_matcher(reserved)(spec.entity_id) if spec.entity_id else reserved)
+    product, blocks = product_named(idp.product), blocks_concerning(registration, idp)
+    optional = (
+        if_approved,
+        [block.to_json() for block in blocks],
+        login_url(realm, spec.entity_id, login),
+        spec.entity_id and product.takes_over(idp, spec.entity_id),
+    )
     return [
         idp.product,
         login.to_json(),
-        not_enforced,
+        problems,
         bool(refusal),
         is_reserved or None,
-        bool(idp.keycloak and idp.keycloak.mdq_url),
+        product.other_settings(idp),
+        *filter(None, optional),
     ]
 
 
@@ -54,7 +69,7 @@ def needs_sources(registration: Registration, realm: Realm | None, is_trusted: b
         return True
     if old is None or (realm and realm.spec is None):
         return False
-    # The vendor's own words were overwritten, and count again.
+    # What the vendor wrote was overwritten, and counts again.
     new = grant_login(realm.spec, registration.spec.login, is_trusted).login if realm and realm.spec else GrantedLogin()
     fields = ("sign", "attributes", "name_id") if is_trusted or realm is None else ("sign",)
     return any(getattr(old, name) is not None and getattr(new, name) is None for name in fields)
@@ -66,8 +81,9 @@ def _has_left_something_out(status: Status) -> bool:
     return (
         # A held change, or a document under a key that is no longer trusted.
         not status.holds("Refreshed")
-        or any(skip.reason == Reason.ENTITY_NOT_ALLOWED for skip in skipped)
+        or any(skip.reason in (Reason.ENTITY_NOT_ALLOWED, Reason.BLOCKED) for skip in skipped)
+        or bool(status.blocked and status.blocked.copies)
         or (status.skipped_count or 0) > len(skipped)
-        # An approval names the vendor's own words, and their digest is not on record.
+        # An approval names the vendor's original, and its digest is not on record.
         or bool(status.pending_count and not status.entity_digest)
     )

@@ -1,8 +1,9 @@
 """Which entities a registration publishes, and in what form."""
 
 import difflib
-from collections.abc import Callable, Container, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from saml_operator.api import names
@@ -11,16 +12,20 @@ from saml_operator.api.findings import Problem
 from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
+from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import earliest, format_instant
+from saml_operator.downloads.download import Download
+from saml_operator.downloads.fetch import SourceResult
 from saml_operator.metadata import xml
-from saml_operator.metadata.checks import inspect
+from saml_operator.metadata.changes import listed
+from saml_operator.metadata.checks import Inspection, inspect
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
 from saml_operator.metadata.extract import complete
-from saml_operator.metadata.repairs import UNUSABLE
+from saml_operator.metadata.outline import Outline
+from saml_operator.metadata.repairs import UNUSABLE, why_unusable
 from saml_operator.metadata.rewrite import Rewrite
-from saml_operator.resolution.feed import Feed
-from saml_operator.resolution.fetch import SourceResult
-from saml_operator.resolution.policy import Policy
+from saml_operator.policy import Policy
+from saml_operator.resolution.memory import NO_MEMORY, Memory
 
 
 class Candidate(NamedTuple):
@@ -48,11 +53,14 @@ class Chosen(NamedTuple):
 
     # Done again at each rendering: a federation's rewritten XML would not fit in memory.
     rewrite: Rewrite | None = None
+    outline: Outline | None = None
 
     def body(self) -> bytes:
         body = self.entity.body(self.cuts)
         if self.rewrite is None:
             return body
+        if self.outline:
+            return self.outline.rewritten(body, self.rewrite)
         self.rewrite.apply(element := xml.parse(body))
         return xml.serialise(element)
 
@@ -73,9 +81,16 @@ class Selection:
     def give_up(self, key: str, message: str, owner_namespace: str | None = None) -> None:
         if owner_namespace:
             self.owners[self.chosen[key].entity.entity_id] = owner_namespace
-        self.leave_out(key, Reason.ENTITY_CONFLICT, message)
+        self._leave_out(key, Reason.ENTITY_CONFLICT, message)
 
-    def leave_out(self, key: str, reason: Reason, message: str) -> None:
+    def without(self, refused: Mapping[str, Failure]) -> "Selection":
+        """A copy, in which these entities are skipped."""
+        rest = replace(self, chosen=dict(self.chosen), skipped=list(self.skipped))
+        for key, failure in refused.items():
+            rest._leave_out(key, failure.reason, failure.message)
+        return rest
+
+    def _leave_out(self, key: str, reason: Reason, message: str) -> None:
         self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, reason, message))
         if not self.chosen:
             self.failure = Failure(reason, f"{self.skipped[-1].entity_id}: {message}")
@@ -84,11 +99,12 @@ class Selection:
 def needs_last_good(results: list[SourceResult], spec: Spec, published: Container[str]) -> bool:
     """`published` holds the SHA-1s of the entityIDs that there is a last good copy of."""
     return not results or any(
-        result.feed is None
+        result.download is None
         or result.state.accepted_generation is None
-        or any(entity_key(entity_id) in published for entity_id in result.feed.flawed)
+        or any(entity_key(entity_id) in published for entity_id in result.download.flawed)
         or any(
-            skip.document_name or entity_key(skip.entity_id or "") in published for skip in _unusable(result.feed, spec)
+            skip.document_name or entity_key(skip.entity_id or "") in published
+            for skip in _unusable(result.download, spec)
         )
         for result in results
     )
@@ -112,10 +128,11 @@ def select(
     policy: Policy,
     bound: str | None,
     now: float,
+    memory: Memory = NO_MEMORY,
 ) -> Selection:
     """Reads the chosen entities from disk, so it blocks."""
     spec, selection = registration.spec, Selection()
-    judge = _Judge(registration, policy, full_matcher(bound) if bound is not None else None, now)
+    judge = _Judge(registration, policy, full_matcher(bound) if bound is not None else None, now, memory)
     decided: set[str] = set()
     passed_over: dict[str, Skip] = {}
     not_selected = None
@@ -135,13 +152,16 @@ def select(
         # A later source may have a copy that is in date, or has the role. It may not undo the filter.
         if isinstance(verdict, Chosen) or verdict.message == _FILTERED:
             decided.add(entity_id)
-    feeds = [result.feed for result in results if result.feed]
-    selection.skipped = [*passed_over.values(), *(skip for feed in feeds for skip in _concerning(feed, spec))]
-    unusable = [skip for feed in feeds for skip in _unusable(feed, spec)]
+    downloads = [result.download for result in results if result.download]
+    selection.skipped = [
+        *passed_over.values(),
+        *(skip for download in downloads for skip in _concerning(download, spec)),
+    ]
+    unusable = [skip for download in downloads for skip in _unusable(download, spec)]
     if not selection.chosen:
         named = (skip for skip in unusable if skip.entity_id)
         cause = next(iter(passed_over.values()), None) or next(named, None) or not_selected
-        selection.failure = _as_failure(cause) if cause else _not_found(spec, feeds)
+        selection.failure = _as_failure(cause) if cause else _not_found(spec, downloads)
     elif spec.entity_id:
         (only,) = selection.chosen.values()
         if any(only.entity is candidate.entity for candidate in last_good):
@@ -159,17 +179,17 @@ def _as_failure(skip: Skip) -> Failure:
     return Failure(skip.reason, f"{skip.entity_id}: {skip.message}" if skip.entity_id else skip.message)
 
 
-def _concerning(feed: Feed, spec: Spec) -> list[Skip]:
+def _concerning(download: Download, spec: Spec) -> list[Skip]:
     """A stored document whose entity is unknown may be anyone's."""
     return [
         skip
-        for skip in feed.skipped
+        for skip in download.skipped
         if (spec.covers(skip.entity_id) if skip.entity_id else skip.document_name or not spec.entity_id)
     ]
 
 
-def _unusable(feed: Feed, spec: Spec) -> list[Skip]:
-    return [skip for skip in _concerning(feed, spec) if not skip.is_duplicate]
+def _unusable(download: Download, spec: Spec) -> list[Skip]:
+    return [skip for skip in _concerning(download, spec) if not skip.is_duplicate]
 
 
 def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candidate]) -> Iterator[Candidate]:
@@ -179,26 +199,26 @@ def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candida
     orphans = [candidate for candidate in last_good if candidate.source not in ids]
     for result in results:
         own = [candidate for candidate in last_good if candidate.source == result.source.id]
-        if result.feed:
-            index = result.feed.index()
+        if result.download:
+            index = result.download.index()
             held: Iterable[Entity] = filter(None, [index.get(spec.entity_id)]) if spec.entity_id else index.values()
             yield from (Candidate(entity, result.source.id) for entity in held)
-            own = _with_broken_successor(own, result.feed, spec)
+            own = _with_broken_successor(own, result.download, spec)
         yield from own
-        if result.state.accepted_generation is None or result.feed is None:
+        if result.state.accepted_generation is None or result.download is None:
             yield from orphans
     if not results:
         yield from orphans
 
 
-def _with_broken_successor(own: list[Candidate], feed: Feed, spec: Spec) -> list[Candidate]:
-    unusable, index = _unusable(feed, spec), feed.index()
+def _with_broken_successor(own: list[Candidate], download: Download, spec: Spec) -> list[Candidate]:
+    unusable, index = _unusable(download, spec), download.index()
     entity_ids = {skip.entity_id for skip in unusable}
     documents = {document_key(skip.document_name) for skip in unusable if skip.document_name}
     return [
         candidate
         for candidate in own
-        if candidate.entity.entity_id in feed.flawed
+        if candidate.entity.entity_id in download.flawed
         or (
             candidate.entity.entity_id not in index
             and (candidate.entity.entity_id in entity_ids or candidate.entity.document in documents)
@@ -211,14 +231,19 @@ _FILTERED = "spec.filter leaves it out"
 
 class _Judge:
     def __init__(
-        self, registration: Registration, policy: Policy, bound: Callable[[str], bool] | None, now: float
+        self,
+        registration: Registration,
+        policy: Policy,
+        bound: Callable[[str], bool] | None,
+        now: float,
+        memory: Memory,
     ) -> None:
-        self._filter = registration.spec.filter
+        self._filter, self._named = registration.spec.filter, registration.spec.entity_id
         self._trusted = policy.trusts(registration.key.namespace)
         self._trusted_signers = policy.trusted_signers
         self._max_size = policy.sources.limits.entity_size
         self._bound = bound
-        self._now = now
+        self._now, self._memory = now, memory
 
     def verdict(self, candidate: Candidate) -> Chosen | Skip:
         entity, rules = candidate.entity, self._filter
@@ -234,7 +259,10 @@ class _Judge:
             candidate = candidate._replace(entity=entity)
         wanted = [role for role in entity.roles if role.name in rules.roles]
         if not wanted:
-            return skip(Reason.ENTITY_NOT_FOUND, f"it has no {' or '.join(rules.roles)}; see filter.roles")
+            return skip(
+                Reason.ENTITY_NOT_FOUND,
+                f"it has no {' or '.join(rules.roles)}{_roles_found(entity, self._named)}; see filter.roles",
+            )
         if not all(_meets(rules.include, candidate)) or any(_meets(rules.exclude, candidate)):
             return skip(Reason.ENTITY_NOT_FOUND, _FILTERED)
         if self._bound and not self._bound(entity.entity_id):
@@ -251,11 +279,12 @@ class _Judge:
             if flaw == Reason.PRIVATE_KEY or (
                 flaw in UNUSABLE and all(role.name == "SPSSODescriptor" for role in roles)
             ):
-                return skip(Reason(flaw), UNUSABLE[flaw])
+                return skip(Reason(flaw), why_unusable(flaw, entity.body()))
         strip = () if self._trusted or entity.signer in self._trusted_signers else entity.tag_spans
         cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
         form = Published(entity.body(cuts), valid_until, entity.cache_duration)
-        problems, expiries = inspect(form.body, self._now)
+        content = form.content_digest()
+        problems, expiries = self._memory.recall(content, self._now, partial(self._inspect, form.body))
         expiry = earliest(*expiries)
         if rules.reject_expired_certificates and expiry is not None and expiry <= self._now:
             return skip(
@@ -271,10 +300,26 @@ class _Judge:
             valid_until,
             expiry,
             len(form.body),
-            form.content_digest(),
+            content,
             earliest(*(each for each in expiries if each > self._now)),
             problems,
         )
+
+    def _inspect(self, body: bytes) -> tuple[Inspection, float]:
+        found = inspect(body, self._now)
+        return found, found.holds_until(self._now)
+
+
+def _roles_found(entity: Entity, named: str | None) -> str:
+    """Only for the one entity that was asked for: half of a federation is not service providers."""
+    if entity.entity_id != named:
+        return ""
+    found = [
+        name if node.tag == f"{{{xml.MD}}}{name}" else f"{name} {xml.namespace_in_words(node)}"
+        for node in xml.parse(entity.body()).iterchildren("*")
+        if (name := str(node.tag).rpartition("}")[2][:60]).lower().endswith("descriptor")
+    ]
+    return f" in {xml.MD}, only {listed(found)}" if found else ""
 
 
 def _meets(criteria: Criteria | None, candidate: Candidate) -> Iterator[bool]:
@@ -296,14 +341,16 @@ def _meets(criteria: Criteria | None, candidate: Candidate) -> Iterator[bool]:
         yield entity.authority in criteria.registration_authorities
 
 
-def _not_found(spec: Spec, feeds: list[Feed]) -> Failure:
-    held = [entity_id for feed in feeds for entity_id in feed.index()]
+def _not_found(spec: Spec, downloads: list[Download]) -> Failure:
+    held = [entity_id for download in downloads for entity_id in download.index()]
     if spec.entity_id is None:
         problem = (
             f"none of the {len(held)} entities in the sources matches entityIDPattern, which must match all of an ID"
         )
-    elif any(feed.is_gone for feed in feeds) and not held:
+    elif any(download.is_gone for download in downloads) and not held:
         problem = f"the MDQ server does not know {spec.entity_id} (HTTP 404); check the entityID and baseURL"
+    elif odd := odd_character_in(spec.entity_id):
+        problem = f"no source holds {spec.entity_id}; spec.entityID has {odd} in it, so type it anew"
     elif near := _near_miss(spec.entity_id, held):
         problem = f"no source holds {spec.entity_id}; did you mean {near}?"
     else:

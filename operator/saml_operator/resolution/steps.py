@@ -1,52 +1,81 @@
-"""What a registration should publish, step by step. `run` and `resolve` both go through this list."""
+"""What a registration should publish, step by step. `run` and `resolve` both call `resolve`."""
 
 from collections.abc import Container
 
-from saml_operator.resolution.approve import approve, may_be_held
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.patterns import full_matcher
+from saml_operator.resolution.approval.baseline import may_be_held
+from saml_operator.resolution.approval.decide import approve
+from saml_operator.resolution.blocking import blocks_concerning, without_blocked
 from saml_operator.resolution.check import check
-from saml_operator.resolution.draft import Draft
-from saml_operator.resolution.grant import enter_realm, grant, realm_obstacle, refuse_reserved
-from saml_operator.resolution.revocation import distrusted, drop_distrusted, report_signers
-from saml_operator.resolution.selection import check_bound, needs_last_good, select
+from saml_operator.resolution.freeze import Freeze, why_frozen
+from saml_operator.resolution.grant import grant
+from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.outcome import Resolution
+from saml_operator.resolution.revocation import distrusted, report_signers, review_signers, without_distrusted
+from saml_operator.resolution.selection import Selection, check_bound, needs_last_good, select
 
 
-def select_entities(draft: Draft) -> None:
-    bad_bound, spec = check_bound(draft.bound), draft.registration.spec
-    draft.blocker = draft.registration.problem or bad_bound or draft.blocker
-    draft.is_frozen |= draft.blocker is not None
-    draft.bound = None if bad_bound else draft.bound
-    if draft.is_frozen and (draft.realm or draft.previous.product or spec.login or spec.require_approval):
-        # What was granted in one realm is not granted in another.
-        draft.last_good = [each for each in draft.last_good if each.realm == spec.realm]
-    results = [] if draft.is_frozen else draft.results
-    draft.selection = select(draft.registration, results, draft.last_good, draft.policy, draft.bound, draft.now)
-
-
-STEPS = (
-    drop_distrusted,
-    enter_realm,
-    select_entities,
-    refuse_reserved,
-    approve,
-    grant,
-    check,
-    report_signers,
-)
-
-
-def resolve(draft: Draft) -> Draft:
+def resolve(inputs: Inputs) -> Resolution:
     """Reads entities from disk, so it blocks."""
-    for step in STEPS:
-        step(draft)
-    return draft
+    signers = review_signers(inputs)
+    inputs = without_distrusted(inputs, signers)
+    freeze = why_frozen(inputs)
+    selection = _select(inputs, is_frozen=freeze is not None)
+    selection = _without_reserved(inputs, selection)
+    selection = _without_unprotected(inputs, selection, freeze)
+    selection, blocking = without_blocked(inputs, selection)
+    selection, approval = approve(inputs, selection, is_frozen=freeze is not None)
+    selection, granted = grant(inputs, selection, approval, is_frozen=freeze is not None)
+    findings = check(inputs, selection, [*granted.problems, *blocking.problems])
+    return Resolution(
+        inputs.results,
+        selection,
+        freeze,
+        blocking,
+        approval,
+        granted,
+        findings,
+        report_signers(inputs, signers, selection),
+    )
 
 
-def wants_last_good(draft: Draft, published: Container[str]) -> bool:
+def wants_last_good(inputs: Inputs, published: Container[str]) -> bool:
     """Reading the published copy back is costly, and seldom needed."""
     return bool(
-        check_bound(draft.bound)
-        or realm_obstacle(draft)
-        or may_be_held(draft)
-        or distrusted(draft.signers, draft.previous, draft.results)
-        or needs_last_good(draft.results, draft.registration.spec, published)
+        why_frozen(inputs)
+        or blocks_concerning(inputs.registration, inputs.idp)
+        or may_be_held(inputs)
+        or distrusted(inputs.signers, inputs.previous, inputs.results)
+        or needs_last_good(inputs.results, inputs.spec, published)
     )
+
+
+def _select(inputs: Inputs, is_frozen: bool) -> Selection:
+    spec, last_good = inputs.spec, inputs.last_good
+    if is_frozen and (inputs.realm or inputs.previous.product or spec.login or spec.require_approval):
+        # What was granted in one realm is not granted in another.
+        last_good = [each for each in last_good if each.realm == spec.realm]
+    bound = None if check_bound(inputs.bound) else inputs.bound
+    results = [] if is_frozen else inputs.results
+    return select(inputs.registration, results, last_good, inputs.policy, bound, inputs.now, inputs.memory)
+
+
+def _without_reserved(inputs: Inputs, selection: Selection) -> Selection:
+    if inputs.is_trusted or not (inputs.idp and inputs.idp.reserved_entity_ids):
+        return selection
+    is_reserved = full_matcher(inputs.idp.reserved_entity_ids)
+    message = "it is among the realm's reservedEntityIDs, which only a trusted namespace may publish"
+    refusal = Failure(Reason.ENTITY_NOT_ALLOWED, message)
+    return selection.without(
+        {key: refusal for key, each in selection.chosen.items() if is_reserved(each.entity.entity_id)}
+    )
+
+
+def _without_unprotected(inputs: Inputs, selection: Selection, freeze: Freeze | None) -> Selection:
+    """What was published for some groups does not stay when the realm's product can no longer keep others out."""
+    was_restricted = inputs.previous.login and inputs.previous.login.allow
+    if freeze and freeze.blocker and was_restricted and inputs.idp and inputs.idp.product != inputs.previous.product:
+        message = f"it was published with allow for {inputs.previous.product}, which the realm no longer has"
+        return selection.without(dict.fromkeys(selection.chosen, Failure(Reason.ENTITY_NOT_ALLOWED, message)))
+    return selection

@@ -75,6 +75,8 @@ class Reply:
     is_gone: bool = False
     # Disk space that the validator holds on to.
     kept_bytes: int = 0
+    # Reading it takes less time than handing it to a thread does.
+    is_small: bool = False
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class Location:
 
     # For messages: no credential and no query string.
     label: str
-    # All that decides the reply. Registrations with equal identity and trust share one feed.
+    # All that decides the reply. Registrations with equal identity and trust share one download.
     identity: tuple[object, ...]
     # Takes the last validator, if any, and whether to bypass caches. Returns None when nothing changed.
     read: Callable[[object, bool], Awaitable[Reply | None]]

@@ -5,12 +5,13 @@ import importlib
 import json
 import os
 import resource
+import ssl
 import sys
 from typing import Any
 
 from saml_operator.api.failure import Failure
 from saml_operator.net.egress import is_address, refusal
-from saml_operator.net.tls import explain_tls
+from saml_operator.net.tls import accept_any_authority, explain_tls
 from saml_operator.sources.stores.job import Job, fetch_failed
 
 _DRIVER_MEMORY = 1024 * 1024 * 1024
@@ -40,6 +41,17 @@ def _is_dns(address: tuple[Any, ...]) -> bool:
 
 def _name_servers() -> list[str]:
     return list(sys.modules["dns.resolver"].get_default_resolver().nameservers)
+
+
+def trust_intermediates() -> None:
+    """So that one will do as `ca`, as it does for HTTP. The S3 and MongoDB drivers make their own TLS contexts."""
+    load = ssl.SSLContext.load_verify_locations
+
+    def load_any_authority(context: ssl.SSLContext, *places: Any, **named_places: Any) -> None:
+        accept_any_authority(context)
+        load(context, *places, **named_places)
+
+    ssl.SSLContext.load_verify_locations = load_any_authority  # type: ignore[assignment,method-assign]
 
 
 def _limit(kind: int, most: int) -> None:
@@ -78,6 +90,7 @@ def run(request: dict[str, Any]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
+    trust_intermediates()
     json.dump(run(json.load(sys.stdin)), sys.stdout)
     sys.stdout.flush()
     # A driver's background threads must not hold up the exit.

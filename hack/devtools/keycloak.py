@@ -1,0 +1,33 @@
+"""A real Keycloak on loopback, with its data in memory."""
+
+from pathlib import Path
+
+import httpx
+
+
+def start_command(home: Path, port: int) -> list[str]:
+    """`home` is what hack/idp.sh has installed."""
+    address = ["--http-enabled=true", "--http-host=127.0.0.1", f"--http-port={port}"]
+    return [
+        f"{home}/bin/kc.sh",
+        "start",
+        "--optimized",
+        "--cache=local",
+        *address,
+        f"--hostname=http://127.0.0.1:{port}",
+    ]
+
+
+def start_environment(home: Path, admin_password: str) -> dict[str, str]:
+    return {
+        "JAVA": str(home / "java"),
+        "JAVA_OPTS_APPEND": "-XX:TieredStopAtLevel=1 -Xmx1g",
+        "KC_BOOTSTRAP_ADMIN_USERNAME": "admin",
+        "KC_BOOTSTRAP_ADMIN_PASSWORD": admin_password,
+    }
+
+
+def admin_headers(url: str, password: str) -> dict[str, str]:
+    form = {"grant_type": "password", "client_id": "admin-cli", "username": "admin", "password": password}
+    reply = httpx.post(f"{url}/realms/master/protocol/openid-connect/token", data=form, trust_env=False, timeout=120)
+    return {"Authorization": f"Bearer {reply.raise_for_status().json()['access_token']}"}

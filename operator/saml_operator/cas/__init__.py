@@ -1,1 +1,0 @@
-"""Apereo CAS service definitions, in and out."""

@@ -1,0 +1,67 @@
+"""The ConfigMap <name>-idp, which tells a team's application about its identity provider."""
+
+from saml_operator.api.failure import Reason
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Result, Status
+from saml_operator.controller.registrations.config_maps import Cached, ConfigMaps, body_for
+from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
+from saml_operator.resolution.realm import Realm, application_data_for, why_no_application_data
+from saml_operator.resolution.shards import Summary, digest_of
+
+
+class ApplicationConfigMaps:
+    def __init__(self, cluster: Cluster, config_maps: ConfigMaps) -> None:
+        self._cluster, self._config_maps = cluster, config_maps
+
+    async def publish(self, registration: Registration, realm: Realm | None, known: Status) -> Result | None:
+        """With nothing to write, it keeps what it has. None where it is not asked for."""
+        key, is_wanted = (
+            Key(registration.key.namespace, registration.idp_config_map_name),
+            registration.spec.target.identity_provider,
+        )
+        is_target = key.name == registration.target_name
+        if not is_wanted and (is_target or registration.status.identity_provider_config_map is None):
+            return None
+        try:
+            old = (
+                await self._config_maps.read(key)
+                if key in self._config_maps.seen or registration.status.identity_provider_config_map
+                else None
+            )
+            if not is_wanted:
+                if old and old.seen.uid == registration.uid:
+                    await self._delete(key, old)
+                return None
+            if is_target or (old and not self._config_maps.may_take(registration, old)):
+                self._config_maps.wait_for(registration, key)
+                message = f"the ConfigMap {key.name} exists for another purpose; delete it, or rename the registration"
+                return Result(reason=Reason.TARGET_CONFLICT, message=message)
+            if not (data := application_data_for(realm, known)):
+                return Result() if old else why_no_application_data(realm, registration.spec.realm)
+            if not (old and old.summary.digest == digest_of(data) and old.is_in_order_for(registration)):
+                await self._write(registration, key, data, old)
+        except ApiError as error:
+            self._config_maps.forget(key)
+            if error.status in (0, 404, 409):
+                raise
+            return Result(
+                reason=Reason.PUBLISH_FAILED,
+                message=f"the ConfigMap {key.name} could not be written: {str(error)[:500]}",
+            )
+        return Result()
+
+    async def _write(self, registration: Registration, key: Key, data: dict[str, bytes], old: Cached | None) -> None:
+        if old and old.is_immutable:
+            await self._delete(key, old)
+            old = None
+        path = path_of("configmaps", key.namespace, key.name if old else None)
+        reply = await self._cluster.call(
+            "PUT" if old else "POST", path, body_for(registration, key.name, data, old), accept=METADATA
+        )
+        self._config_maps.record(reply, Summary.of(data))
+
+    async def _delete(self, key: Key, old: Cached) -> None:
+        await self._cluster.call(
+            "DELETE", path_of("configmaps", *key), {"preconditions": {"resourceVersion": str(old.seen.version)}}
+        )
+        self._config_maps.forget(key)

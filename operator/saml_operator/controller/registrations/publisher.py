@@ -1,0 +1,247 @@
+"""Writes a registration's ConfigMaps so that a crash between any two writes loses nothing.
+
+1. Record the coming digests in status, so that readers trust the old and the new content alike.
+2. Write the ConfigMaps that hold entities.
+3. Only then empty or delete the ones that entities have left.
+
+The caller then writes the final status.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import partial
+
+from saml_operator.api import names
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import ConfigMapStatus, Status
+from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned, body_for
+from saml_operator.downloads.download import SMALL
+from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
+from saml_operator.metadata.changes import describe_change
+from saml_operator.net.threads import in_thread
+from saml_operator.resolution.outcome import Output, Resolution
+from saml_operator.resolution.provenance import describe, origins_of
+from saml_operator.resolution.shards import Shard, Summary, digest_of, lay_out, target_conflict
+
+_CHANGES_DESCRIBED = 3
+_WRITERS = 3
+# Status lists each, twice during a write, and must fit etcd's 1.5 MB.
+_MAX_SHARDS = 1500
+# The API server will say the same again. Anything else is worth a quick retry.
+_REFUSALS = (400, 403, 413, 422)
+
+
+@dataclass
+class Publication:
+    cluster: Cluster
+    config_maps: ConfigMaps
+    registration: Registration
+    owned: Owned
+    write_status: Callable[[Status], Awaitable[None]]
+    # Rewrites every ConfigMap, for labels or annotations that the spec no longer has.
+    relabel: bool
+    now: float
+    # After this monotonic time an error that may pass is reported like a refusal, and no longer retried in silence.
+    give_up_at: float
+
+    def __post_init__(self) -> None:
+        # For the Event: what changed in the first few changed entities, by entityID.
+        self.details: dict[str, str] = {}
+        self._described = 0
+        verified = self.owned.verified
+        self._written = {name: (entry, self.owned.found[name].summary) for name, entry in verified.items()}
+        # What an earlier, interrupted round wrote must stay in status until it is replaced.
+        self._pending = [e for e in self.registration.status.pending_config_maps or () if verified.get(e.name) == e]
+        self._handled: set[str] = set()
+        self._found = self.owned.found
+        self._failure: Failure | None = None
+        self._rewritten: set[str] = set()
+        self._hidden: Failure | None = None
+
+    async def publish(self, resolution: Resolution) -> None:
+        chosen, revoked_keys = resolution.selection.chosen, resolution.signers.review.revoked_keys
+        blocking = resolution.blocking
+        has_answers = not resolution.freeze and all(result.download for result in resolution.results)
+        if not chosen and not (has_answers and resolution.selection.failure):
+            self._found = {name: cached for name, cached in self._found.items() if name not in self.owned.unproven}
+        # Nothing is made for a registration that has never had anything to publish.
+        is_wanted = chosen or self._found or (self.registration.status.config_maps and not self.owned.unproven)
+        shards = lay_out(self.registration, chosen.values()) if is_wanted else []
+        self._failure = self._obstacle(shards)
+        if self._failure is None:
+            planned = {shard.name for shard in shards}
+            await self._apply(shards, obsolete=[name for name in self._found if name not in planned])
+        if self._failure:
+            await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
+        # What could not be rewritten is taken out of status if any of it is blocked, or under a revoked key.
+        standing = [
+            (entry, summary)
+            for entry, summary in self._written.values()
+            if revoked_keys.isdisjoint(origin.signer for origin in origins_of(entry))
+            and not (blocking.status and any(map(blocking.excludes, summary.entities)))
+        ]
+        standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
+        entries, summaries = [entry for entry, _ in standing], [summary for _, summary in standing]
+        is_tainted = bool(self._hidden) or any(
+            self._found[name].has_extras for name in self._found.keys() - self._rewritten
+        )
+        self.output = Output(entries, summaries, self._failure or self._hidden, is_tainted, self.owned.damaged)
+
+    def _obstacle(self, shards: list[Shard]) -> Failure | None:
+        if len(shards) > _MAX_SHARDS:
+            return Failure(
+                Reason.LIMIT_EXCEEDED,
+                f"it needs {len(shards)} ConfigMaps, and a status can list {_MAX_SHARDS}; split it by entityIDPattern",
+            )
+        for shard in shards:
+            if shard.name not in self._found and self.config_maps.is_foreign(self.registration, shard.name):
+                self.config_maps.wait_for(self.registration, Key(self.registration.key.namespace, shard.name))
+                return target_conflict(shard.name)
+        return None
+
+    def _in_place(self, shards: list[Shard]) -> list[Shard]:
+        """When the new layout cannot be had, entities are still updated and withdrawn where they are."""
+        chosen = {entity.key: entity for shard in shards for entity in shard.entities}
+        found = []
+        for name in sorted(self._found.keys() - self._handled - self.owned.unproven):
+            held = self._found[name].summary
+            entities = [chosen[key] for key in sorted(held.entities) if key in chosen]
+            found.append(Shard(name, entities, held.has_alias and len(entities) == 1))
+        return found
+
+    async def _apply(self, shards: list[Shard], obsolete: list[str], stop_on_failure: bool = True) -> None:
+        writes = []
+        for shard in shards:
+            if self._is_current(shard):
+                self._record(shard, self._found[shard.name].summary)
+            else:
+                writes.append(shard)
+        if self.owned.verified and (writes or obsolete):
+            await self._announce(writes)
+        await self._write_together([shard for shard in writes if shard.entities])
+        for shard in (shard for shard in writes if not shard.entities):
+            if self._failure and stop_on_failure:
+                return
+            await self._write(shard)
+        for name in () if self._failure else obsolete:
+            await self._delete(name)
+
+    async def _write_together(self, shards: list[Shard]) -> None:
+        """After an error no write is begun, and those under way are awaited, so that none outlives the round."""
+        waiting = deque(shards)
+
+        async def write_some() -> None:
+            try:
+                while waiting:
+                    await self._write(waiting.popleft())
+            finally:
+                waiting.clear()
+
+        if len(shards) <= 1:
+            await write_some()
+            return
+        for outcome in await asyncio.gather(*(write_some() for _ in range(_WRITERS)), return_exceptions=True):
+            if outcome is not None:
+                raise outcome
+
+    def _is_current(self, shard: Shard) -> bool:
+        if self.relabel or shard.name not in self.owned.verified:
+            return False
+        cached = self._found[shard.name]
+        return cached.is_in_order_for(self.registration) and shard.is_served_by(cached.summary, self.now)
+
+    def _entry(self, shard: Shard, digest: str) -> ConfigMapStatus:
+        return describe(shard, digest, self.registration.spec.realm)
+
+    def _record(self, shard: Shard, summary: Summary) -> None:
+        self._handled.add(shard.name)
+        self._written[shard.name] = self._entry(shard, summary.digest), summary
+
+    async def _announce(self, writes: list[Shard]) -> None:
+        self._pending += [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
+        await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
+
+    async def _write(self, shard: Shard) -> None:
+        data, old = await _render(shard), self._found.get(shard.name)
+        self._handled.add(shard.name)
+        await self._describe_changes(shard, data)
+        if old and old.is_immutable:
+            if finalizers := old.foreign.get("finalizers"):
+                problem = (
+                    f"it is immutable, and the finalizer {finalizers[0]} keeps it from being replaced; remove that"
+                )
+                self._failure = self._failure or Failure(
+                    Reason.PUBLISH_FAILED, f"the ConfigMap {shard.name}: {problem}"
+                )
+                return
+            await self._delete(shard.name)
+            old = None
+        path = path_of("configmaps", self.registration.key.namespace, shard.name if old else None)
+        try:
+            reply = await self.cluster.call(
+                "PUT" if old else "POST", path, body_for(self.registration, shard.name, data, old), accept=METADATA
+            )
+        except ApiError as error:
+            # A 409 for a name that is another's turns into TargetConflict when the watch has caught up.
+            self._refused(shard.name, error)
+            return
+        summary = shard.summary(data)
+        self._rewritten.add(shard.name)
+        if not self.config_maps.record(reply, summary).seen.has_our_label:
+            self._hidden = Failure(
+                Reason.PUBLISH_FAILED,
+                f"an admission policy takes the label {names.OUTPUT_SELECTOR} off the ConfigMap {shard.name}, "
+                "and serve and sync find it by that; exempt it from the policy",
+            )
+        self._record(shard, summary)
+
+    async def _delete(self, name: str) -> None:
+        self._handled.add(name)
+        key = Key(self.registration.key.namespace, name)
+        only_if = {"preconditions": {"resourceVersion": str(self._found[name].seen.version)}}
+        try:
+            await self.cluster.call("DELETE", path_of("configmaps", *key), only_if)
+        except ApiError as error:
+            if error.status != 404:
+                self._refused(name, error)
+                return
+        self.config_maps.forget(key)
+        self._rewritten.add(name)
+        self._written.pop(name, None)
+
+    def _refused(self, name: str, error: ApiError) -> None:
+        if error.status not in _REFUSALS:
+            self.config_maps.forget(Key(self.registration.key.namespace, name))
+            if time.monotonic() < self.give_up_at or not self.cluster.may_write():
+                raise error
+        is_quota = "exceeded quota" in error.message
+        self._failure = self._failure or Failure(
+            Reason.LIMIT_EXCEEDED if is_quota else Reason.PUBLISH_FAILED,
+            f"the API server refused to write the ConfigMap {name}: {str(error)[:500]}"
+            + ("; raise the namespace's ResourceQuota" if is_quota else ""),
+        )
+
+    async def _describe_changes(self, shard: Shard, data: dict[str, bytes]) -> None:
+        if shard.name not in self.owned.verified:
+            return
+        changed = shard.changed_from(self._found[shard.name].summary)[: _CHANGES_DESCRIBED - self._described]
+        if not changed:
+            return
+        self._described += len(changed)
+        with contextlib.suppress(ApiError):
+            old = data_of(await self.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {})
+            if digest_of(old) == self.owned.verified[shard.name].digest:
+                for chosen in changed:
+                    key = f"{chosen.key}.xml"
+                    self.details[chosen.entity.entity_id] = await in_thread(
+                        partial(describe_change, old[key], data[key])
+                    )
+
+
+async def _render(shard: Shard) -> dict[str, bytes]:
+    return shard.render() if len(shard.entities) <= SMALL else await in_thread(shard.render)

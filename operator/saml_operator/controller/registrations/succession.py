@@ -1,0 +1,116 @@
+"""A registration that is renamed or made anew inherits the last good copy, if it has the same namespace and sources."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+from saml_operator.api.registration import Key, Registration
+from saml_operator.controller.registrations.config_maps import ConfigMaps
+from saml_operator.controller.registrations.last_good import LastGood
+from saml_operator.controller.registrations.state import Inheritance, State
+from saml_operator.downloads.download import Download
+from saml_operator.downloads.fetch import Fetcher, SourceResult
+from saml_operator.kube.client import ApiError
+from saml_operator.metadata.entity import entity_key
+
+# How long after its deletion a registration can still be succeeded.
+_GRACE_SECONDS = 60
+
+
+def _family(registration: Registration) -> str:
+    return " ".join(
+        [registration.key.namespace, registration.spec.realm, *(source.id for source in registration.spec.sources)]
+    )
+
+
+class Succession:
+    def __init__(self, fetcher: Fetcher, config_maps: ConfigMaps, last_good: LastGood) -> None:
+        self._fetcher, self._config_maps, self._last_good = fetcher, config_maps, last_good
+        self._families: defaultdict[str, list[State]] = defaultdict(list)
+        # The cached downloads of deleted registrations, by uid.
+        self._left: dict[str, dict[str, Download]] = {}
+
+    def follow(self, state: State) -> None:
+        self._families[_family(state.registration)].append(state)
+
+    def unfollow(self, state: State) -> None:
+        family = _family(state.registration)
+        if rest := [other for other in self._families.pop(family, ()) if other is not state]:
+            self._families[family] = rest
+
+    def on_deleted(self, state: State) -> None:
+        """Call this while the cache still has its downloads."""
+        self.follow(state)
+        self._left[state.registration.uid] = self._downloads_of(state)
+
+        def expire() -> None:
+            self.unfollow(state)
+            self._left.pop(state.registration.uid, None)
+
+        asyncio.get_running_loop().call_later(_GRACE_SECONDS, expire)
+
+    async def look_for_predecessor(self, state: State) -> None:
+        """Early, before the garbage collector takes the predecessor's ConfigMaps."""
+        registration = state.registration
+        if state.inheritance and (
+            registration.status.entity_count or state.inheritance.family != _family(registration)
+        ):
+            state.inheritance = None
+        if registration.status.config_maps or registration.problem:
+            return
+        if (predecessor := next(self._predecessors(state), None)) is None:
+            return
+        status = predecessor.registration.status
+        if state.inheritance and state.inheritance.status.config_maps == status.config_maps:
+            state.inheritance.status = status
+            return
+        namespace, entity_id, entries = registration.key.namespace, registration.spec.entity_id, []
+        try:
+            for entry in status.config_maps:
+                cached = await self._config_maps.read(Key(namespace, entry.name))
+                if cached and (entity_id is None or entity_key(entity_id) in cached.summary.entities):
+                    entries.append(entry)
+            copy = await self._last_good.read(namespace, entries)
+        except ApiError as error:
+            if error.status != 409:
+                raise
+            copy = []
+        state.inheritance = Inheritance(_family(registration), status, copy, self._downloads_of(predecessor))
+
+    def _predecessors(self, state: State) -> Iterator[State]:
+        wanted = state.registration.spec.entity_id
+        for other in reversed(self._families.get(_family(state.registration), ())):
+            if (
+                other is not state
+                and other.registration.status.entity_count
+                and (not wanted or other.registration.spec.covers(wanted))
+            ):
+                yield other
+
+    def _downloads_of(self, state: State) -> dict[str, Download]:
+        if (left := self._left.get(state.registration.uid)) is not None:
+            return left
+        return {
+            result.source.id: result.download
+            for result in self._fetcher.last_results(state.registration)
+            if result.download
+        }
+
+
+def with_inheritance(results: list[SourceResult], inheritance: Inheritance, generation: int) -> list[SourceResult]:
+    """A source that has never answered this registration stands where it stood for the predecessor."""
+    accepted = {state.id: state for state in inheritance.status.sources or () if state.accepted_generation is not None}
+
+    def inherit(result: SourceResult) -> SourceResult:
+        download, before = inheritance.downloads.get(result.source.id), accepted.get(result.source.id)
+        if result.download or before is None or not (download or inheritance.last_good):
+            return result
+        own = {"accepted_generation": generation, "reason": result.state.reason, "message": result.state.message}
+        return replace(
+            result,
+            download=download if download and download.is_intact() else None,
+            state=before.model_copy(update=own),
+        )
+
+    return list(map(inherit, results))

@@ -1,0 +1,1 @@
+"""Fetches a document once, verifies it once, keeps it on disk and shares it between registrations."""

@@ -1,0 +1,28 @@
+"""The identity-provider products. Each is one file or folder here, and `product.py` is what they all answer.
+
+To add one, name it in `api.identity_provider.Product`, and write `<its name in lower case>.py` with a `PRODUCT`.
+"""
+
+import importlib
+from functools import cache
+from typing import get_args
+
+from saml_operator.api import identity_provider
+from saml_operator.idps.product import Product
+
+NAMES: tuple[str, ...] = get_args(identity_provider.Product)
+
+
+@cache
+def product_named(name: str) -> Product:
+    """A status that a newer release wrote may name one that this release lacks."""
+    if name not in NAMES:
+        return Product(name)
+    product: Product = importlib.import_module(f"{__name__}.{name.lower()}").PRODUCT
+    return product
+
+
+@cache
+def configuration_prefixes() -> tuple[str, ...]:
+    """An entity attribute whose name begins with one of these configures some product."""
+    return tuple(prefix for name in NAMES if (prefix := product_named(name).configuration_prefix))

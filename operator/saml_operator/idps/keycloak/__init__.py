@@ -1,0 +1,90 @@
+"""Keycloak. It reads no metadata, so `keeper.py` keeps a client in it for each entity."""
+
+from collections.abc import Iterator
+
+from saml_operator.api.findings import Code, Problem
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, format_uri
+from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.clients import ClientKeeper, Connection
+from saml_operator.idps.keycloak.limits import refusals, troubles
+from saml_operator.idps.keycloak.usual import is_usual
+from saml_operator.idps.product import Product
+from saml_operator.metadata import xml
+from saml_operator.metadata.entity import entity_key
+from saml_operator.metadata.outline import Outline
+from saml_operator.metadata.xml import Element
+
+
+class _Keycloak(Product):
+    def mfa_provider(self, idp: IdentityProviderSpec) -> str | None:
+        return idp.mfa.keycloak_flow
+
+    def login_url(
+        self, idp: IdentityProviderSpec, sso_url: str | None, entity_id: str, relay_state: str | None
+    ) -> str | None:
+        """The client holds the relay state."""
+        if idp.keycloak is None:
+            return None
+        return f"{sso_url or idp.keycloak.address('', '/protocol/saml')}/clients/{entity_key(entity_id)}"
+
+    def refusals(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[str]:
+        if not idp.keycloak and (login.mfa or login.encrypt or login.allow):
+            yield "mfa, encrypt and allow need spec.keycloak in the SamlIdentityProvider: only its clients enforce them"
+
+    def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
+        if login.name_id is None:
+            return
+        uri, attribute = format_uri(login.name_id.format), login.name_id.attribute
+        if uri not in (TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED) or (uri == UNSPECIFIED and not attribute):
+            yield Problem(
+                Code.NOT_ENFORCED,
+                f"Keycloak cannot send this nameID, and sends it as {'unspecified' if attribute else 'persistent'}; "
+                "use a named format, and for unspecified an attribute",
+            )
+        if login.name_id.source in ("id", "groups"):
+            yield Problem(
+                Code.NOT_ENFORCED,
+                f"Keycloak cannot make a NameID of {attribute} (from: {login.name_id.source}), so every login fails; "
+                "for a lasting opaque one, use persistent with no attribute",
+                stops_logins=True,
+            )
+
+    def checks_entities(self, idp: IdentityProviderSpec, login: GrantedLogin) -> bool:
+        return idp.keycloak is not None
+
+    def clears(self, body: bytes, outline: Outline, login: GrantedLogin) -> bool:
+        return is_usual(body, outline, login)
+
+    def problems_in(
+        self, entity: Element, idp: IdentityProviderSpec, login: GrantedLogin, now: float
+    ) -> Iterator[Problem]:
+        # An entity with other roles alone gets no client, and needs none.
+        if idp.keycloak and entity.find(xml.SERVICE_PROVIDER) is not None:
+            yield from dict.fromkeys(refusals(entity, login, now))
+            yield from troubles(entity, login, idp.keycloak)
+
+    def other_settings(self, idp: IdentityProviderSpec) -> object:
+        return idp.keycloak is not None and [bool(idp.keycloak.mdq_url)]
+
+    def has_clients(self, idp: IdentityProviderSpec) -> bool:
+        return idp.keycloak is not None
+
+    def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
+        return idp.keycloak is not None and entity_id in idp.keycloak.adopt
+
+    def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
+        """Keycloak says for all that it wants signed requests. An SP with no key then refuses to send any."""
+        if signs_requests or idp.keycloak is None:
+            return document
+        return document.replace(b' WantAuthnRequestsSigned="true"', b' WantAuthnRequestsSigned="false"')
+
+    def client_keeper(self, idp: IdentityProviderSpec, connection: Connection) -> ClientKeeper:
+        # Only the operator needs the HTTP client, which is slow to import.
+        from saml_operator.idps.keycloak.keeper import Keeper
+
+        assert idp.keycloak is not None
+        return Keeper(idp.keycloak, connection)
+
+
+PRODUCT = _Keycloak("Keycloak")

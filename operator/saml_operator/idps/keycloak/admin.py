@@ -1,0 +1,204 @@
+"""Keycloak's Admin API. Its replies can hold secrets and private keys, so nothing of them is logged or passed on."""
+
+import asyncio
+import base64
+import contextlib
+import json
+import re
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, NamedTuple
+
+import httpx
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.identity_provider import Keycloak
+from saml_operator.api.source import Source
+from saml_operator.net.http import api_client, explain
+from saml_operator.sources.base import Context
+from saml_operator.sources.support.connection import connection_from
+from saml_operator.sources.support.references import read_secret
+
+WRITERS = 4
+# The first with a metadata URL for a client's keys, and with a choice of ciphers.
+LOWEST_VERSION = (26, 4)
+_TIMEOUT = 20
+_ADVICE = {
+    401: "it refused the token",
+    403: "the account lacks a right; saml-operator setup-keycloak gives the service account those that it needs",
+    404: "check keycloak.url and keycloak.realm",
+}
+
+
+class Refused(Failure):
+    """Keycloak, or a proxy before it, answered one call with an error."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(Reason.DELIVERY_FAILED, message)
+        self.status = status
+
+
+class Administrator(NamedTuple):
+    realm: str
+    username: str
+    password: str
+
+
+class Admin:
+    """It acts as the service account, unless it is given an administrator."""
+
+    def __init__(self, settings: Keycloak, context: Context, administrator: Administrator | None = None) -> None:
+        self._settings, self._context, self._administrator = settings, context, administrator
+        self._http: httpx.AsyncClient | None = None
+        self._token, self._renew_at = "", 0.0
+        self._logging_in = asyncio.Lock()
+
+    async def close(self) -> None:
+        """The next call reads the Secret and `ca` again."""
+        http, self._http, self._renew_at = self._http, None, 0
+        if http:
+            await http.aclose()
+
+    def forget_token(self) -> None:
+        self._renew_at = 0
+
+    async def get(self, path: str, kind: type = list, **query: str | int) -> Any:
+        return _json(await self._call("GET", self._settings.address("/admin", path), params=query), kind)
+
+    async def find(self, path: str, kind: type = dict) -> Any:
+        """None if it is not there."""
+        try:
+            return await self.get(path, kind)
+        except Refused as refused:
+            if refused.status != 404:
+                raise
+            return None
+
+    async def write(self, method: str, path: str, body: object = None) -> str:
+        """Returns the id of what it has made, if anything."""
+        reply = await self._call(method, self._settings.address("/admin", path), json=body)
+        return str(reply.headers.get("location", "")).rpartition("/")[2]
+
+    async def too_old(self) -> Failure | None:
+        """Recent versions tell theirs only to an administrator of the whole server."""
+        with contextlib.suppress(Failure):
+            info = _json(await self._call("GET", f"{self._settings.url.rstrip('/')}/admin/serverinfo"), dict)
+            found = re.match(r"(\d{1,4})\.(\d{1,4})", str((info.get("systemInfo") or {}).get("version")))
+            if found and (int(found[1]), int(found[2])) < LOWEST_VERSION:
+                return Failure(
+                    Reason.UNSUPPORTED_VERSION,
+                    f"Keycloak is version {found[0]}, and {'.'.join(map(str, LOWEST_VERSION))} is the lowest that "
+                    "obeys all of a client's settings; upgrade it",
+                )
+        return None
+
+    def has_role(self, role: str) -> bool | None:
+        """None where the token does not list its roles."""
+        try:
+            claims = json.loads(base64.urlsafe_b64decode(self._token.split(".")[1] + "=="))
+            return role in claims["resource_access"]["realm-management"]["roles"]
+        except (ValueError, LookupError, TypeError):
+            return None
+
+    async def _call(self, method: str, url: str, **options: Any) -> httpx.Response:
+        for is_last in (False, True):
+            headers = {"authorization": f"Bearer {await self._current_token()}"}
+            reply = await self._send(method, url, headers=headers, **options)
+            if reply.status_code != 401 or is_last:
+                break
+            self._renew_at = 0
+        if reply.is_success:
+            return reply
+        advice = _ADVICE.get(reply.status_code, "see its log if this lasts")
+        raise Refused(reply.status_code, f"Keycloak: it answered HTTP {reply.status_code}; {advice}")
+
+    async def _current_token(self) -> str:
+        async with self._logging_in:
+            if time.monotonic() >= self._renew_at:
+                await self._log_in()
+        return self._token
+
+    async def _log_in(self) -> None:
+        settings, person = self._settings, self._administrator
+        source = Source.model_construct(secret_ref=settings.secret_ref, ca=settings.ca)
+        if person:
+            settings = settings.model_copy(update={"realm": person.realm})
+            form = {
+                "grant_type": "password",
+                "client_id": "admin-cli",
+                "username": person.username,
+                "password": person.password,
+            }
+            advice = f"it refused {person.username} of the realm {person.realm}; check the name and the password"
+        else:
+            form = await self._service_account(source)
+            advice = (
+                f"it refused the credentials in the Secret {settings.secret_ref.name}; check them, "
+                "and that the client has a service account"
+            )
+        if self._http is None:
+            connection = await connection_from(self._context, source, {})
+            self._http = await api_client(self._context.reach, settings.url, connection, _TIMEOUT)
+        reply = await self._send("POST", settings.address("", "/protocol/openid-connect/token"), data=form)
+        if reply.status_code in (400, 401):
+            raise _unusable(advice)
+        if not reply.is_success:
+            raise _unusable(f"it answered HTTP {reply.status_code} to the login; {_ADVICE[404]}")
+        token = _json(reply, dict)
+        self._token = str(token.get("access_token"))
+        self._renew_at = time.monotonic() + 0.8 * float(token.get("expires_in", 60))
+
+    async def _service_account(self, source: Source) -> dict[str, str]:
+        secret = await read_secret(self._context, source, "clientID", "clientSecret")
+        if len(secret) < 2:
+            name = self._settings.secret_ref.name
+            raise Failure(Reason.REFERENCE_NOT_FOUND, f"the Secret {name} needs both clientID and clientSecret")
+        return {
+            "grant_type": "client_credentials",
+            "client_id": secret["clientID"],
+            "client_secret": secret["clientSecret"],
+        }
+
+    async def _send(self, method: str, url: str, **options: Any) -> httpx.Response:
+        assert self._http is not None
+        try:
+            # httpx's own limit is for each read, which a reply that drips never reaches.
+            async with asyncio.timeout(_TIMEOUT):
+                return await self._http.request(method, url, **options)
+        except (TimeoutError, httpx.TimeoutException):
+            raise _unusable(f"it did not answer within {_TIMEOUT} s") from None
+        except httpx.TransportError as error:
+            raise _unusable(explain(error)) from None
+
+
+def _json(reply: httpx.Response, kind: type) -> Any:
+    try:
+        value = reply.json()
+    except ValueError:
+        value = None
+    if not isinstance(value, kind):
+        raise _unusable(f"its reply is not the Admin API's; {_ADVICE[404]}")
+    return value
+
+
+def _unusable(problem: str) -> Failure:
+    return Failure(Reason.DELIVERY_FAILED, f"Keycloak: {problem}")
+
+
+async def a_few_at_a_time(jobs: Iterable[Callable[[], Awaitable[object]]]) -> None:
+    """The first failure stops those that have not begun, and is raised when the others are over."""
+    pending = iter(jobs)
+    errors: list[Exception] = []
+
+    async def work() -> None:
+        while not errors and (job := next(pending, None)):
+            try:
+                await job()
+            except Exception as error:
+                errors.append(error)
+            # Many need no call at all, and would keep the event loop to themselves.
+            await asyncio.sleep(0)
+
+    await asyncio.gather(*(work() for _ in range(WRITERS)))
+    if errors:
+        raise errors[0]

@@ -1,0 +1,195 @@
+"""An entity and its login as a Keycloak client. Pure functions.
+
+Keycloak's own converter loses keys and endpoints, makes a * a wildcard and releases every role, so it is not used.
+"""
+
+import base64
+from typing import NamedTuple
+from urllib.parse import quote
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.identity_provider import Keycloak
+from saml_operator.api.login import TRANSIENT
+from saml_operator.api.model import Json, fingerprint
+from saml_operator.api.registration import Key
+from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.keycloak.limits import (
+    LOGOUT_BINDINGS,
+    LONGEST,
+    best_certificate,
+    consumers,
+    logout_services,
+    newest,
+    opaque_format,
+    refusals,
+)
+from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS, format_with_attribute, mappers_for
+from saml_operator.idps.keycloak.survey import Protection
+from saml_operator.metadata import xml
+from saml_operator.metadata.entity import entity_key
+from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats, saml2_roles
+from saml_operator.metadata.xml import Element
+
+OWNER, REALM, REGISTRATION = (f"saml-operator.io/{name}" for name in ("owner", "realm", "registration"))
+LINK_NAME, RELAY_STATE = "saml_idp_initiated_sso_url_name", "saml_idp_initiated_sso_relay_state"
+_XMLENC, _XMLENC_11 = "http://www.w3.org/2001/04/xmlenc#", "http://www.w3.org/2009/xmlenc11#"
+_CIPHERS = [f"{_XMLENC_11}aes{bits}-gcm" for bits in (256, 192, 128)] + [
+    f"{_XMLENC}aes{bits}-cbc" for bits in (256, 192, 128)
+]
+
+# All that we set. An empty value removes it, and what is not here is left to Keycloak and its administrators.
+_FIELDS: Json = {
+    "protocol": "saml",
+    "standardFlowEnabled": True,
+    "bearerOnly": False,
+    "fullScopeAllowed": False,
+    "frontchannelLogout": False,
+    # Keycloak would send responses to these too.
+    "rootUrl": "",
+    "adminUrl": "",
+}
+_ATTRIBUTES = dict.fromkeys(
+    [
+        OWNER, REALM, REGISTRATION, "saml.allow.ecp.flow", "saml.artifact.binding", "saml.assertion.signature",
+        "saml.authnstatement", "saml.client.signature", "saml.encrypt", "saml.encryption.algorithm",
+        "saml.encryption.certificate", "saml.encryption.digestMethod", "saml.encryption.keyAlgorithm",
+        "saml.force.post.binding", "saml.metadataDescriptorUrl", "saml.server.signature", "saml.signature.algorithm",
+        "saml.signing.certificate", "saml.useMetadataDescriptorUrl", "saml_artifact_binding_url",
+        "saml_assertion_consumer_url_post", "saml_assertion_consumer_url_redirect", "saml_force_name_id_format",
+        "saml_name_id_format", *(f"saml_single_logout_service_url_{name}" for name in LOGOUT_BINDINGS.values()),
+    ],
+    "",
+)  # fmt: skip
+
+
+class Terms(NamedTuple):
+    """All besides the entity that a client is made from."""
+
+    keycloak: Keycloak
+    realm: str
+    registration: Key
+    login: GrantedLogin
+    protection: Protection = Protection()
+
+
+def client_for(entity: Element, terms: Terms, now: float) -> Json:
+    """Raises Failure for what Keycloak would misread or fail on."""
+    entity_id, roles, login = entity.get("entityID", ""), saml2_roles(entity), terms.login
+    for problem in refusals(entity, login, now):
+        raise Failure(Reason.DELIVERY_FAILED, problem.message)
+    role, by_post, by_artifact = roles[0], consumers(roles, "HTTP-POST"), consumers(roles, "HTTP-Artifact")
+    logouts = {
+        f"saml_single_logout_service_url_{LOGOUT_BINDINGS[binding]}": node.get("Location", "").strip()
+        for binding, node in logout_services(role).items()
+    }
+    release = release_for(entity_id, terms, name_id_formats(entity))
+    attributes = {
+        OWNER: terms.keycloak.owner_id,
+        REALM: terms.realm,
+        REGISTRATION: str(terms.registration),
+        # It takes a password with no browser, and so no second factor.
+        "saml.allow.ecp.flow": "false",
+        "saml.authnstatement": "true",
+        "saml.signature.algorithm": "RSA_SHA256",
+        "saml.server.signature": _word(login.sign != "Assertion"),
+        "saml.assertion.signature": _word(
+            login.sign != "Response" if login.sign else xml.is_true(role, "WantAssertionsSigned")
+        ),
+        "saml.force.post.binding": "true",
+        "saml.artifact.binding": _word(not by_post),
+        "saml_assertion_consumer_url_post": next(iter(by_post), ""),
+        "saml_artifact_binding_url": next(iter(by_artifact), ""),
+    }
+    attributes |= (
+        logouts | _signing(role, entity_id, terms.keycloak, now) | (_encryption(role, now) if login.encrypt else {})
+    )
+    return (
+        _FIELDS
+        | release
+        | {
+            "clientId": entity_id,
+            "name": str(terms.registration)[:LONGEST],
+            "description": "Kept by saml-operator, which puts edits back.",
+            # Without it Keycloak would itself post to a tenant's logout URL, which may be an internal address.
+            "frontchannelLogout": bool(logouts),
+            "redirectUris": sorted({*by_post, *by_artifact}),
+            "webOrigins": [],
+            "attributes": _ATTRIBUTES | attributes | release["attributes"],
+        }
+    )
+
+
+def release_for(entity_id: str, terms: Terms, offered_formats: list[str]) -> Json:
+    """The part that says what is released, and to whom. It applies even while an entity's new metadata is refused."""
+    login = terms.login
+    name_id_format = opaque_format(offered_formats, login) or (login.name_id and format_with_attribute(login.name_id))
+    start = login.idp_initiated
+    return {
+        "protocolMappers": mappers_for(login),
+        # The realm's default scope would release every role of the user.
+        "fullScopeAllowed": False,
+        "defaultClientScopes": list(terms.protection.scopes),
+        "optionalClientScopes": [],
+        "authenticationFlowBindingOverrides": {"browser": terms.protection.flow},
+        "attributes": {
+            "saml_name_id_format": NAME_ID_FORMATS[name_id_format or TRANSIENT],
+            # Unless it is forced, any SP can ask for the e-mail address.
+            "saml_force_name_id_format": "true",
+            "saml.encrypt": _word(bool(login.encrypt)),
+        }
+        | ({LINK_NAME: entity_key(entity_id), RELAY_STATE: start.relay_state or ""} if start else {}),
+    }
+
+
+def has_our_link(client: Json) -> bool:
+    """A link that an administrator has named is theirs, and stays."""
+    return bool((client.get("attributes") or {}).get(LINK_NAME) == entity_key(client["clientId"]))
+
+
+def digest_of(client: Json) -> str:
+    """Equal for what we want and what Keycloak has, when they agree in all that we set but `enabled`."""
+    attributes, mappers = client.get("attributes") or {}, client.get("protocolMappers") or ()
+    return fingerprint(
+        [client.get(name) or None for name in _FIELDS],
+        [attributes.get(name) or None for name in _ATTRIBUTES],
+        [sorted(client.get(name) or ()) for name in ("redirectUris", "defaultClientScopes", "optionalClientScopes")],
+        {each["name"]: (each["protocolMapper"], each.get("config")) for each in mappers},
+        (client.get("authenticationFlowBindingOverrides") or {}).get("browser") or None,
+        has_our_link(client) and attributes.get(RELAY_STATE, ""),
+    )
+
+
+def _word(value: bool) -> str:
+    return str(value).lower()
+
+
+def _encoded(certificate: Certificate | None) -> str:
+    return base64.b64encode(certificate.der).decode() if certificate else ""
+
+
+def _signing(role: Element, entity_id: str, keycloak: Keycloak, now: float) -> dict[str, str]:
+    certificates, signs = certificates_for(role, "signing"), xml.is_true(role, "AuthnRequestsSigned")
+    attributes = {
+        "saml.client.signature": _word(signs),
+        "saml.signing.certificate": _encoded(best_certificate(role, "signing", now) if signs else newest(certificates)),
+    }
+    # That puts `serve` on the path of a login, so only for as long as it is needed.
+    if signs and len(certificates) > 1 and keycloak.mdq_url:
+        address = f"{keycloak.mdq_url.rstrip('/').removesuffix('/entities')}/entities/{quote(entity_id, safe='')}"
+        attributes |= {"saml.useMetadataDescriptorUrl": "true", "saml.metadataDescriptorUrl": address}
+    return attributes
+
+
+def _encryption(role: Element, now: float) -> dict[str, str]:
+    offered = {node.get("Algorithm", "").strip() for node in role.iter(f"{{{xml.MD}}}EncryptionMethod")}
+    # Keycloak's default key transport is the newer RSA-OAEP, which much SP software cannot read.
+    needs_newer = f"{_XMLENC_11}rsa-oaep" in offered and f"{_XMLENC}rsa-oaep-mgf1p" not in offered
+    older = {
+        "saml.encryption.keyAlgorithm": f"{_XMLENC}rsa-oaep-mgf1p",
+        "saml.encryption.digestMethod": f"{xml.DS}sha1",
+    }
+    cipher = next((each for each in _CIPHERS if each in offered), _CIPHERS[0])
+    certificate = _encoded(best_certificate(role, "encryption", now))
+    return {"saml.encryption.certificate": certificate, "saml.encryption.algorithm": cipher} | (
+        {} if needs_newer else older
+    )

@@ -1,0 +1,107 @@
+"""The gate: the steps at the end of each way in, and the scopes by which a client asks for them.
+
+A client's own browser flow is not run for a brokered login, a registration or a password reset. So `setup-keycloak`
+puts the gate into the realm's flows for those too, where it does nothing for a client without its scopes.
+
+Keycloak takes a condition on a missing role or scope for false. So each step that lets someone in has such a
+condition, and the step that refuses has as few as it can.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterable, Sequence
+
+from saml_operator.idps.keycloak.flows import CONDITIONAL, REQUIRED, Step
+
+PREFIX = "saml-operator"
+# The browser flows that only our clients use: the realm's own, and mfa.keycloakFlow, each with the gate.
+BROWSER_FLOW, BROWSER_FLOW_WITH_MFA = f"{PREFIX} browser", f"{PREFIX} browser with mfa"
+# Scopes. A client has GATED with the scopes of its groups, or ANYONE.
+GATED, ANYONE, MFA = f"{PREFIX}-gated", f"{PREFIX}-anyone", f"{PREFIX}-mfa"
+GATE_ALIAS = f"{PREFIX} gate "
+REFUSAL = "You are not in a group that may use this application. Ask its owner for access."
+_MEMBER, _ALLOW, _TELL = f"{PREFIX}-member-", f"{PREFIX}-allow-", f"{PREFIX}-tell-"
+
+
+def group_path(source: str) -> str:
+    return "/" + source.removeprefix("/")
+
+
+def group_id(source: str) -> str:
+    """From Keycloak's own name alone, so that a changed `from` never finds the old group's role. A stored format."""
+    path = group_path(source)
+    words = re.sub(r"[^a-z0-9]+", "-", path.lower())[:40].strip("-")
+    return f"{words}-{hashlib.sha256(path.encode()).hexdigest()[:12]}"
+
+
+def member_role(group: str) -> str:
+    return _MEMBER + group
+
+
+def allow_scope(group: str) -> str:
+    return _ALLOW + group
+
+
+def tell_scope(group: str) -> str:
+    """It puts the group's role within a client's sight, for `roles`."""
+    return _TELL + group
+
+
+def is_tell_scope(name: str) -> bool:
+    return name.startswith(_TELL)
+
+
+def is_of_a_group(scope: str) -> bool:
+    return scope.startswith((_ALLOW, _TELL))
+
+
+def groups_among(names: Iterable[str]) -> list[str]:
+    """Of these roles."""
+    return sorted(name.removeprefix(_MEMBER) for name in names if name.startswith(_MEMBER))
+
+
+def gate_step(alias: str, groups: Sequence[str], is_shared: bool) -> Step:
+    """`is_shared`: other clients pass through this flow too."""
+
+    def when(name: str, *steps: Step) -> Step:
+        return Step(requirement=CONDITIONAL, alias=f"{alias} {name}", steps=list(steps))
+
+    def has_scope(name: str) -> Step:
+        return Step("conditional-client-scope", {"client_scope": name})
+
+    go_on = Step("allow-access-authenticator")
+    passes = [
+        when(
+            group,
+            has_scope(allow_scope(group)),
+            Step("conditional-user-role", {"condUserRole": member_role(group)}),
+            go_on,
+        )
+        for group in groups
+    ]
+    passes += [] if is_shared else [when("anyone", has_scope(ANYONE), go_on)]
+    none_passed = (
+        Step("conditional-sub-flow-executed", {"flow_to_check": each.alias, "check_result": "not-executed"})
+        for each in passes
+    )
+    refuse = Step("deny-access-authenticator", {"denyErrorMessage": REFUSAL})
+    # The login before the gate may have asked already, and Keycloak takes no code twice.
+    not_yet_asked = Step("conditional-credential", {"credentials": "otp##webauthn", "included": "false"})
+    steps = [
+        # A flow in which no step runs counts as failed.
+        go_on,
+        *passes,
+        when("refuse", *([has_scope(GATED)] if is_shared else []), *none_passed, refuse),
+        when("second factor", has_scope(MFA), not_yet_asked, Step("auth-otp-form")),
+    ]
+    return Step(alias=alias, steps=steps)
+
+
+def groups_gated_by(flow: Sequence[Step] | None, is_shared: bool) -> list[str] | None:
+    """None unless the flow ends in a gate that is exactly as `gate_step` makes it."""
+    required = [step for step in flow or () if step.requirement in (REQUIRED, CONDITIONAL)]
+    if not required or not required[-1].alias.startswith(GATE_ALIAS):
+        return None
+    gate = required[-1]
+    groups = groups_among(each.config.get("condUserRole", "") for step in gate.steps for each in step.steps)
+    return groups if gate == gate_step(gate.alias, groups, is_shared) else None

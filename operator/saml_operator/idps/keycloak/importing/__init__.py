@@ -1,0 +1,1 @@
+"""`import-keycloak`: the SAML clients of a realm export as registrations."""

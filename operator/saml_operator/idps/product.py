@@ -1,0 +1,104 @@
+"""What the rest of the operator may ask of a product. The defaults suit one that only reads metadata."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from urllib.parse import urlencode
+
+from saml_operator.api.findings import Problem
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.clients import ClientKeeper, Connection
+from saml_operator.metadata.outline import Outline
+from saml_operator.metadata.rewrite import Rewrite
+from saml_operator.metadata.xml import Element
+
+# What takes more than metadata, on any product.
+BEYOND_METADATA = ("rename", "nameID.attribute", "allow", "roles", "constants", "nameFormat")
+
+
+@dataclass(frozen=True)
+class Product:
+    name: str
+    # The settings of `login` that nothing we write can make it obey, as docs/login.md's table names them.
+    cannot_enforce: tuple[str, ...] = ()
+    encrypts_by_default: bool = False
+    # Entity attributes whose names begin with this configure it.
+    configuration_prefix: str | None = None
+
+    # Which settings can it enforce?
+
+    def mfa_provider(self, idp: IdentityProviderSpec) -> str | None:
+        """Its own name for what demands the second factor."""
+        return None
+
+    def groups_attribute(self, idp: IdentityProviderSpec) -> str | None:
+        """The attribute in which it finds a user's groups, if that is how it knows them."""
+        return None
+
+    def login_url(
+        self, idp: IdentityProviderSpec, sso_url: str | None, entity_id: str, relay_state: str | None
+    ) -> str | None:
+        """The link that starts a login at the IdP. `sso_url` is from the realm's metadata."""
+        return None
+
+    def refusals(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[str]:
+        """Why this realm cannot keep a promise of the login. The SP is then not published."""
+        yield from ()
+
+    def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
+        """What it will do otherwise than the login says."""
+        yield from ()
+
+    def checks_entities(self, idp: IdentityProviderSpec, login: GrantedLogin) -> bool:
+        """Whether `problems_in` has anything to look for. Parsing each entity of a federation takes time."""
+        return False
+
+    def clears(self, body: bytes, outline: Outline, login: GrantedLogin) -> bool:
+        """Whether an entity's bytes alone show that `problems_in` would never find anything. It only saves time."""
+        return False
+
+    def problems_in(
+        self, entity: Element, idp: IdentityProviderSpec, login: GrantedLogin, now: float
+    ) -> Iterator[Problem]:
+        """`entity` is as it will be published."""
+        yield from ()
+
+    def other_settings(self, idp: IdentityProviderSpec) -> object:
+        """What `problems_in` reads of the realm. When that changes, the realm's entities are checked again."""
+        return False
+
+    # What does it want written into the metadata?
+
+    def rewrite(self, standard: Rewrite, login: GrantedLogin) -> Rewrite:
+        """`standard` says the login in SAML's own elements."""
+        return standard
+
+    # What else must it be given?
+
+    def has_clients(self, idp: IdentityProviderSpec) -> bool:
+        """Whether the operator keeps an object in it for each entity."""
+        return False
+
+    def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
+        """Whether publishing this entity takes over a client that was made by hand. A tenant needs approval for it."""
+        return False
+
+    def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
+        """Its own metadata, as it holds for one SP."""
+        return document
+
+    def client_keeper(self, idp: IdentityProviderSpec, connection: Connection) -> ClientKeeper:
+        raise NotImplementedError
+
+
+def unsolicited_url(sso_url: str | None, entity_id: str, relay_state: str | None) -> str | None:
+    """For a product that lays out its endpoints as the Shibboleth IdP does."""
+    base, found, _ = (sso_url or "").partition("/profile/SAML2/")
+    query = urlencode({"providerId": entity_id} | ({"target": relay_state} if relay_state else {}))
+    return f"{base}/profile/SAML2/Unsolicited/SSO?{query}" if found else None
+
+
+def never_empty(standard: Rewrite) -> Rewrite:
+    """For a product to which no requested attribute means no limit. No user has the one that is requested instead."""
+    nothing = (("urn:saml-operator:no-attributes", "noAttributes"),)
+    return standard._replace(attributes=nothing) if standard.attributes == () else standard

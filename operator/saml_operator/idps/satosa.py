@@ -1,0 +1,15 @@
+"""SATOSA reads the requested attributes and the NameID format from metadata, and nothing else."""
+
+from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.product import BEYOND_METADATA, Product, never_empty
+from saml_operator.metadata.rewrite import Rewrite
+
+
+class _Satosa(Product):
+    def rewrite(self, standard: Rewrite, login: GrantedLogin) -> Rewrite:
+        return never_empty(standard)
+
+
+PRODUCT = _Satosa(
+    "SATOSA", (*BEYOND_METADATA, "idpInitiated", "sign: Response", "sign: Assertion", "sign: Both", "encrypt", "mfa")
+)

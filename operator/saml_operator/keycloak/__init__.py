@@ -1,1 +1,0 @@
-"""An entity as a Keycloak client, and the Admin API."""

@@ -1,0 +1,1 @@
+"""Holds a change until an administrator approves it, as docs/approval.md describes. Start at `decide.py`."""

@@ -1,0 +1,108 @@
+"""Tells the administrator what waits, and how it differs from what is published."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.login import Login
+from saml_operator.api.status import Pending
+from saml_operator.api.text import printable
+from saml_operator.metadata import xml
+from saml_operator.metadata.changes import listed
+from saml_operator.metadata.review import differences, requested_attributes
+from saml_operator.resolution.approval.baseline import Baseline, may_be_held
+from saml_operator.resolution.approval.login import login_change, restricted_in
+from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.selection import Chosen
+
+PENDING_SHOWN = 20
+_CHANGES_LENGTH = 16_000
+
+
+@dataclass(frozen=True)
+class Waiting:
+    shown: list[Pending] = field(default_factory=list)
+    count: int = 0
+    since: float | None = None
+    # Set when a change is kept back. A request for attributes keeps nothing back.
+    hold: Failure | None = None
+
+
+def describe_waiting(
+    inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, entities: list[Chosen], is_held: bool
+) -> Waiting:
+    previous, count = inputs.previous, len(entities)
+    shown = [
+        Pending(entity_id=each.entity.entity_id, digest=digest, changes=_bounded(_changes(inputs, idp, baseline, each)))
+        for each in sorted(entities, key=lambda each: each.entity.entity_id)[:PENDING_SHOWN]
+        if (digest := baseline.approval_digest(each))
+    ]
+    if not all(result.download for result in inputs.results) and may_be_held(inputs) and inputs.is_same_realm:
+        # With a source out of sight, what was known to wait still does.
+        earlier = _still_waiting(inputs, idp, {each.entity_id for each in shown})
+        refreshed = previous.condition("Refreshed")
+        is_held |= bool(earlier and refreshed and refreshed.reason == Reason.AWAITING_APPROVAL)
+        unlisted = (previous.pending_count or 0) - len(previous.pending or ())
+        shown, count = [*shown, *earlier][:PENDING_SHOWN], max(count, len(shown) + len(earlier) + unlisted)
+    if not count:
+        return Waiting()
+    names = listed([each.entity_id for each in shown] or ["its login"], count if shown else 1)
+    message = f"{names}: waiting for approval; an administrator runs saml-operator approve {inputs.registration.key}"
+    since = previous.pending_since or math.floor(inputs.now)
+    return Waiting(shown, count, since, Failure(Reason.AWAITING_APPROVAL, message) if is_held else None)
+
+
+def _still_waiting(inputs: Inputs, idp: IdentityProviderSpec, known_anew: set[str]) -> list[Pending]:
+    return [
+        each
+        for each in inputs.previous.pending or ()
+        if each.entity_id not in known_anew
+        and inputs.spec.covers(each.entity_id)
+        and each.digest not in idp.approved.get(each.entity_id, ())
+    ]
+
+
+def _changes(inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, chosen: Chosen) -> Iterator[str]:
+    published, original = baseline.published.get(chosen.key), xml.parse(chosen.entity.body(chosen.cuts))
+    if published is None:
+        yield "it is new" if may_be_held(inputs) else "it asks for attributes that only an approval grants"
+    yield from _about_login(inputs, idp)
+    if published is None:
+        yield from differences(None, original)
+        return
+    yield from (lines := differences(baseline.as_published(published), baseline.as_published(chosen)))
+    if not lines and not baseline.is_unchanged(chosen):
+        yield (
+            "only what is stripped or overwritten has changed: tags, other roles, "
+            "NameID formats or requested attributes"
+        )
+    if not baseline.is_last_good(chosen) and (own := requested_attributes(original)):
+        yield f"its metadata requests: {', '.join(own)}"
+
+
+def _about_login(inputs: Inputs, idp: IdentityProviderSpec) -> Iterator[str]:
+    login = inputs.spec.login or Login()
+    restricted, settings = restricted_in(login, inputs, idp), login.to_json()
+    asked = [
+        f"{name} (not selfService: this grants it)" if name in restricted else name
+        for name in dict.fromkeys([*settings.pop("attributes", ()), *restricted])
+    ]
+    yield f"attributes asked for: {', '.join(asked) or 'none'}"
+    if settings:
+        yield f"login: {json.dumps(settings)}"
+    if (change := login_change(inputs, idp)).is_new:
+        yield f"login until now: {json.dumps(change.kept.to_json() if change.kept else {})}"
+
+
+def _bounded(lines: Iterator[str]) -> str:
+    text = "\n".join(map(printable, lines))
+    if len(text) <= _CHANGES_LENGTH:
+        return text
+    kept = text[:_CHANGES_LENGTH].rpartition("\n")[0]
+    return (
+        f"{kept}\nNOT SHOWN: {text.count(chr(10)) - kept.count(chr(10))} more differences; "
+        "read the metadata itself before you approve"
+    )

@@ -1,0 +1,108 @@
+"""What is written into an entity's XML, so that it says the granted login."""
+
+import math
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from saml_operator.api.findings import Code, Problem
+from saml_operator.api.login import TRANSIENT, format_uri
+from saml_operator.api.model import fingerprint
+from saml_operator.api.status import GrantedLogin
+from saml_operator.idps import configuration_prefixes, product_named
+from saml_operator.metadata import xml
+from saml_operator.metadata.entity import Published
+from saml_operator.metadata.facts import next_key_change
+from saml_operator.metadata.outline import Outline
+from saml_operator.metadata.rewrite import Rewrite
+from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.needs import unmet_needs
+from saml_operator.resolution.selection import Chosen
+
+
+def rewrite_of(product: str, login: GrantedLogin | None, is_trusted: bool, stripped: tuple[str, ...]) -> Rewrite:
+    """What the login leaves open stays as a trusted entity has it. A tenant's gets nothing, and a transient NameID."""
+    login = login or GrantedLogin()
+    attributes = login.attributes if login.attributes is not None or is_trusted else []
+    standard = Rewrite(
+        attributes=None if attributes is None else tuple((each.sent_as, each.name) for each in attributes),
+        name_id_format=format_uri(login.name_id.format) if login.name_id else None if is_trusted else TRANSIENT,
+        wants_assertions_signed=login.sign != "Response" if login.sign else None,
+        stripped_prefixes=stripped,
+        name_format=login.name_format,
+    )
+    return product_named(product).rewrite(standard, login)
+
+
+class _Rewritten(NamedTuple):
+    size: int
+    content: bytes
+    outline: Outline | None
+    problems: tuple[Problem, ...]
+
+
+class Rewriter:
+    """Rewrites entities for one login, and finds where that or the product goes against what they need."""
+
+    def __init__(
+        self, inputs: Inputs, product: str, login: GrantedLogin, is_trusted: bool, stripped: tuple[str, ...]
+    ) -> None:
+        self._inputs, self._product, self._login = inputs, product_named(product), login
+        self._rewrite = rewrite_of(product, login, is_trusted, stripped)
+        self._encrypts = self._product.encrypts_by_default if login.encrypt is None else login.encrypt
+        idp = inputs.idp
+        # Set if the product has checks of its own.
+        self._idp = idp if idp and idp.product == product and self._product.checks_entities(idp, login) else None
+        self._is_idle = self._rewrite == Rewrite() and not self._encrypts and not self._idp
+        settings = self._idp and [self._product.other_settings(self._idp)]
+        self._basis = fingerprint(product, login.to_json(), is_trusted, stripped, settings, length=64)
+        self._needs_of_stub = lru_cache(maxsize=256)(partial(_needs_of_stub, login, self._rewrite))
+
+    def apply(self, chosen: Chosen) -> tuple[Chosen, tuple[Problem, ...]]:
+        if self._is_idle:
+            return chosen, ()
+        key = self._basis, chosen.content, chosen.problems
+        size, content, outline, problems = self._inputs.memory.recall(
+            key, self._inputs.now, partial(self._work, chosen)
+        )
+        return chosen._replace(rewrite=self._rewrite, outline=outline, size=size, content=content), problems
+
+    def _work(self, chosen: Chosen) -> tuple[_Rewritten, float]:
+        body, until = chosen.entity.body(chosen.cuts), math.inf
+        outline = Outline.of(body, self._rewrite)
+        if outline and not self._needs_tree(chosen, body, outline):
+            problems, body = self._needs_of_stub(outline.stub(body)), outline.rewritten(body, self._rewrite)
+        else:
+            problems = tuple(unmet_needs(element := xml.parse(body), self._login, self._rewrite, self._encrypts))
+            self._rewrite.apply(element)
+            if self._idp:
+                said = {each.code for each in (*chosen.problems, *problems) if each.severity == "error"}
+                found = self._product.problems_in(element, self._idp, self._login, self._inputs.now)
+                problems += tuple(each for each in found if each.code not in said)
+                until = next_key_change(element, self._inputs.now)
+            body = xml.serialise(element)
+        content = Published(body, None, chosen.entity.cache_duration).content_digest()
+        return _Rewritten(len(body), content, outline, problems), until
+
+    def _needs_tree(self, chosen: Chosen, body: bytes, outline: Outline) -> bool:
+        if self._encrypts and not _can_be_encrypted_to(chosen, body, outline):
+            return True
+        return self._idp is not None and not self._product.clears(body, outline, self._login)
+
+
+def _needs_of_stub(login: GrantedLogin, rewrite: Rewrite, stub: bytes) -> tuple[Problem, ...]:
+    return tuple(unmet_needs(xml.parse(stub), login, rewrite, encrypts=False))
+
+
+def _can_be_encrypted_to(chosen: Chosen, body: bytes, outline: Outline) -> bool:
+    is_readable = all(each.code != Code.UNREADABLE_KEY for each in chosen.problems)
+    return is_readable and outline.has_encryption_certificate(body)
+
+
+def foreign_settings(inputs: Inputs, chosen: Chosen) -> tuple[str, ...]:
+    """The prefixes of its entity attributes that configure an IdP. Whoever runs a web server must not get to do so."""
+    if not chosen.entity.tag_spans or chosen.entity.signer in inputs.policy.trusted_signers:
+        return ()
+    if not any(source.id == chosen.source and (source.url or source.mdq) for source in inputs.spec.sources):
+        return ()
+    body = chosen.entity.body()
+    return tuple(prefix for prefix in configuration_prefixes() if prefix.encode() in body)

@@ -1,0 +1,50 @@
+"""Finds what a login says that its author cannot have meant."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from saml_operator.api.findings import Code, Problem
+from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, Login, NameId, format_uri
+from saml_operator.api.mistakes import did_you_mean
+from saml_operator.api.status import GrantedLogin
+
+_SAML_1, _SAML_2 = (f"urn:oasis:names:tc:SAML:{version}:nameid-format:" for version in ("1.1", "2.0"))
+_STANDARD_FORMATS = (
+    *(TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED),
+    *(f"{_SAML_1}X509SubjectName", f"{_SAML_1}WindowsDomainQualifiedName", f"{_SAML_2}kerberos", f"{_SAML_2}entity"),
+)
+
+
+def slips_in(asked: Login | None, login: Login, granted: GrantedLogin) -> Iterator[Problem]:
+    """`login` is what was `asked`, with the realm's defaults."""
+    for name, count in Counter(granted.sent_names).items():
+        if count > 1:
+            yield Problem(
+                Code.DUPLICATE_ATTRIBUTE,
+                f"{count} attributes are sent under the name {name}, and the application may take either; "
+                "leave one out, or rename it",
+            )
+    wanted = login.attributes or []
+    for name, sent_as in (asked.rename or {}).items() if asked else ():
+        if name not in wanted:
+            mend = f"write it the other way round, as {sent_as}: {name}" if sent_as in wanted else "add it there"
+            near = "" if sent_as in wanted else did_you_mean(name, wanted)
+            yield Problem(Code.UNUSED_SETTING, f"rename names {name}, which is not in attributes{near}; {mend}")
+    if login.name_id:
+        yield from _about_name_id(login.name_id)
+
+
+def _about_name_id(name_id: NameId) -> Iterator[Problem]:
+    uri = format_uri(name_id.format)
+    if uri == TRANSIENT and name_id.attribute:
+        yield Problem(
+            Code.UNUSED_SETTING, "a transient nameID is random, so its attribute is unused; use another format"
+        )
+    if uri.lower().startswith("urn:oasis:names:tc:saml:") and uri not in _STANDARD_FORMATS:
+        written = uri.rpartition(":")[2].lower()[:4]
+        meant = next((each for each in _STANDARD_FORMATS if each.rpartition(":")[2].lower()[:4] == written), None)
+        yield Problem(
+            Code.NAME_ID_MISMATCH,
+            f"SAML has no NameID format {uri}{'' if name_id.attribute else ', so an opaque value is sent under it'}; "
+            f"write {meant or 'transient, persistent, emailAddress or unspecified'}",
+        )

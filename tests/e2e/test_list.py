@@ -1,0 +1,50 @@
+import csv
+import json
+
+from tests.support.saml import DAY, MAIL, after, entity, group, keys, sp
+
+FORMULA = '=HYPERLINK("a");@b'
+
+
+def test_a_row_for_each_published_entity(box):
+    def listed(*flags):
+        done = box.command("list", *(f"--namespace={name}" for name in box.namespaces), *flags)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def entity_ids(*flags):
+        return [row["entityID"] for row in json.loads(listed("-o", "json", *flags))]
+
+    box.realm(groups=[{"name": "staff"}], mfa={"casProvider": "mfa-duo"})
+    box.operator()
+    login, until = {"attributes": ["mail"], "allow": {"groups": ["staff"]}, "mfa": True}, after(9 * DAY)
+    box.declare(entity(FORMULA, validUntil=until), entityID=FORMULA, login=login)
+    feed = [entity(sp(1), certificate=keys("soon", 20).base64), entity(sp(2)), entity(sp(3), acs="https://${HOST}/")]
+    box.declare(group(*feed), name="feed", entityIDPattern=".+", login={"nameID": {"format": "emailAddress"}})
+    box.declare("broken", name="broken")
+    for name, reason in (("sp", "Published"), ("feed", "Published"), ("broken", "InvalidMetadata")):
+        box.reaches(reason, name)
+
+    first, *others = json.loads(listed("-o", "json"))
+    assert first == {
+        "entityID": FORMULA,
+        "registration": f"{box.apps}/sp",
+        "realm": "default",
+        "loginReady": "True",
+        "reason": "Ready",
+        "attributes": ["mail"],
+        "allow": ["staff"],
+        "mfa": True,
+        "nextExpiry": until,
+    }
+    assert [(row["entityID"], row["reason"], row["allow"]) for row in others] == [
+        (sp(1), "Ready", None),
+        (sp(2), "Ready", None),
+        (sp(3), "NotAnAddress", None),
+    ]
+    assert (entity_ids("--group=staff"), entity_ids("--attribute", MAIL)) == ([FORMULA], [FORMULA])
+    assert (len(entity_ids("--attribute=mail")), entity_ids("--attribute=displayName")) == (4, [])
+    assert (entity_ids("--expiring=10d"), entity_ids("--expiring=30d")) == ([FORMULA], [FORMULA, sp(1)])
+    rows = list(csv.DictReader(listed("-o", "csv").splitlines()))
+    assert (rows[0]["entityID"], rows[1]["allow"]) == ("'=HYPERLINK(\"a\");'@b", "everyone")
+    assert len(listed().splitlines()) == 5

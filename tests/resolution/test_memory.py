@@ -1,0 +1,51 @@
+"""A refresh works only on the entities that have changed, and comes to what a first round would."""
+
+import asyncio
+import time
+from dataclasses import replace
+
+from devtools.keys import KeyPair
+from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.registration import Registration
+from saml_operator.api.status import Status
+from saml_operator.downloads.signers import NO_SIGNERS
+from saml_operator.policy import Policy
+from saml_operator.resolution import selection
+from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.memory import NO_MEMORY, Memory
+from saml_operator.resolution.realm import Realm
+from saml_operator.resolution.rewriting import Rewriter
+from saml_operator.resolution.steps import resolve
+from tests.support.fetching import fetcher_in
+from tests.support.saml import DAY, entity, group, identity_provider, registration, sp
+
+KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
+
+
+def test_only_a_change_of_the_bytes_the_login_or_a_date_is_worked_on(tmp_path, monkeypatch):
+    work, inspect, rewrite, memory = [], selection.inspect, Rewriter._work, Memory()
+    monkeypatch.setattr(selection, "inspect", lambda *given: work.append("check") or inspect(*given))
+    monkeypatch.setattr(Rewriter, "_work", lambda *given: work.append("rewrite") or rewrite(*given))
+    realm = Realm(IdentityProvider.from_json(identity_provider(product="Keycloak", keycloak=KEYCLOAK)).spec)
+    dated = entity(sp(0), certificate=KeyPair.new("later", days=60, starts_in_days=10).base64)
+
+    def work_for(acs="https://sp.example.org/acs", days=0, attributes=("mail",)):
+        nonlocal memory
+        feed = group(dated, entity(sp(1), acs=acs), *(entity(sp(n)) for n in range(2, 20)))
+        login = {"attributes": list(attributes), "encrypt": True}
+        one = Registration.from_json(registration(sources=[{"inline": feed}], entityIDPattern=".+", login=login))
+        results, memory = asyncio.run(fetcher_in(tmp_path).fetch(one, "")), Memory(memory)
+        inputs = Inputs(one, results, [], Policy(), None, time.time() + days * DAY, NO_SIGNERS, Status(), realm, memory)
+        fresh = resolve(replace(inputs, memory=NO_MEMORY))
+        work.clear()
+        recalled = resolve(inputs)
+        assert (recalled.selection, recalled.findings) == (fresh.selection, fresh.findings)
+        return work.count("check"), work.count("rewrite")
+
+    assert [work_for(), work_for(), work_for(acs="http://sp.example.org/"), work_for()] == [
+        (20, 20),
+        (0, 0),
+        *[(1, 1)] * 2,
+    ]
+    assert [work_for(days=days) for days in (11, 31, 61, 0)] == [(0, 1), (1, 1), (1, 1), (1, 1)]
+    assert work_for(attributes=()) == (0, 20)
