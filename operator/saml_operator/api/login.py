@@ -12,7 +12,6 @@ PERSISTENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:persistent"
 EMAIL_ADDRESS = "urn:oasis:names:tc:SAML:1.1:nameid-format:emailAddress"
 UNSPECIFIED = "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified"
 URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
-BASIC_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:basic"
 _FORMATS = {uri.rpartition(":")[2]: uri for uri in (TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED)}
 _SCRIPT = "(?i)^(file|classpath):|[.]groovy"
 _NO_SCRIPT = "must not name a script or a file"
@@ -64,11 +63,13 @@ def format_uri(name: str) -> str:
     return _FORMATS.get(name, name)
 
 
+def default_name_format(saml_name: str) -> NameFormat:
+    return "URI" if ":" in saml_name else "Basic"
+
+
 def name_format_of(saml_name: str, chosen: str | None = None) -> str:
     """`chosen` is the login's nameFormat."""
-    if chosen:
-        return f"urn:oasis:names:tc:SAML:2.0:attrname-format:{chosen.lower()}"
-    return URI_FORMAT if ":" in saml_name else BASIC_FORMAT
+    return f"urn:oasis:names:tc:SAML:2.0:attrname-format:{(chosen or default_name_format(saml_name)).lower()}"
 
 
 _NAME_ID_FORMAT = in_words(

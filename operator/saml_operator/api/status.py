@@ -169,6 +169,11 @@ class GrantedLogin(StatusModel):
         return [*(each.sent_as for each in self.attributes or ()), *roles, *(self.constants or ())]
 
     @property
+    def named_groups(self) -> list[GrantedGroup]:
+        """Those of allow, and those of roles."""
+        return [group for each in (self.allow, self.roles) if each for group in each.groups]
+
+    @property
     def released(self) -> set[str]:
         by_name_id = [self.name_id.attribute] if self.name_id and self.name_id.attribute else []
         return {*(attribute.name for attribute in self.attributes or ()), *by_name_id}

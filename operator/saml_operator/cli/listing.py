@@ -110,7 +110,7 @@ def _is_wanted(row: Row, flags: Flags, now: float) -> bool:
         if not (login.released | spellings).issuperset(flags["attribute"]):
             return False
     if flags["group"]:
-        named = {group.name for each in (login.allow, login.roles) if each for group in each.groups}
+        named = {group.name for group in login.named_groups}
         if not named.issuperset(flags["group"]):
             return False
     return flags["expiring"] is None or (row.expiry is not None and row.expiry <= now + flags["expiring"])

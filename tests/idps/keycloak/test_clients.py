@@ -27,6 +27,7 @@ from tests.support.saml import (
     with_parts,
 )
 from tests.support.tools import CORPUS, needs_corpus
+from tests.support.ways_in import two_factor_flow
 from tests.support.web import hang
 
 pytestmark = [pytest.mark.xdist_group("keycloak"), pytest.mark.timeout(600)]
@@ -37,14 +38,9 @@ def signing(*names, acs=ACS):
 
 
 def test_a_login_has_exactly_what_was_granted(box, realm, attempt, tmp_path):
-    flows = "/authentication/flows"
-    realm.call("POST", flows, {"alias": "two factors", "providerId": "basic-flow", "topLevel": True})
-    for provider in ("auth-username-password-form", "auth-otp-form"):
-        realm.call("POST", f"{flows}/two factors/executions/execution", {"provider": provider})
-    for execution in realm.call("GET", f"{flows}/two factors/executions"):
-        realm.call("PUT", f"{flows}/two factors/executions", execution | {"requirement": "REQUIRED"})
+    flow = two_factor_flow(realm)
     box.operator()
-    realm.govern(box, mfa={"keycloakFlow": "two factors"})
+    realm.govern(box, mfa={"keycloakFlow": flow})
     box.declare(
         entity(certificate=keys("sp").base64), login={"attributes": ["givenName", "isMemberOf"]}, target=WITH_IDP
     )

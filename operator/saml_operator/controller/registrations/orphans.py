@@ -34,7 +34,7 @@ class _Orphan:
 
 class Orphans:
     def __init__(self, config_maps: ConfigMaps, dependencies: Dependencies) -> None:
-        self._config_maps, self._inputs = config_maps, dependencies
+        self._config_maps, self._dependencies = config_maps, dependencies
         self._orphans: dict[Key, _Orphan] = {}
         self._by_entity: defaultdict[str, set[Key]] = defaultdict(set)
         self._unread: set[Key] = set()
@@ -91,7 +91,7 @@ class Orphans:
 
     async def _read(self, key: Key) -> None:
         try:
-            cached, bound = await self._config_maps.read(key), await self._inputs.bound(key.namespace)
+            cached, bound = await self._config_maps.read(key), await self._dependencies.bound(key.namespace)
         except ApiError as error:
             if error.status != 403:
                 raise

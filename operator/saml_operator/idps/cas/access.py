@@ -2,17 +2,16 @@
 
 from typing import Any
 
-from saml_operator.idps.cas.fields import flag, plain_list
+from saml_operator.idps.cas.fields import DEFAULT_ACCESS_STRATEGY, flag, plain_list
 from saml_operator.idps.cas.regex import literal_of
 
-_CLASS = "org.apereo.cas.services.DefaultRegisteredServiceAccessStrategy"
 _DEFAULTS = {"enabled": True, "ssoEnabled": True, "caseInsensitive": False}
 _GROUP_ATTRIBUTES = ("memberof", "ismemberof", "groups", "group")
 
 
 def groups_in(strategy: Any) -> tuple[str, list[str]] | None:
     """The attribute and the groups. None if it keeps nobody out. Raises ValueError for what `allow` cannot say."""
-    if not isinstance(strategy, dict) or strategy.get("@class", _CLASS) != _CLASS:
+    if not isinstance(strategy, dict) or strategy.get("@class", DEFAULT_ACCESS_STRATEGY) != DEFAULT_ACCESS_STRATEGY:
         raise ValueError("it is not the default kind of strategy")
     for name, value in strategy.items():
         is_default = flag(value, _DEFAULTS[name]) == _DEFAULTS[name] if name in _DEFAULTS else not _entries(value)

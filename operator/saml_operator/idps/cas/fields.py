@@ -3,6 +3,8 @@
 from typing import Any
 
 SERVICE_CLASS = "org.apereo.cas.support.saml.services.SamlRegisteredService"
+SERVICES_PACKAGE = "org.apereo.cas.services."
+DEFAULT_ACCESS_STRATEGY = f"{SERVICES_PACKAGE}DefaultRegisteredServiceAccessStrategy"
 
 # They say which service this is, and where and how its metadata is read. All others are policy, and are carried over.
 REPLACED = frozenset(

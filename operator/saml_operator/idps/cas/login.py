@@ -3,10 +3,9 @@
 from saml_operator.api.login import TRANSIENT, format_uri
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedAllow, GrantedLogin
+from saml_operator.idps.cas.fields import DEFAULT_ACCESS_STRATEGY, SERVICES_PACKAGE
 from saml_operator.idps.cas.regex import exactly
 from saml_operator.idps.cas.release import release_fields
-
-_SERVICES = "org.apereo.cas.services."
 
 
 def login_fields(login: GrantedLogin, is_trusted: bool, salt: str) -> Json:
@@ -25,7 +24,7 @@ def login_fields(login: GrantedLogin, is_trusted: bool, salt: str) -> Json:
     # No requiredAuthenticationContextClass: CAS would claim a second factor even where a rule of its own bypasses it.
     if login.mfa and login.mfa_provider:
         fields["multifactorPolicy"] = {
-            "@class": f"{_SERVICES}DefaultRegisteredServiceMultifactorPolicy",
+            "@class": f"{SERVICES_PACKAGE}DefaultRegisteredServiceMultifactorPolicy",
             "multifactorAuthenticationProviders": [login.mfa_provider],
             "failureMode": "CLOSED",
             # CAS passes over a provider in the list that it lacks. One that a script names ends the login instead.
@@ -33,13 +32,13 @@ def login_fields(login: GrantedLogin, is_trusted: bool, salt: str) -> Json:
         }
         # Where the second factor cannot be asked for, CAS shows the password form, and that lets a session through.
         fields["singleSignOnParticipationPolicy"] = {
-            "@class": f"{_SERVICES}NeverRegisteredServiceSingleSignOnParticipationPolicy"
+            "@class": f"{SERVICES_PACKAGE}NeverRegisteredServiceSingleSignOnParticipationPolicy"
         }
     return fields
 
 
 def _access_strategy(allow: GrantedAllow, groups_attribute: str) -> Json:
-    strategy: Json = {"@class": f"{_SERVICES}DefaultRegisteredServiceAccessStrategy"}
+    strategy: Json = {"@class": DEFAULT_ACCESS_STRATEGY}
     if not (allow.groups and groups_attribute):
         # No required value would let everyone in.
         return strategy | {"enabled": False}
@@ -50,7 +49,7 @@ def _username(attribute: str | None, salt: str) -> Json:
     """CAS's default is the login name, which nobody has granted."""
     if attribute:
         return {
-            "@class": f"{_SERVICES}PrincipalAttributeRegisteredServiceUsernameProvider",
+            "@class": f"{SERVICES_PACKAGE}PrincipalAttributeRegisteredServiceUsernameProvider",
             "usernameAttribute": attribute,
         }
     generator = {
@@ -58,6 +57,6 @@ def _username(attribute: str | None, salt: str) -> Json:
         "salt": salt,
     }
     return {
-        "@class": f"{_SERVICES}AnonymousRegisteredServiceUsernameAttributeProvider",
+        "@class": f"{SERVICES_PACKAGE}AnonymousRegisteredServiceUsernameAttributeProvider",
         "persistentIdGenerator": generator,
     }

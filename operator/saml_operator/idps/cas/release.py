@@ -8,9 +8,9 @@ from collections import defaultdict
 from saml_operator.api.login import name_format_of
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.cas.fields import SERVICES_PACKAGE
 from saml_operator.idps.cas.regex import exactly
 
-_SERVICES = "org.apereo.cas.services."
 # CAS evaluates the values of its own policy for constants. So this fixed script gives each constant some value,
 # and a filter, which only copies text, replaces it.
 _SOME_VALUE = "groovy { return 'constant' }"
@@ -32,14 +32,14 @@ def release_fields(login: GrantedLogin, is_trusted: bool) -> Json:
         mapped[key := _apart(name)].append(_SOME_VALUE)
         friendly_names[key], rules[key] = name, [f"{_ANY} -> {value}"]
     policy: Json = {
-        "@class": f"{_SERVICES}ReturnMappedAttributeReleasePolicy",
+        "@class": f"{SERVICES_PACKAGE}ReturnMappedAttributeReleasePolicy",
         "allowedAttributes": dict(mapped),
         "excludeDefaultAttributes": True,
         "authorizedToReleaseAuthenticationAttributes": False,
     }
     if login.roles or login.constants:
         policy["attributeFilter"] = {
-            "@class": f"{_SERVICES}support.RegisteredServiceMutantRegexAttributeFilter",
+            "@class": f"{SERVICES_PACKAGE}support.RegisteredServiceMutantRegexAttributeFilter",
             "patterns": rules,
             "completeMatch": True,
             "caseInsensitive": False,

@@ -13,6 +13,7 @@ import httpx
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import Keycloak
+from saml_operator.api.model import Json
 from saml_operator.api.source import Source
 from saml_operator.net.http import api_client, explain
 from saml_operator.sources.base import Context
@@ -73,6 +74,10 @@ class Admin:
             if refused.status != 404:
                 raise
             return None
+
+    async def find_client(self, client_id: str) -> Json | None:
+        found = await self.get("/clients", clientId=client_id)
+        return next((each for each in found if each["clientId"] == client_id), None)
 
     async def write(self, method: str, path: str, body: object = None) -> str:
         """Returns the id of what it has made, if anything."""

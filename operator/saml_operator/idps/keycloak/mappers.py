@@ -1,6 +1,6 @@
 """A granted login's attributes, roles, constants and NameID as Keycloak's protocol mappers."""
 
-from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, format_uri
+from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, default_name_format, format_uri
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedAttribute, GrantedLogin, GrantedNameId
 from saml_operator.idps.keycloak import gate
@@ -45,7 +45,7 @@ def _for_attribute(attribute: GrantedAttribute, login: GrantedLogin) -> Json:
 
 
 def _naming(name: str, login: GrantedLogin) -> dict[str, str]:
-    name_format = login.name_format or ("URI" if ":" in name else "Basic")
+    name_format = login.name_format or default_name_format(name)
     return {"attribute.name": name, "attribute.nameformat": NAME_FORMATS[name_format]}
 
 

@@ -57,8 +57,7 @@ class Registry:
         self.known = known
 
     async def read(self, client_id: str) -> Json | None:
-        found = await self._admin.get("/clients", clientId=client_id)
-        client: Json | None = next((each for each in found if each["clientId"] == client_id), None)
+        client = await self._admin.find_client(client_id)
         if client is None:
             self.known.pop(client_id, None)
         else:

@@ -69,7 +69,7 @@ class Setup:
 
     async def _service_account(self) -> str:
         """Returns its client's id."""
-        found = await self._client(self.client_id)
+        found = await self.admin.find_client(self.client_id)
         if found and not found.get("serviceAccountsEnabled"):
             raise _wrong(f"the client {self.client_id} exists and has no service account; give another --client-id")
         body = {
@@ -83,7 +83,7 @@ class Setup:
             if found
             else await self._change(f"make the service account {self.client_id}", "POST", "/clients", body)
         )
-        if (management := await self._client("realm-management")) is None:
+        if (management := await self.admin.find_client("realm-management")) is None:
             raise _wrong("the realm has no client realm-management; use a realm other than master")
         user = (await self.admin.get(f"/clients/{client}/service-account-user", dict))["id"] if client else ""
         path = f"/users/{user}/role-mappings/clients/{management['id']}"
@@ -94,10 +94,6 @@ class Setup:
                 f"give the service account {', '.join(sorted(each['name'] for each in missing))}", "POST", path, missing
             )
         return str(client)
-
-    async def _client(self, client_id: str) -> Json | None:
-        found = await self.admin.get("/clients", clientId=client_id)
-        return next((each for each in found if each["clientId"] == client_id), None)
 
     async def _scope(self, name: str, scopes: dict[str, str]) -> str:
         if name not in scopes:

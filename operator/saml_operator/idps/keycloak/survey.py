@@ -167,8 +167,7 @@ async def _check_group(admin: Admin, name: str, found: Survey) -> None:
 
 
 def _groups_of(logins: list[GrantedLogin]) -> set[str]:
-    named = (each for login in logins for each in (login.allow, login.roles) if each)
-    return set(map(gate.group_id, {group.source for each in named for group in each.groups}))
+    return set(map(gate.group_id, {group.source for login in logins for group in login.named_groups}))
 
 
 def _browser_flow(login: GrantedLogin) -> str:

@@ -7,7 +7,7 @@ from itertools import count
 from pydantic import ValidationError
 
 from saml_operator.api.identity_provider import KEYCLOAK_SOURCES, KNOWN_URIS, Attribute
-from saml_operator.api.login import Login
+from saml_operator.api.login import Login, default_name_format
 from saml_operator.api.model import Json
 from saml_operator.idps.keycloak.importing.export import Client, Export, Mapper
 from saml_operator.idps.keycloak.importing.remarks import Remarks
@@ -143,7 +143,7 @@ class Release:
         self._attributes.append(name)
 
     def _name_format(self) -> str | None:
-        if all(found == ("URI" if ":" in name else "Basic") for name, found in self._formats.items()):
+        if all(found == default_name_format(name) for name, found in self._formats.items()):
             return None
         if len(formats := set(self._formats.values())) == 1:
             return formats.pop()
