@@ -16,8 +16,8 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.outline import Outline
 from saml_operator.metadata.reader import read_document
 from saml_operator.metadata.spool import MemorySpool
-from saml_operator.resolution.needs import unmet_needs
-from saml_operator.resolution.rewriting import rewrite_of
+from saml_operator.resolution.login.needs import unmet_needs
+from saml_operator.resolution.login.rewriting import rewrite_of
 from tests.support.saml import CATEGORY, MAIL, MD, key_descriptor, keys, name_id_format, role, tags, with_parts
 from tests.support.tools import CORPUS, needs_corpus
 

@@ -12,9 +12,9 @@ from saml_operator.downloads.signers import NO_SIGNERS
 from saml_operator.policy import Policy
 from saml_operator.resolution import selection
 from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.login.rewriting import Rewriter
 from saml_operator.resolution.memory import NO_MEMORY, Memory
-from saml_operator.resolution.realm import Realm
-from saml_operator.resolution.rewriting import Rewriter
 from saml_operator.resolution.steps import resolve
 from tests.support.fetching import fetcher_in
 from tests.support.saml import DAY, entity, group, identity_provider, registration, sp

@@ -16,7 +16,7 @@ from saml_operator.idps.keycloak.admin import Admin, Administrator
 from saml_operator.idps.keycloak.setup import Setup
 from saml_operator.net.connection import Reach
 from saml_operator.policy import Policy
-from saml_operator.resolution.idp_metadata import as_registration
+from saml_operator.resolution.login.idp_metadata import as_registration
 from saml_operator.resolution.offline import GivenObjects
 from saml_operator.sources.base import Context
 

@@ -18,7 +18,8 @@ class Census:
         self, held: Callable[[Key], tuple[str, int] | None], deleted: Callable[[Key, Json | None], None]
     ) -> None:
         """`held` gives the uid and resourceVersion of what kopf has delivered under a name."""
-        self._held, self._deleted = held, deleted
+        self._held = held
+        self._deleted = deleted
         self._uids: dict[Key, str] = {}
         # With the resourceVersion that is waited for.
         self.undelivered: dict[Key, int] = {}

@@ -59,7 +59,10 @@ class Controller(Observer):
         self.is_working = False
         self.queue = WorkQueue(self._reconcile)
         self.cache = DownloadCache(cache_size)
-        self._cluster, self._policy, self._namespaces, self._metrics = cluster, policy, namespaces, metrics
+        self._cluster = cluster
+        self._policy = policy
+        self._namespaces = namespaces
+        self._metrics = metrics
         self._by_location: defaultdict[str, set[Key]] = defaultdict(set)
 
         self.dependencies = dependencies = Dependencies(cluster, policy, self.queue.wake)
@@ -86,7 +89,8 @@ class Controller(Observer):
             Writer(cluster, policy, config_maps, claims, self._orphans),
         )
 
-        scopes, watch = namespaces or [ALL_NAMESPACES], partial(Watch, cluster, metadata_only=True)
+        scopes = namespaces or [ALL_NAMESPACES]
+        watch = partial(Watch, cluster, metadata_only=True)
         self.registration_watches = [watch(names.PLURAL, scope, self._census.on_object) for scope in scopes]
         self.watches = [*self.registration_watches, *dependencies.watches(namespaces)]
         self.watches += [
@@ -99,7 +103,8 @@ class Controller(Observer):
         return state if state and state.registration.uid == body["metadata"]["uid"] else None
 
     def add(self, body: Json) -> None:
-        key, other = Key.of(body), self.states.get(Key.of(body))
+        key = Key.of(body)
+        other = self.states.get(Key.of(body))
         # kopf orders events by uid, so those of an earlier registration of this name can come late.
         if other and other.version >= version_of(body):
             return
@@ -127,7 +132,8 @@ class Controller(Observer):
     def remove(self, state: State, body: Json | None = None) -> None:
         if state.is_deleted:
             return
-        key, state.is_deleted = state.registration.key, True
+        key = state.registration.key
+        state.is_deleted = True
         state.end_fetch()
         del self.states[key]
         self._unindex(state)
@@ -277,8 +283,10 @@ class Controller(Observer):
             state.is_claimed = True
             if state.is_deleted or not state.registration.status.conditions:
                 continue
-            key, status = state.registration.key, state.registration.status
-            realm, refreshed = status.realm or "", status.condition("Refreshed")
+            key = state.registration.key
+            status = state.registration.status
+            realm = status.realm or ""
+            refreshed = status.condition("Refreshed")
             reserved = (realm, entity_key(status.reserved_entity_id)) if status.reserved_entity_id else None
             lost = [
                 (realm, entity_key(s.entity_id)) for s in status.skipped or () if s.reason == Reason.ENTITY_CONFLICT

@@ -37,14 +37,17 @@ class Lease:
 
     async def acquire(self) -> None:
         log.info("waiting for the Lease %s", self._key)
-        last_seen, seen_at, complained = None, time.monotonic(), False
+        last_seen = None
+        seen_at = time.monotonic()
+        complained = False
         while True:
             try:
                 self._body = await self._cluster.get("leases", self._key) or {}
                 spec = self._body.get("spec", {})
                 # Only our own clock is used: the holder's may differ.
                 if spec != last_seen:
-                    last_seen, seen_at = spec, time.monotonic()
+                    last_seen = spec
+                    seen_at = time.monotonic()
                 if not spec.get("holderIdentity") or time.monotonic() - seen_at > spec.get(
                     "leaseDurationSeconds", _DURATION
                 ):
@@ -68,7 +71,8 @@ class Lease:
         raise CannotRun(f"the Lease {self._key} was lost")
 
     async def release(self) -> None:
-        was_held, self._valid_until = self.is_held(), 0
+        was_held = self.is_held()
+        self._valid_until = 0
         if was_held:
             with contextlib.suppress(ApiError):
                 # A renewal that was cancelled may still have been applied.

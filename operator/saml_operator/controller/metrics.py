@@ -69,7 +69,8 @@ class RegistrationCollector(Collector):
         self._registrations = registrations
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        registrations, labels = list(self._registrations()), ["namespace", "name"]
+        registrations = list(self._registrations())
+        labels = ["namespace", "name"]
         conditions = GaugeMetricFamily(
             f"{_PREFIX}_registration_condition", "1 when the condition is True, else 0.", labels=[*labels, "type"]
         )

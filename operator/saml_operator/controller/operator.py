@@ -53,7 +53,8 @@ def liveness_problem(controller: Controller) -> str | None:
 
 
 def _kopfs(cluster: Cluster, controller: Controller, lifecycle: Lifecycle) -> Iterator[Coroutine[Any, Any, None]]:
-    registry, realms = handle_registrations(new_registry(cluster), controller), controller.realms
+    registry = handle_registrations(new_registry(cluster), controller)
+    realms = controller.realms
     last_seen = LastSeen(lambda body: state.registration if (state := controller.state_of(body)) else None)
     for watch in controller.registration_watches:
         yield run_kopf(registry, last_seen, controller.kopf_lag, watch, lifecycle.claim_signals)
@@ -64,7 +65,9 @@ def _kopfs(cluster: Cluster, controller: Controller, lifecycle: Lifecycle) -> It
 
 async def run_operator(settings: Settings) -> None:
     kinds.import_all()
-    lifecycle, cluster, metrics = Lifecycle(), await Cluster.connect(), Metrics()
+    lifecycle = Lifecycle()
+    cluster = await Cluster.connect()
+    metrics = Metrics()
     namespaces = settings.namespaces
     controller = Controller(
         cluster,

@@ -48,7 +48,8 @@ def set_conditions(
 
 def _progress(status: Status, registration: Registration, outcome: Outcome, ready: Verdict, now: float) -> Condition:
     """Stalled or Reconciling. Either is retried; Stalled tells a GitOps tool not to wait for that."""
-    old, (_, reason, message) = registration.status, ready
+    old = registration.status
+    (_, reason, message) = ready
     was_refused = reason in REFUSED_DOCUMENT and status.last_ready_generation != registration.generation
     is_stalled = reason in NEEDS_A_PERSON or was_refused or registration.spec.suspend
     condition = _condition("Stalled" if is_stalled else "Reconciling", True, reason, message, old, status, now)
@@ -58,7 +59,8 @@ def _progress(status: Status, registration: Registration, outcome: Outcome, read
         before = next((each for each in old.conditions if each.type in _PROGRESS and each.reason == reason), None)
         since = (before and before.last_transition_time) or math.floor(now)
         if (before is None or before.type == "Reconciling") and now < since + _RENAME_SECONDS:
-            condition.type, condition.last_transition_time = "Reconciling", since
+            condition.type = "Reconciling"
+            condition.last_transition_time = since
             status.next_refresh_time = earliest(status.next_refresh_time, since + _RENAME_SECONDS)
     return condition
 
@@ -66,7 +68,8 @@ def _progress(status: Status, registration: Registration, outcome: Outcome, read
 def _ready(
     registration: Registration, status: Status, outcome: Outcome, failure: Failure | None, now: float
 ) -> Verdict:
-    count, old = status.entity_count or 0, registration.status
+    count = status.entity_count or 0
+    old = registration.status
     entities = f"{count} {'entity' if count == 1 else 'entities'}"
     notes = f"; {status.skipped_count} skipped (see status.skipped)" if status.skipped_count else ""
     if any(origin.lacks_tags for entry in status.config_maps for origin in origins_of(entry)):
@@ -153,7 +156,8 @@ def _shortfall(login: GrantedLogin) -> Failure | None:
 
 
 def _why_nothing(registration: Registration, outcome: Outcome, failure: Failure) -> tuple[str, str]:
-    own, was = outcome.selection.failure, registration.status.condition("Ready")
+    own = outcome.selection.failure
+    was = registration.status.condition("Ready")
     if outcome.output.failure or own is None:
         return failure.reason, failure.message
     if own.reason in ABOUT_RIGHTS:
@@ -208,13 +212,15 @@ def record_delivered(
         findings.append(Finding(entity_id=subject, code=Code.NOT_ENFORCED.value, severity="warning", message=new))
     counts = Counter(status.findings_by_code)
     counts[Code.NOT_ENFORCED.value] += bool(new) - bool(old)
-    status.findings, status.findings_by_code = findings or None, dict(+counts) or None
+    status.findings = findings or None
+    status.findings_by_code = dict(+counts) or None
     status.finding_count = counts.total()
 
 
 def amended(registration: Registration, delivered: Delivered, now: float) -> Status:
     """The status with these results, and the LoginReady that follows from them."""
-    old, ready = registration.status, registration.status.condition("Ready")
+    old = registration.status
+    ready = registration.status.condition("Ready")
     if ready is None or (old.identity_provider_config_map, old.delivery) == delivered:
         return old
     new = old.model_copy()

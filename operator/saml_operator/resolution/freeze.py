@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.login import grant_login
+from saml_operator.resolution.login.grant import grant_login
 from saml_operator.resolution.selection import check_bound
 
 
@@ -18,7 +18,8 @@ class Freeze(NamedTuple):
 
 
 def why_frozen(inputs: Inputs) -> Freeze | None:
-    spec, realm = inputs.spec, inputs.realm
+    spec = inputs.spec
+    realm = inputs.realm
     blocker = inputs.registration.problem or check_bound(inputs.bound)
     if realm and realm.spec is None:
         return Freeze(blocker, realm.problem)

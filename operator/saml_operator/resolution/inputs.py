@@ -9,8 +9,8 @@ from saml_operator.api.status import Status
 from saml_operator.downloads.fetch import SourceResult
 from saml_operator.downloads.signers import Signers
 from saml_operator.policy import Policy
+from saml_operator.resolution.login.realm import Realm
 from saml_operator.resolution.memory import NO_MEMORY, Memory
-from saml_operator.resolution.realm import Realm
 from saml_operator.resolution.selection import Candidate, Chosen
 
 

@@ -12,12 +12,12 @@ from saml_operator.api.status import Observed, Result, Status
 from saml_operator.downloads.cache import DownloadCache
 from saml_operator.downloads.fetch import Fetcher, Observer, SourceResult
 from saml_operator.policy import Policy
-from saml_operator.resolution.idp_metadata import application_data, fetch_idp_metadata
 from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.login.idp_metadata import application_data, fetch_idp_metadata
+from saml_operator.resolution.login.realm import Realm, application_data_for, unreadable, why_no_application_data
 from saml_operator.resolution.outcome import Delivered, Outcome, Output
 from saml_operator.resolution.ownership import Claims, Competitor
 from saml_operator.resolution.provenance import describe
-from saml_operator.resolution.realm import Realm, application_data_for, unreadable, why_no_application_data
 from saml_operator.resolution.report import report
 from saml_operator.resolution.selection import Selection, check_bound
 from saml_operator.resolution.shards import lay_out, target_conflict
@@ -72,13 +72,17 @@ async def resolve_all(
     competitors = [
         Competitor.of(registration, policy.trusts(registration.key.namespace)) for registration in registrations
     ]
-    claims, statuses = Claims(), {}
+    claims = Claims()
+    statuses = {}
     config_maps = _ConfigMaps({key for kind, key in objects if kind == "ConfigMap"}, write)
     # The strongest claim goes first, so nothing that is written has to be taken back.
     contenders = zip(competitors, registrations, answers, strict=True)
     for competitor, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
-        key, spec, realm = registration.key, registration.spec, realms.get(registration.spec.realm)
-        signers, bound = await fetcher.signers(registration), bounds.get(key.namespace)
+        key = registration.key
+        spec = registration.spec
+        realm = realms.get(registration.spec.realm)
+        signers = await fetcher.signers(registration)
+        bound = bounds.get(key.namespace)
         resolution = resolve(Inputs(registration, results, [], policy, bound, clock(), signers, Status(), realm))
         claims.enrol(competitor)
         claims.claim(key, spec.realm, resolution.selection)
@@ -96,7 +100,8 @@ class _ConfigMaps:
     write: Write | None
 
     def publish(self, registration: Registration, selection: Selection) -> Output:
-        namespace, output = registration.key.namespace, Output()
+        namespace = registration.key.namespace
+        output = Output()
         shards = lay_out(registration, selection.chosen.values()) if selection.chosen else []
         if clash := next((shard.name for shard in shards if Key(namespace, shard.name) in self.taken), None):
             return Output(failure=target_conflict(clash))

@@ -7,10 +7,10 @@ from saml_operator.api.failure import Failure
 from saml_operator.api.status import ConfigMapStatus, Delivery, Observed, Result
 from saml_operator.downloads.fetch import SourceResult
 from saml_operator.resolution.approval.decide import Approval
-from saml_operator.resolution.blocking import Blocking
-from saml_operator.resolution.check import Findings
+from saml_operator.resolution.findings import Findings
 from saml_operator.resolution.freeze import Freeze
-from saml_operator.resolution.grant import Granted
+from saml_operator.resolution.login.blocking import Blocking
+from saml_operator.resolution.login.step import Granted
 from saml_operator.resolution.revocation import SignerReport
 from saml_operator.resolution.selection import Selection
 from saml_operator.resolution.shards import Summary

@@ -30,7 +30,8 @@ class Competitor:
 
     @classmethod
     def of(cls, registration: Registration, trusted: bool) -> "Competitor":
-        spec, key = registration.spec, registration.key
+        spec = registration.spec
+        key = registration.key
         return cls(
             key,
             trusted,
@@ -70,7 +71,8 @@ class _Index:
 
     def set(self, key: Key, entities: Iterable[EntityInRealm]) -> frozenset[EntityInRealm]:
         """Returns the entities that it no longer has."""
-        old, new = self._entities.pop(key, frozenset()), frozenset(entities)
+        old = self._entities.pop(key, frozenset())
+        new = frozenset(entities)
         if new:
             self._entities[key] = new
         for entity in new - old:
@@ -97,7 +99,8 @@ class Claims:
         self.displaced: set[Key] = set()
 
     def enrol(self, competitor: Competitor) -> None:
-        key, old = competitor.key, self._competitors.get(competitor.key)
+        key = competitor.key
+        old = self._competitors.get(competitor.key)
         self._competitors[key] = competitor
         if competitor == old:
             return
@@ -160,7 +163,8 @@ class Claims:
 
     def claim(self, key: Key, realm: str, selection: Selection, earlier_owner: EarlierOwner | None = None) -> None:
         """Takes out of the selection what is another's, and holds the rest beside what is still published."""
-        competitor, lost = self._competitors[key], []
+        competitor = self._competitors[key]
+        lost = []
         for name, chosen in list(selection.chosen.items()):
             if rival := self._rival(competitor, (realm, name)):
                 why = f"it belongs to {rival.key} in the realm {realm}; remove it there, or use another realm"

@@ -45,7 +45,8 @@ def origins_of(entry: ConfigMapStatus) -> list[Origin]:
 
 def read_back(entry: ConfigMapStatus, data: Mapping[str, bytes], spool: Spool) -> list[Candidate]:
     """Only for data that matches the entry's digest."""
-    origins, words = origins_of(entry), (entry.entities or "").split()
+    origins = origins_of(entry)
+    words = (entry.entities or "").split()
     found = []
     for number, (_, document) in enumerate(entity_documents(data)):
         index, _, stored_as = (words[number] if words else "0").partition(".")

@@ -11,8 +11,8 @@ from saml_operator.downloads.fetch import SourceResult
 from saml_operator.downloads.schedule import next_refresh, refresh_interval
 from saml_operator.metadata.entity import shortest_cache_duration
 from saml_operator.policy import Policy
-from saml_operator.resolution.blocking import still_blocked
 from saml_operator.resolution.conditions import ABOUT_RIGHTS, record_delivered, set_conditions
+from saml_operator.resolution.login.blocking import still_blocked
 from saml_operator.resolution.outcome import Outcome, Resolution
 from saml_operator.resolution.outcome import Output as Output
 from saml_operator.resolution.provenance import origins_of
@@ -43,7 +43,8 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
 
 
 def _failure(registration: Registration, outcome: Outcome, is_blind: bool) -> Failure | None:
-    selection, refreshed = outcome.selection, registration.status.condition("Refreshed")
+    selection = outcome.selection
+    refreshed = registration.status.condition("Refreshed")
     failure = (
         outcome.output.failure
         or outcome.block
@@ -65,13 +66,17 @@ def _failure(registration: Registration, outcome: Outcome, is_blind: bool) -> Fa
 
 
 def _record_output(status: Status, registration: Registration, outcome: Outcome, now: float) -> None:
-    old, spec, output = registration.status, registration.spec, outcome.output
+    old = registration.status
+    spec = registration.spec
+    output = outcome.output
     entities = outcome.selection.chosen.values()
     if outcome.attempted or spec.suspend:
         status.observed_generation = registration.generation
-    status.observed, status.realm = outcome.observed, spec.realm
+    status.observed = outcome.observed
+    status.realm = spec.realm
     status.entity_count = len({key for summary in output.summaries for key in summary.entities})
-    status.config_maps, status.pending_config_maps = output.entries, None
+    status.config_maps = output.entries
+    status.pending_config_maps = None
     status.lost_config_maps = _lost(registration, outcome) or None
     status.digest = content_digest(output.summaries) if status.entity_count else None
     status.valid_until = earliest_expiry(output.summaries)
@@ -85,27 +90,33 @@ def _record_output(status: Status, registration: Registration, outcome: Outcome,
 
 
 def _record_decisions(status: Status, old: Status, resolution: Resolution) -> None:
-    approval, granted, findings = resolution.approval, resolution.granted, resolution.findings
-    status.product, status.login = granted.product, granted.login
+    approval = resolution.approval
+    granted = resolution.granted
+    findings = resolution.findings
+    status.product = granted.product
+    status.login = granted.login
     status.requested_login = granted.asked.to_json() if granted.asked and granted.product else None
-    status.pending, status.pending_count = approval.waiting.shown or None, approval.waiting.count or None
-    status.pending_since, status.approved_digest = approval.waiting.since, approval.approved_digest
+    status.pending = approval.waiting.shown or None
+    status.pending_count = approval.waiting.count or None
+    status.pending_since = approval.waiting.since
+    status.approved_digest = approval.approved_digest
     status.entity_digest = approval.entity_digest
     if not status.entity_count and status.entity_digest != old.entity_digest:
         # It was selected and then lost to another, so it is no baseline for a review.
         status.entity_digest = old.entity_digest if old.realm == status.realm else None
-    status.findings, status.finding_count = findings.shown or None, findings.counts.total()
+    status.findings = findings.shown or None
+    status.finding_count = findings.counts.total()
     status.findings_by_code = dict(findings.counts) or None
-    status.signs_requests, status.blocked = (
-        granted.signs_requests,
-        still_blocked(resolution.blocking, resolution.selection),
-    )
+    status.signs_requests = granted.signs_requests
+    status.blocked = still_blocked(resolution.blocking, resolution.selection)
     status.signers = resolution.signers.signers or None
 
 
 def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]:
     """What was published, is gone through no decision of ours, and could not be made again."""
-    old, results, resolution = registration.status, outcome.results, outcome.resolution
+    old = registration.status
+    results = outcome.results
+    resolution = outcome.resolution
     is_rebuilt = (
         results
         and all(result.download for result in results)

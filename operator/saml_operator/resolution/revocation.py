@@ -62,7 +62,8 @@ class SignerReport(NamedTuple):
 
 
 def review_signers(inputs: Inputs) -> SignerReview:
-    previous, results = inputs.previous, inputs.results
+    previous = inputs.previous
+    results = inputs.results
     return SignerReview(known_signers(previous, results), distrusted(inputs.signers, previous, results))
 
 

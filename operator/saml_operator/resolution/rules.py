@@ -8,9 +8,9 @@ from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.downloads.signers import Signers
 from saml_operator.idps import product_named
-from saml_operator.resolution.blocking import blocks_concerning
-from saml_operator.resolution.login import grant_login, login_url
-from saml_operator.resolution.realm import Realm
+from saml_operator.resolution.login.blocking import blocks_concerning
+from saml_operator.resolution.login.grant import grant_login, login_url
+from saml_operator.resolution.login.realm import Realm
 from saml_operator.resolution.revocation import distrusted
 
 
@@ -39,12 +39,14 @@ def _approvals(registration: Registration, status: Status, idp: IdentityProvider
 
 
 def _concerning(registration: Registration, realm: Realm, idp: IdentityProviderSpec, is_trusted: bool) -> list[object]:
-    spec, reserved = registration.spec, None if is_trusted else idp.reserved_entity_ids
+    spec = registration.spec
+    reserved = None if is_trusted else idp.reserved_entity_ids
     login, problems, refusal = grant_login(idp, spec.login, is_trusted)
     # What only an approval grants can change too, such as a group's `from`.
     if_approved = grant_login(idp, spec.login, is_trusted, is_approved=True).login.to_json() if login.withheld else None
     is_reserved = reserved and (full_matcher(reserved)(spec.entity_id) if spec.entity_id else reserved)
-    product, blocks = product_named(idp.product), blocks_concerning(registration, idp)
+    product = product_named(idp.product)
+    blocks = blocks_concerning(registration, idp)
     optional = (
         if_approved,
         [block.to_json() for block in blocks],
@@ -64,7 +66,8 @@ def _concerning(registration: Registration, realm: Realm, idp: IdentityProviderS
 
 def needs_sources(registration: Registration, realm: Realm | None, is_trusted: bool) -> bool:
     """Whether new rules may call for something that the published copy does not hold."""
-    status, old = registration.status, registration.status.login
+    status = registration.status
+    old = registration.status.login
     if _has_left_something_out(status):
         return True
     if old is None or (realm and realm.spec is None):

@@ -131,7 +131,8 @@ def select(
     memory: Memory = NO_MEMORY,
 ) -> Selection:
     """Reads the chosen entities from disk, so it blocks."""
-    spec, selection = registration.spec, Selection()
+    spec = registration.spec
+    selection = Selection()
     judge = _Judge(registration, policy, full_matcher(bound) if bound is not None else None, now, memory)
     decided: set[str] = set()
     passed_over: dict[str, Skip] = {}
@@ -212,7 +213,8 @@ def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candida
 
 
 def _with_broken_successor(own: list[Candidate], download: Download, spec: Spec) -> list[Candidate]:
-    unusable, index = _unusable(download, spec), download.index()
+    unusable = _unusable(download, spec)
+    index = download.index()
     entity_ids = {skip.entity_id for skip in unusable}
     documents = {document_key(skip.document_name) for skip in unusable if skip.document_name}
     return [
@@ -238,15 +240,18 @@ class _Judge:
         now: float,
         memory: Memory,
     ) -> None:
-        self._filter, self._named = registration.spec.filter, registration.spec.entity_id
+        self._filter = registration.spec.filter
+        self._named = registration.spec.entity_id
         self._trusted = policy.trusts(registration.key.namespace)
         self._trusted_signers = policy.trusted_signers
         self._max_size = policy.sources.limits.entity_size
         self._bound = bound
-        self._now, self._memory = now, memory
+        self._now = now
+        self._memory = memory
 
     def verdict(self, candidate: Candidate) -> Chosen | Skip:
-        entity, rules = candidate.entity, self._filter
+        entity = candidate.entity
+        rules = self._filter
 
         def skip(reason: Reason, message: str) -> Skip:
             return Skip(entity.entity_id, reason, message)

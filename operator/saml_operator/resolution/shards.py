@@ -89,7 +89,8 @@ class Shard:
             version = old.entities.get(entity.key)
             if version is None or version.content != entity.content:
                 return False
-            published, offered = version.valid_until, entity.valid_until
+            published = version.valid_until
+            offered = entity.valid_until
             if published == offered:
                 continue
             if published is None or offered is None or offered < published or published - now < (offered - now) / 2:
@@ -99,7 +100,8 @@ class Shard:
 
 def lay_out(registration: Registration, chosen: Iterable[Chosen]) -> list[Shard]:
     """The target ConfigMap comes first. It is empty when its entities are split up."""
-    name, entities = registration.target_name, sorted(chosen, key=lambda entity: entity.key)
+    name = registration.target_name
+    entities = sorted(chosen, key=lambda entity: entity.key)
     size = _size(entities)
     if size > CAPACITY:
         return [Shard(name, []), *_split(name, entities, 1)]

@@ -6,11 +6,11 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.patterns import full_matcher
 from saml_operator.resolution.approval.baseline import may_be_held
 from saml_operator.resolution.approval.decide import approve
-from saml_operator.resolution.blocking import blocks_concerning, without_blocked
-from saml_operator.resolution.check import check
+from saml_operator.resolution.findings import check
 from saml_operator.resolution.freeze import Freeze, why_frozen
-from saml_operator.resolution.grant import grant
 from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.login.blocking import blocks_concerning, without_blocked
+from saml_operator.resolution.login.step import grant
 from saml_operator.resolution.outcome import Resolution
 from saml_operator.resolution.revocation import distrusted, report_signers, review_signers, without_distrusted
 from saml_operator.resolution.selection import Selection, check_bound, needs_last_good, select
@@ -52,7 +52,8 @@ def wants_last_good(inputs: Inputs, published: Container[str]) -> bool:
 
 
 def _select(inputs: Inputs, is_frozen: bool) -> Selection:
-    spec, last_good = inputs.spec, inputs.last_good
+    spec = inputs.spec
+    last_good = inputs.last_good
     if is_frozen and (inputs.realm or inputs.previous.product or spec.login or spec.require_approval):
         # What was granted in one realm is not granted in another.
         last_good = [each for each in last_good if each.realm == spec.realm]

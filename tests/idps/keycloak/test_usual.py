@@ -20,7 +20,7 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.outline import Outline
 from saml_operator.metadata.reader import read_document
 from saml_operator.metadata.spool import MemorySpool
-from saml_operator.resolution.rewriting import rewrite_of
+from saml_operator.resolution.login.rewriting import rewrite_of
 from tests.support.saml import MD
 from tests.support.tools import CORPUS, needs_corpus
 

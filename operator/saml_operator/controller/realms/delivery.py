@@ -24,7 +24,9 @@ from saml_operator.idps.clients import ClientKeeper, Wanted
 from saml_operator.metadata.entity import entity_key
 from saml_operator.resolution.report import SKIPPED_SHOWN
 
-_LONGEST_WAIT, _RETRY_SECONDS, _SETTLE_SECONDS = 30, 2, 0.05
+_LONGEST_WAIT = 30
+_RETRY_SECONDS = 2
+_SETTLE_SECONDS = 0.05
 log = logging.getLogger(__name__)
 
 
@@ -42,7 +44,9 @@ class _Work:
 
     @cached_property
     def wanted(self) -> Wanted:
-        status, said, delivered = self.status, self.status.delivery, set[str]()
+        status = self.status
+        said = self.status.delivery
+        delivered = set[str]()
         if said and said.digest == status.delivery_digest() and len(said.refused or ()) == (said.refused_count or 0):
             delivered = {each.entity_id for each in self.entities} - {each.entity_id for each in said.refused or ()}
         may_take_over = self.member.competitor.trusted or status.approved_digest is not None
@@ -69,7 +73,10 @@ class ClientDelivery:
         self.has_answer = False
         # By registration, with its uid.
         self.results: dict[Key, tuple[str, Delivery]] = {}
-        self._idp, self._view, self._wake, self._report = idp, view, wake, report
+        self._idp = idp
+        self._view = view
+        self._wake = wake
+        self._report = report
         self._refreshes: dict[Key, object] = {}
 
     def follow(self, idp: IdentityProviderSpec) -> None:
@@ -98,7 +105,8 @@ class ClientDelivery:
 
     async def _attempt(self) -> float:
         """Returns the seconds until the next, should nothing change."""
-        work, before = self._gather(), str(self.failure)
+        work = self._gather()
+        before = str(self.failure)
         try:
             await self._bring_in_step(list(work.values()))
             self.failure = None
@@ -148,7 +156,8 @@ class ClientDelivery:
         return self._refreshes.setdefault(work.key, work.last_refresh) != work.last_refresh
 
     def _is_withdrawn(self, entity_id: str, namespace: str) -> bool:
-        view, key = self._view, entity_key(entity_id)
+        view = self._view
+        key = entity_key(entity_id)
         # Another operator may look after the namespaces that this one does not watch.
         is_in_sight = not view.scope.namespaces or not namespace or namespace in view.scope.namespaces
         return (
@@ -177,7 +186,8 @@ class ClientDelivery:
         """None where nothing new is known."""
         if not work.is_whole:
             return None
-        digest, said = work.status.delivery_digest(), work.status.delivery
+        digest = work.status.delivery_digest()
+        said = work.status.delivery
         if self.failure and (self._was_refreshed(work) or not self.clients.is_done(work.wanted)):
             was_in_step = said and said.digest == digest and not self._was_refreshed(work)
             failed = Delivery(
@@ -200,7 +210,9 @@ class ClientDelivery:
         )
         # With a pattern, one entity's fault does not count against the rest.
         if len(failures) == len(work.entities):
-            result.reason, result.message = refused[0].reason, f"{refused[0].entity_id}: {refused[0].message}"
+            result.reason = refused[0].reason
+            result.message = f"{refused[0].entity_id}: {refused[0].message}"
         elif verdict.failure:
-            result.reason, result.message = verdict.failure.reason, verdict.failure.message
+            result.reason = verdict.failure.reason
+            result.message = verdict.failure.message
         return result

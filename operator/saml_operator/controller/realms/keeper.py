@@ -22,8 +22,13 @@ from saml_operator.idps import product_named
 from saml_operator.idps.clients import Connection
 from saml_operator.kube.client import ApiError, Cluster
 from saml_operator.policy import Policy
-from saml_operator.resolution.idp_metadata import IdpMetadata, application_data, as_registration, fetch_idp_metadata
-from saml_operator.resolution.realm import Realm, unreadable
+from saml_operator.resolution.login.idp_metadata import (
+    IdpMetadata,
+    application_data,
+    as_registration,
+    fetch_idp_metadata,
+)
+from saml_operator.resolution.login.realm import Realm, unreadable
 
 # Nothing watches the ConfigMaps, Secrets and files that its source names.
 _LOCAL_SECONDS = 10
@@ -56,7 +61,8 @@ class RealmKeeper:
         self.realm = self._realm()
 
     def update(self, idp: IdentityProvider) -> None:
-        old, source = self.idp, self._source()
+        old = self.idp
+        source = self._source()
         self.idp = idp
         self.realm = self._realm()
         self._changed.set()
@@ -73,7 +79,8 @@ class RealmKeeper:
 
     def delivery_of(self, registration: Registration) -> Delivery | None:
         """For its status. What that says stands until the clients have been looked at."""
-        spec, said = self.idp.spec, registration.status.delivery
+        spec = self.idp.spec
+        said = registration.status.delivery
         if spec is None or not product_named(spec.product).has_clients(spec):
             return None if spec else said
         uid, result = self._delivery.results.get(registration.key, ("", None)) if self._delivery else ("", None)
@@ -97,7 +104,8 @@ class RealmKeeper:
             self._delivery_task.cancel()
         self._delivery = self._delivery_task = None
         if spec and spec.metadata_source and (product := product_named(spec.product)).has_clients(spec):
-            realm, context = self.idp.key.name, self.fetcher.context(as_registration(self.idp, spec.metadata_source))
+            realm = self.idp.key.name
+            context = self.fetcher.context(as_registration(self.idp, spec.metadata_source))
             clients = product.client_keeper(spec, Connection(realm, context, lambda: self.cluster.may_write()))
             view = View(self.cluster, Scope(realm, self.namespaces, None, self.policy.trusted_namespaces))
             self._delivery = ClientDelivery(spec, clients, view, self.wake, self._changed.set)
@@ -114,7 +122,8 @@ class RealmKeeper:
         )
 
     def _realm(self) -> Realm:
-        idp, document = self.idp, self._document()
+        idp = self.idp
+        document = self._document()
         problem = unreadable(idp.key.name, idp.problem.message) if idp.problem else None
         if document:
             return Realm(idp.spec, problem, application_data(document))
@@ -130,21 +139,27 @@ class RealmKeeper:
 
     async def _fetch(self, source: Source) -> float:
         """Returns the seconds until the next."""
-        invalidated, self._invalidated, now = self._invalidated, None, time.time()
+        invalidated = self._invalidated
+        self._invalidated = None
+        now = time.time()
         try:
             self._metadata = await fetch_idp_metadata(
                 self.fetcher, self.policy, self.idp, source, now, self._metadata, invalidated
             )
-            self._failure, self._failures = None, 0
+            self._failure = None
+            self._failures = 0
         except Failure as failure:
-            self._failure, self._failures = failure.detached(), self._failures + 1
+            self._failure = failure.detached()
+            self._failures = self._failures + 1
         except Exception as error:
             log.error(
                 "reading the metadata of the realm %s failed unexpectedly\n%s", self.idp.key.name, frames_of(error)
             )
-            self._failure, self._failures = Failure(Reason.FETCH_FAILED, "see the operator's log"), self._failures + 1
+            self._failure = Failure(Reason.FETCH_FAILED, "see the operator's log")
+            self._failures = self._failures + 1
         self._changed.set()
-        old, self.realm = self.realm, self._realm()
+        old = self.realm
+        self.realm = self._realm()
         if (old.application_data, str(old.application_problem)) != (
             self.realm.application_data,
             str(self.realm.application_problem),
@@ -178,7 +193,9 @@ class RealmKeeper:
         return True, "InForce", f"It governs the realm {self.idp.key.name}"
 
     async def _report(self) -> None:
-        idp, verdict, document = self.idp, self._verdict(), self._document()
+        idp = self.idp
+        verdict = self._verdict()
+        document = self._document()
         if verdict is None:
             return
         holds, reason, message = verdict
@@ -194,11 +211,9 @@ class RealmKeeper:
         status = IdentityProviderStatus(observed_generation=idp.generation, conditions=[ready])
         if document:
             known = self._metadata or idp.status
-            status.metadata, status.entity_id, status.valid_until = (
-                document.decode(),
-                known.entity_id,
-                known.valid_until,
-            )
+            status.metadata = document.decode()
+            status.entity_id = known.entity_id
+            status.valid_until = known.valid_until
         if status.to_json() == idp.status.to_json():
             return
         try:

@@ -12,7 +12,7 @@ from saml_operator.controller.census import Census
 from saml_operator.controller.realms.keeper import RealmKeeper
 from saml_operator.kube.client import Cluster, version_of
 from saml_operator.kube.watch import Watch
-from saml_operator.resolution.realm import Realm, unreadable
+from saml_operator.resolution.login.realm import Realm, unreadable
 
 
 class Realms:
@@ -30,7 +30,9 @@ class Realms:
         self.watch = Watch(
             cluster, names.IDP_PLURAL, namespace, self._on_metadata, metadata_only=True, on_listed=self._wake_governed
         )
-        self._namespace, self._new_keeper, self._wake_realm = namespace, new_keeper, wake_realm
+        self._namespace = namespace
+        self._new_keeper = new_keeper
+        self._wake_realm = wake_realm
         self._versions: dict[str, int] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._is_leading = False

@@ -5,20 +5,19 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Result, Status
 from saml_operator.controller.registrations.config_maps import Cached, ConfigMaps, body_for
 from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
-from saml_operator.resolution.realm import Realm, application_data_for, why_no_application_data
+from saml_operator.resolution.login.realm import Realm, application_data_for, why_no_application_data
 from saml_operator.resolution.shards import Summary, digest_of
 
 
 class ApplicationConfigMaps:
     def __init__(self, cluster: Cluster, config_maps: ConfigMaps) -> None:
-        self._cluster, self._config_maps = cluster, config_maps
+        self._cluster = cluster
+        self._config_maps = config_maps
 
     async def publish(self, registration: Registration, realm: Realm | None, known: Status) -> Result | None:
         """With nothing to write, it keeps what it has. None where it is not asked for."""
-        key, is_wanted = (
-            Key(registration.key.namespace, registration.idp_config_map_name),
-            registration.spec.target.identity_provider,
-        )
+        key = Key(registration.key.namespace, registration.idp_config_map_name)
+        is_wanted = registration.spec.target.identity_provider
         is_target = key.name == registration.target_name
         if not is_wanted and (is_target or registration.status.identity_provider_config_map is None):
             return None

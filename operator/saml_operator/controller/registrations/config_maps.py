@@ -142,7 +142,8 @@ class Owned:
 class ConfigMaps:
     def __init__(self, cluster: Cluster, wake: Callable[[Key], None], unblock: Callable[[Key], None]) -> None:
         self._cluster = cluster
-        self._wake, self._unblock = wake, unblock
+        self._wake = wake
+        self._unblock = unblock
         self.seen: dict[Key, Seen] = {}
         self._cached: dict[Key, Cached] = {}
         self._names_by_owner: defaultdict[str, set[str]] = defaultdict(set)
@@ -186,7 +187,8 @@ class ConfigMaps:
                         self.record(body)
 
     def on_config_map(self, key: Key, body: Json | None) -> None:
-        old, new = self.seen.pop(key, None), Seen.of(body) if body else None
+        old = self.seen.pop(key, None)
+        new = Seen.of(body) if body else None
         if old and old.uid:
             self._names_by_owner[old.uid].discard(key.name)
             if not self._names_by_owner[old.uid]:
@@ -218,7 +220,8 @@ class ConfigMaps:
             self._wake(Key(key.namespace, self._cached.pop(key).seen.owner or ""))
 
     def record(self, body: Json, summary: Summary | None = None) -> Cached:
-        key, cached = Key.of(body), Cached.of(body, summary)
+        key = Key.of(body)
+        cached = Cached.of(body, summary)
         # If the watch is ahead of this reply, its event has been and gone, and the record would stay stale.
         if self.seen.get(key, cached.seen).version <= cached.seen.version:
             self._cached[key] = cached
@@ -254,7 +257,9 @@ class ConfigMaps:
             self._unblock(blocked)
 
     async def owned_by(self, registration: Registration) -> Owned:
-        status, namespace, owned = registration.status, registration.key.namespace, Owned()
+        status = registration.status
+        namespace = registration.key.namespace
+        owned = Owned()
         digests: defaultdict[str, set[str]] = defaultdict(set)
         for entry in status.trusted_config_maps():
             digests[entry.name].add(entry.digest)

@@ -91,7 +91,8 @@ class Dependencies:
         return self._bounds[namespace]
 
     async def observe(self, registration: Registration) -> Observed:
-        spec, namespace = registration.spec, registration.key.namespace
+        spec = registration.spec
+        namespace = registration.key.namespace
         versions = []
         for kind, key in sorted(self._dependencies.get(registration.key, ())):
             if kind == "File" and key.name not in self._files:
@@ -167,7 +168,8 @@ class Dependencies:
         """Returns whether the annotations have changed."""
         if (annotations := annotations_fingerprint(metadata)) == self._cache_annotations:
             return False
-        self._cache_annotations, self.invalidated = annotations, time.monotonic()
+        self._cache_annotations = annotations
+        self.invalidated = time.monotonic()
         for key in self._dependencies:
             self._wake(key)
         return True

@@ -26,7 +26,8 @@ class Event(NamedTuple):
 
 
 def _changes(old: Status, new: Status, selection: Selection, publication: Publication) -> Iterator[Event]:
-    before, details = publication.owned.entities, publication.details
+    before = publication.owned.entities
+    details = publication.details
     after = {key: version for summary in publication.output.summaries for key, version in summary.entities.items()}
 
     def named(keys: list[str]) -> list[str]:
@@ -59,7 +60,8 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
     waited = {each.digest for each in old.pending or ()}
     if fresh := [each.entity_id for each in new.pending or () if each.digest not in waited]:
         yield Event("Warning", Reason.AWAITING_APPROVAL, f"Waiting for approval: {listed(fresh)}; see status.pending")
-    was, now = old.condition("Refreshed"), new.condition("Refreshed")
+    was = old.condition("Refreshed")
+    now = new.condition("Refreshed")
     if (
         now
         and now.status == "False"
@@ -91,7 +93,8 @@ async def post_delivery(cluster: Cluster, registration: Registration, new: Statu
 
 
 async def post(cluster: Cluster, registration: Registration, event: Event) -> None:
-    key, now = registration.key, format_instant(int(time.time()))
+    key = registration.key
+    now = format_instant(int(time.time()))
     level = logging.WARNING if event.type == "Warning" else logging.INFO
     log.log(level, "%s: %s", event.reason, event.message, extra={"registration": str(key)})
     body = {

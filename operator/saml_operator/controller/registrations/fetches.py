@@ -19,7 +19,9 @@ class Fetches:
     wake: Callable[[Key], None]
 
     def start(self, round: Round) -> None:
-        state, observed, status = round.state, round.observed, round.state.registration.status
+        state = round.state
+        observed = round.observed
+        status = round.state.registration.status
         if state.is_deleted:
             return
         registration = replace(round.registration, status=status)

@@ -34,7 +34,8 @@ class _Orphan:
 
 class Orphans:
     def __init__(self, config_maps: ConfigMaps, dependencies: Dependencies) -> None:
-        self._config_maps, self._dependencies = config_maps, dependencies
+        self._config_maps = config_maps
+        self._dependencies = dependencies
         self._orphans: dict[Key, _Orphan] = {}
         self._by_entity: defaultdict[str, set[Key]] = defaultdict(set)
         self._unread: set[Key] = set()
@@ -45,7 +46,8 @@ class Orphans:
         self._add(key, _LEFT_BEHIND_SECONDS, uid)
 
     def on_config_map(self, key: Key) -> None:
-        seen, orphan = self._config_maps.seen.get(key), self._orphans.get(key)
+        seen = self._config_maps.seen.get(key)
+        orphan = self._orphans.get(key)
         if not (seen and seen.has_our_label and seen.uid in (None, orphan and orphan.former_owner)):
             self._unread.discard(key)
             self._set_entities(key, ())
@@ -76,7 +78,8 @@ class Orphans:
         return earlier_owner
 
     def _holds(self, key: Key, realm: str, entity_id: str) -> bool:
-        orphan, heirs = self._orphans[key], self._config_maps.heirs_of(key)
+        orphan = self._orphans[key]
+        heirs = self._config_maps.heirs_of(key)
         if orphan.bound is not None and (check_bound(orphan.bound) or not full_matcher(orphan.bound)(entity_id)):
             return False
         if heirs:
@@ -91,11 +94,13 @@ class Orphans:
 
     async def _read(self, key: Key) -> None:
         try:
-            cached, bound = await self._config_maps.read(key), await self._dependencies.bound(key.namespace)
+            cached = await self._config_maps.read(key)
+            bound = await self._dependencies.bound(key.namespace)
         except ApiError as error:
             if error.status != 403:
                 raise
-            cached, bound = None, None
+            cached = None
+            bound = None
         self._unread.discard(key)
         if cached and key in self._orphans:
             self._orphans[key].bound = bound

@@ -64,7 +64,8 @@ class Publication:
         self._hidden: Failure | None = None
 
     async def publish(self, resolution: Resolution) -> None:
-        chosen, revoked_keys = resolution.selection.chosen, resolution.signers.review.revoked_keys
+        chosen = resolution.selection.chosen
+        revoked_keys = resolution.signers.review.revoked_keys
         blocking = resolution.blocking
         has_answers = not resolution.freeze and all(result.download for result in resolution.results)
         if not chosen and not (has_answers and resolution.selection.failure):
@@ -86,7 +87,8 @@ class Publication:
             and not (blocking.status and any(map(blocking.excludes, summary.entities)))
         ]
         standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
-        entries, summaries = [entry for entry, _ in standing], [summary for _, summary in standing]
+        entries = [entry for entry, _ in standing]
+        summaries = [summary for _, summary in standing]
         is_tainted = bool(self._hidden) or any(
             self._found[name].has_extras for name in self._found.keys() - self._rewritten
         )
@@ -167,7 +169,8 @@ class Publication:
         await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
 
     async def _write(self, shard: Shard) -> None:
-        data, old = await _render(shard), self._found.get(shard.name)
+        data = await _render(shard)
+        old = self._found.get(shard.name)
         self._handled.add(shard.name)
         await self._describe_changes(shard, data)
         if old and old.is_immutable:

@@ -25,8 +25,10 @@ class Resolver:
     last_good: LastGood
 
     async def resolve(self, round: Round, results: list[SourceResult]) -> Resolution:
-        registration, namespace = round.registration, round.registration.key.namespace
-        bound, status = await self.dependencies.bound(namespace), registration.status
+        registration = round.registration
+        namespace = round.registration.key.namespace
+        bound = await self.dependencies.bound(namespace)
+        status = registration.status
         inputs = Inputs(registration, results, [], self.policy, bound, time.time(), round.signers, status, round.realm)
         if inheritance := round.state.inheritance:
             results = with_inheritance(results, inheritance, registration.generation)

@@ -19,8 +19,8 @@ from saml_operator.downloads.fetch import Fetcher
 from saml_operator.downloads.signers import Signers
 from saml_operator.kube.client import METADATA, Cluster
 from saml_operator.policy import Policy
+from saml_operator.resolution.login.realm import Realm
 from saml_operator.resolution.ownership import Claims
-from saml_operator.resolution.realm import Realm
 from saml_operator.resolution.rules import needs_sources, rules_of
 
 # Timers run on the monotonic clock and expiry on the wall clock, so none is set further ahead than this.
@@ -74,7 +74,8 @@ class Situations:
             else await self.fetcher.signers(registration)
         )
         state.signers = (stamp, signers) if signers.pinned and not signers.is_partial else None
-        realm, is_trusted = self.realms.get(registration.spec.realm), self.policy.trusts(registration.key.namespace)
+        realm = self.realms.get(registration.spec.realm)
+        is_trusted = self.policy.trusts(registration.key.namespace)
         observed.rules = rules_of(registration, registration.status, signers, realm, is_trusted)
         return Round(
             state,
@@ -87,8 +88,11 @@ class Situations:
         )
 
     async def assess(self, round: Round) -> Situation:
-        state, registration, now = round.state, round.registration, time.time()
-        key, status = registration.key, registration.status
+        state = round.state
+        registration = round.registration
+        now = time.time()
+        key = registration.key
+        status = registration.status
         is_due = (status.next_refresh_time or 0) <= now
         if state.shared_download_changed and not state.fetch:
             state.shared_download_changed = False
@@ -110,8 +114,11 @@ class Situations:
         )
 
     def until_due(self, round: Round) -> float | None:
-        state, registration, now = round.state, round.state.registration, time.time()
-        expiry, application = _expiry(registration), registration.status.identity_provider_config_map
+        state = round.state
+        registration = round.state.registration
+        now = time.time()
+        expiry = _expiry(registration)
+        application = registration.status.identity_provider_config_map
         if expiry <= now:
             # Either it passed just now, or the API server refuses the write that would withdraw it.
             expiry = now + min(now - expiry, _OVERDUE_RETRY)

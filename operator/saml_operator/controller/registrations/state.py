@@ -71,7 +71,8 @@ class State:
 
     def take_status(self, status: Status, version: int) -> None:
         if version >= self.version:
-            self.registration, self.version = replace(self.registration, status=status), version
+            self.registration = replace(self.registration, status=status)
+            self.version = version
 
     def patience_left(self) -> float:
         """How long a fetch that began before an invalidation may go on. It doubles, so that a slow source is not

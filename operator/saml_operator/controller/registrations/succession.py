@@ -26,7 +26,9 @@ def _family(registration: Registration) -> str:
 
 class Succession:
     def __init__(self, fetcher: Fetcher, config_maps: ConfigMaps, last_good: LastGood) -> None:
-        self._fetcher, self._config_maps, self._last_good = fetcher, config_maps, last_good
+        self._fetcher = fetcher
+        self._config_maps = config_maps
+        self._last_good = last_good
         self._families: defaultdict[str, list[State]] = defaultdict(list)
         # The cached downloads of deleted registrations, by uid.
         self._left: dict[str, dict[str, Download]] = {}
@@ -65,7 +67,9 @@ class Succession:
         if state.inheritance and state.inheritance.status.config_maps == status.config_maps:
             state.inheritance.status = status
             return
-        namespace, entity_id, entries = registration.key.namespace, registration.spec.entity_id, []
+        namespace = registration.key.namespace
+        entity_id = registration.spec.entity_id
+        entries = []
         try:
             for entry in status.config_maps:
                 cached = await self._config_maps.read(Key(namespace, entry.name))
@@ -103,7 +107,8 @@ def with_inheritance(results: list[SourceResult], inheritance: Inheritance, gene
     accepted = {state.id: state for state in inheritance.status.sources or () if state.accepted_generation is not None}
 
     def inherit(result: SourceResult) -> SourceResult:
-        download, before = inheritance.downloads.get(result.source.id), accepted.get(result.source.id)
+        download = inheritance.downloads.get(result.source.id)
+        before = accepted.get(result.source.id)
         if result.download or before is None or not (download or inheritance.last_good):
             return result
         own = {"accepted_generation": generation, "reason": result.state.reason, "message": result.state.message}

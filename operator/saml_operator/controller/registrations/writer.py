@@ -37,7 +37,8 @@ class Writer:
         known = round.registration.status
         if resolution and round.registration.spec.target.identity_provider:
             known = known.model_copy()
-            known.login, known.signs_requests = resolution.granted.login, resolution.granted.signs_requests
+            known.login = resolution.granted.login
+            known.signs_requests = resolution.granted.signs_requests
         applications = ApplicationConfigMaps(self.cluster, self.config_maps)
         return await applications.publish(round.registration, round.realm, known)
 
@@ -61,7 +62,8 @@ class Writer:
             await events.post_delivery(self.cluster, round.registration, status)
 
     async def _write_config_maps(self, round: Round, resolution: Resolution) -> Publication:
-        state, old = round.state, round.registration.status.observed
+        state = round.state
+        old = round.registration.status.observed
         state.unwritten_since = state.unwritten_since or time.monotonic()
         publication = Publication(
             self.cluster,
@@ -78,13 +80,13 @@ class Writer:
         return publication
 
     def _status(self, round: Round, resolution: Resolution, output: Output, delivered: Delivered) -> Status:
-        registration, fetch = round.registration, round.fetch
+        registration = round.registration
+        fetch = round.fetch
         # What calls for asking the sources has been acted on only as far as they were asked.
-        asked, observed = (
-            fetch.observed if fetch else registration.status.observed or Observed(),
-            round.observed.model_copy(),
-        )
-        observed.annotations, observed.references = asked.annotations, asked.references
+        asked = fetch.observed if fetch else registration.status.observed or Observed()
+        observed = round.observed.model_copy()
+        observed.annotations = asked.annotations
+        observed.references = asked.references
         if not registration.spec.suspend:
             observed.policy = asked.policy
         outcome = Outcome.of(resolution, output, observed, fetch is not None, delivered)

@@ -35,7 +35,8 @@ class _Keycloak(Product):
     def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
         if login.name_id is None:
             return
-        uri, attribute = format_uri(login.name_id.format), login.name_id.attribute
+        uri = format_uri(login.name_id.format)
+        attribute = login.name_id.attribute
         if uri not in (TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED) or (uri == UNSPECIFIED and not attribute):
             yield Problem(
                 Code.NOT_ENFORCED,

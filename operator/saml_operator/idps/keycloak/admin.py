@@ -49,14 +49,19 @@ class Admin:
     """It acts as the service account, unless it is given an administrator."""
 
     def __init__(self, settings: Keycloak, context: Context, administrator: Administrator | None = None) -> None:
-        self._settings, self._context, self._administrator = settings, context, administrator
+        self._settings = settings
+        self._context = context
+        self._administrator = administrator
         self._http: httpx.AsyncClient | None = None
-        self._token, self._renew_at = "", 0.0
+        self._token = ""
+        self._renew_at = 0.0
         self._logging_in = asyncio.Lock()
 
     async def close(self) -> None:
         """The next call reads the Secret and `ca` again."""
-        http, self._http, self._renew_at = self._http, None, 0
+        http = self._http
+        self._http = None
+        self._renew_at = 0
         if http:
             await http.aclose()
 
@@ -124,7 +129,8 @@ class Admin:
         return self._token
 
     async def _log_in(self) -> None:
-        settings, person = self._settings, self._administrator
+        settings = self._settings
+        person = self._administrator
         source = Source.model_construct(secret_ref=settings.secret_ref, ca=settings.ca)
         if person:
             settings = settings.model_copy(update={"realm": person.realm})

@@ -10,9 +10,11 @@ from saml_operator.idps.keycloak.admin import Admin
 from saml_operator.idps.keycloak.flows import DISABLED, REQUIRED, Step, flow_path, read_flow, walk
 
 _COPY_ALIAS = f"{gate.PREFIX} copy "
-_FLOWS, _EXECUTIONS = "/authentication/flows", "/authentication/executions"
+_FLOWS = "/authentication/flows"
+_EXECUTIONS = "/authentication/executions"
 # The order of the two parts.
-_COPY_PLACE, _GATE_PLACE = 10, 20
+_COPY_PLACE = 10
+_GATE_PLACE = 20
 Change = tuple[str, Callable[[], Awaitable[object]]]
 
 

@@ -31,8 +31,10 @@ from saml_operator.metadata.facts import Certificate, certificates_for, name_id_
 from saml_operator.metadata.xml import Element
 
 OWNER, REALM, REGISTRATION = (f"saml-operator.io/{name}" for name in ("owner", "realm", "registration"))
-LINK_NAME, RELAY_STATE = "saml_idp_initiated_sso_url_name", "saml_idp_initiated_sso_relay_state"
-_XMLENC, _XMLENC_11 = "http://www.w3.org/2001/04/xmlenc#", "http://www.w3.org/2009/xmlenc11#"
+LINK_NAME = "saml_idp_initiated_sso_url_name"
+RELAY_STATE = "saml_idp_initiated_sso_relay_state"
+_XMLENC = "http://www.w3.org/2001/04/xmlenc#"
+_XMLENC_11 = "http://www.w3.org/2009/xmlenc11#"
 _CIPHERS = [f"{_XMLENC_11}aes{bits}-gcm" for bits in (256, 192, 128)] + [
     f"{_XMLENC}aes{bits}-cbc" for bits in (256, 192, 128)
 ]
@@ -74,10 +76,14 @@ class Terms(NamedTuple):
 
 def client_for(entity: Element, terms: Terms, now: float) -> Json:
     """Raises Failure for what Keycloak would misread or fail on."""
-    entity_id, roles, login = entity.get("entityID", ""), saml2_roles(entity), terms.login
+    entity_id = entity.get("entityID", "")
+    roles = saml2_roles(entity)
+    login = terms.login
     for problem in refusals(entity, login, now):
         raise Failure(Reason.DELIVERY_FAILED, problem.message)
-    role, by_post, by_artifact = roles[0], consumers(roles, "HTTP-POST"), consumers(roles, "HTTP-Artifact")
+    role = roles[0]
+    by_post = consumers(roles, "HTTP-POST")
+    by_artifact = consumers(roles, "HTTP-Artifact")
     logouts = {
         f"saml_single_logout_service_url_{LOGOUT_BINDINGS[binding]}": node.get("Location", "").strip()
         for binding, node in logout_services(role).items()
@@ -148,7 +154,8 @@ def has_our_link(client: Json) -> bool:
 
 def digest_of(client: Json) -> str:
     """Equal for what we want and what Keycloak has, when they agree in all that we set but `enabled`."""
-    attributes, mappers = client.get("attributes") or {}, client.get("protocolMappers") or ()
+    attributes = client.get("attributes") or {}
+    mappers = client.get("protocolMappers") or ()
     return fingerprint(
         [client.get(name) or None for name in _FIELDS],
         [attributes.get(name) or None for name in _ATTRIBUTES],
@@ -168,7 +175,8 @@ def _encoded(certificate: Certificate | None) -> str:
 
 
 def _signing(role: Element, entity_id: str, keycloak: Keycloak, now: float) -> dict[str, str]:
-    certificates, signs = certificates_for(role, "signing"), xml.is_true(role, "AuthnRequestsSigned")
+    certificates = certificates_for(role, "signing")
+    signs = xml.is_true(role, "AuthnRequestsSigned")
     attributes = {
         "saml.client.signature": _word(signs),
         "saml.signing.certificate": _encoded(best_certificate(role, "signing", now) if signs else newest(certificates)),

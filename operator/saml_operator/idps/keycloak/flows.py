@@ -8,7 +8,10 @@ from urllib.parse import quote
 from saml_operator.api.model import Json
 from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
 
-REQUIRED, CONDITIONAL, ALTERNATIVE, DISABLED = "REQUIRED", "CONDITIONAL", "ALTERNATIVE", "DISABLED"
+REQUIRED = "REQUIRED"
+CONDITIONAL = "CONDITIONAL"
+ALTERNATIVE = "ALTERNATIVE"
+DISABLED = "DISABLED"
 # Keycloak's own steps that prove no second factor. Any other may be a plug-in that does.
 _FIRST_FACTORS = (
     "allow-access-", "auth-cookie", "auth-password-form", "auth-spnego", "auth-username-", "conditional-",

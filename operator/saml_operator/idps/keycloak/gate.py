@@ -15,12 +15,17 @@ from saml_operator.idps.keycloak.flows import CONDITIONAL, REQUIRED, Step
 
 PREFIX = "saml-operator"
 # The browser flows that only our clients use: the realm's own, and mfa.keycloakFlow, each with the gate.
-BROWSER_FLOW, BROWSER_FLOW_WITH_MFA = f"{PREFIX} browser", f"{PREFIX} browser with mfa"
+BROWSER_FLOW = f"{PREFIX} browser"
+BROWSER_FLOW_WITH_MFA = f"{PREFIX} browser with mfa"
 # Scopes. A client has GATED with the scopes of its groups, or ANYONE.
-GATED, ANYONE, MFA = f"{PREFIX}-gated", f"{PREFIX}-anyone", f"{PREFIX}-mfa"
+GATED = f"{PREFIX}-gated"
+ANYONE = f"{PREFIX}-anyone"
+MFA = f"{PREFIX}-mfa"
 GATE_ALIAS = f"{PREFIX} gate "
 REFUSAL = "You are not in a group that may use this application. Ask its owner for access."
-_MEMBER, _ALLOW, _TELL = f"{PREFIX}-member-", f"{PREFIX}-allow-", f"{PREFIX}-tell-"
+_MEMBER = f"{PREFIX}-member-"
+_ALLOW = f"{PREFIX}-allow-"
+_TELL = f"{PREFIX}-tell-"
 
 
 def group_path(source: str) -> str:

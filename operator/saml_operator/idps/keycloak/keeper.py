@@ -21,7 +21,9 @@ from saml_operator.idps.keycloak.survey import Survey, needs_survey, survey
 from saml_operator.metadata import xml
 from saml_operator.metadata.facts import name_id_formats, next_key_change
 
-_LIST_EVERY, _PROBE_EVERY, _RETRY_SECONDS = 300, 30, 5
+_LIST_EVERY = 300
+_PROBE_EVERY = 30
+_RETRY_SECONDS = 5
 # With more than these to look at again, one list is cheaper.
 _READ_ONE_BY_ONE = 50
 _NO_ANSWER = 504
@@ -46,7 +48,9 @@ class _Done(NamedTuple):
 class Keeper:
     def __init__(self, settings: Keycloak, connection: Connection) -> None:
         self.complaint: Failure | None = None
-        self._settings, self._realm, self._adoptable = settings, connection.realm, set(settings.adopt)
+        self._settings = settings
+        self._realm = connection.realm
+        self._adoptable = set(settings.adopt)
         self._admin = Admin(settings, connection.context)
         self._registry = Registry(self._admin, settings, connection.realm, connection.may_write)
         self._done: dict[str, _Done] = {}
@@ -117,7 +121,8 @@ class Keeper:
         return all(self._is_done(entity, terms, wanted.may_take_over) for entity in wanted.entities)
 
     def failure_of(self, entity_id: str) -> Failure | None:
-        known, done = self._registry.known.get(entity_id), self._done.get(entity_id)
+        known = self._registry.known.get(entity_id)
+        done = self._done.get(entity_id)
         return _DISABLED if known and known.is_disabled_by_hand else done.failure if done else None
 
     def verdict_on(self, wanted: Wanted) -> Verdict:
@@ -141,12 +146,13 @@ class Keeper:
         return known.has_mark if known.is_disabled_by_hand else known.is_enabled != terms.protection.is_closed
 
     async def _put(self, entity: PublishedEntity, terms: Terms, may_take_over: bool) -> None:
-        client_id, element, now, protection = entity.entity_id, xml.parse(entity.body), time.time(), terms.protection
-        digest, failure, until = (
-            None,
-            protection.verdict.failure if protection.lacks_flow else None,
-            next_key_change(element, now),
-        )
+        client_id = entity.entity_id
+        element = xml.parse(entity.body)
+        now = time.time()
+        protection = terms.protection
+        digest = None
+        failure = protection.verdict.failure if protection.lacks_flow else None
+        until = next_key_change(element, now)
         if failure is None:
             try:
                 digest = digest_of(client := client_for(element, terms, now))
@@ -173,7 +179,8 @@ class Keeper:
             kept = ("authenticationFlowBindingOverrides", "defaultClientScopes") if terms.protection.lacks_flow else ()
             return {name: value for name, value in changes.items() if name not in kept}
 
-        restrict, namespace = self._registry.restrict, terms.registration.namespace
+        restrict = self._registry.restrict
+        namespace = terms.registration.namespace
         may_stay = not terms.protection.is_closed and not _poisons_name_ids(client_id, terms.login, offered)
         failure = await self._on_its_own(partial(restrict, client_id, namespace, release, may_stay))
         if failure and may_stay and terms.login.allow:

@@ -73,7 +73,8 @@ def opaque_format(offered: list[str], login: GrantedLogin) -> str | None:
 
 def refusals(entity: Element, login: GrantedLogin, now: float) -> Iterator[Problem]:
     """Why no client can be made of it."""
-    entity_id, roles = entity.get("entityID", ""), saml2_roles(entity)
+    entity_id = entity.get("entityID", "")
+    roles = saml2_roles(entity)
     if entity_id == "*":
         yield _cannot_take("its entityID is *, whose persistent NameID Keycloak would give to every other client")
     if len(entity_id) > LONGEST:
@@ -106,7 +107,8 @@ def troubles(entity: Element, login: GrantedLogin, keycloak: Keycloak) -> Iterat
     """What its client will do otherwise than the metadata says."""
     if not (roles := saml2_roles(entity)):
         return
-    signs, by_post = xml.is_true(roles[0], "AuthnRequestsSigned"), consumers(roles, "HTTP-POST")
+    signs = xml.is_true(roles[0], "AuthnRequestsSigned")
+    by_post = consumers(roles, "HTTP-POST")
     if ":" not in entity.get("entityID", ""):
         yield Problem(
             Code.ODD_ENTITY_ID,

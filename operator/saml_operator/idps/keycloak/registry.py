@@ -45,7 +45,10 @@ class Registry:
     def __init__(self, admin: Admin, settings: Keycloak, realm: str, may_write: Callable[[], bool]) -> None:
         # By clientId.
         self.known: dict[str, Known] = {}
-        self._admin, self._settings, self._realm, self._may_write = admin, settings, realm, may_write
+        self._admin = admin
+        self._settings = settings
+        self._realm = realm
+        self._may_write = may_write
 
     async def read_all(self) -> None:
         """Keycloak cannot search by our attribute, so all are listed."""
@@ -126,7 +129,8 @@ class Registry:
 
     async def _update(self, found: Json, changes: Json, is_enabled: bool) -> None:
         """A PUT merges, and "" removes an attribute."""
-        known, old = self.known[found["clientId"]], found.get("attributes") or {}
+        known = self.known[found["clientId"]]
+        old = found.get("attributes") or {}
         attributes = dict(changes.get("attributes", {}))
         if changes and has_our_link(found):
             attributes = {LINK_NAME: "", RELAY_STATE: ""} | attributes
@@ -137,7 +141,8 @@ class Registry:
         is_unmarked = known.is_disabled_by_hand and not known.has_mark
         if digest_of(wanted) == digest_of(found) and "enabled" not in changes and not is_unmarked:
             return
-        path, (before, after) = f"/clients/{found['id']}", await self._scope_changes(found, wanted)
+        path = f"/clients/{found['id']}"
+        (before, after) = await self._scope_changes(found, wanted)
         if changes.get("enabled") is False:
             before, after = [], [*before, *after]
         for method, scope in before:
@@ -153,7 +158,9 @@ class Registry:
         At no moment may a client lack a scope that guards it, or see a role that it has no mapper for. An
         adopted client keeps the attributes of its old scopes until it has its own.
         """
-        before, after, changes = list[tuple[str, str]](), list[tuple[str, str]](), []
+        before = list[tuple[str, str]]()
+        after = list[tuple[str, str]]()
+        changes = []
         for kind in ("optional", "default"):
             old, new = (set(each.get(f"{kind}ClientScopes") or ()) for each in (found, wanted))
             changes += [("PUT", kind, name) for name in sorted(new - old)]
@@ -170,7 +177,8 @@ class Registry:
         await self._admin.write(method, path, body)
 
     def _summarise(self, client: Json) -> Known:
-        attributes, is_enabled = client.get("attributes") or {}, bool(client.get("enabled"))
+        attributes = client.get("attributes") or {}
+        is_enabled = bool(client.get("enabled"))
         # Two realms of one cluster may share a Keycloak realm, and the default ownerID.
         is_ours = attributes.get(OWNER) == self._settings.owner_id and attributes.get(REALM, self._realm) == self._realm
         if LEFT_ENABLED in attributes:

@@ -39,7 +39,8 @@ class Setup:
             raise complaint
         realm = await self.admin.get("", dict)
         found = {each.source or each.name: await self._group(each.source or each.name) for each in self.idp.groups}
-        own_flow, flows = self.idp.mfa.keycloak_flow, await self.admin.get("/authentication/flows")
+        own_flow = self.idp.mfa.keycloak_flow
+        flows = await self.admin.get("/authentication/flows")
         if own_flow and all(each["alias"] != own_flow for each in flows):
             raise _wrong(f"Keycloak has no flow {own_flow}; correct mfa.keycloakFlow, or leave it out")
         client = await self._service_account()

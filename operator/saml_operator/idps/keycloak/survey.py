@@ -57,7 +57,8 @@ class Survey:
         if not (login.allow or login.mfa):
             return Protection("", tuple(sorted(set(scopes))), verdict=Verdict(_not_found(missing)))
         alias = _browser_flow(login)
-        ways, flow = {_BROWSER: alias} | self.ways, self.flows.get(alias, "")
+        ways = {_BROWSER: alias} | self.ways
+        flow = self.flows.get(alias, "")
         scopes += [gate.MFA] if login.mfa else []
         if login.allow:
             if open_way := self._open_to_all(ways):

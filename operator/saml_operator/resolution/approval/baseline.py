@@ -9,15 +9,16 @@ from saml_operator.metadata.entity import Published
 from saml_operator.metadata.review import entity_digest
 from saml_operator.metadata.xml import Element
 from saml_operator.resolution.approval.digest import approval_digest
-from saml_operator.resolution.blocking import copy_digest
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.rewriting import foreign_settings, rewrite_of
+from saml_operator.resolution.login.blocking import copy_digest
+from saml_operator.resolution.login.rewriting import foreign_settings, rewrite_of
 from saml_operator.resolution.selection import Chosen, Selection, select
 
 
 def standing_approval(inputs: Inputs) -> str | None:
     """The one that has granted it attributes, for as long as its entry is there."""
-    idp, digest = inputs.idp, inputs.previous.approved_digest
+    idp = inputs.idp
+    digest = inputs.previous.approved_digest
     return digest if idp and digest in idp.approved.get(inputs.spec.entity_id or "", ()) else None
 
 
@@ -28,7 +29,9 @@ def may_be_held(inputs: Inputs) -> bool:
 
 class Baseline:
     def __init__(self, inputs: Inputs, idp: IdentityProviderSpec, selection: Selection) -> None:
-        self._inputs, self._idp, self._selection = inputs, idp, selection
+        self._inputs = inputs
+        self._idp = idp
+        self._selection = selection
         # With entityID: the digest of the entity that was last published, as its vendor wrote it.
         self._recorded = inputs.previous.entity_digest if inputs.is_same_realm and inputs.spec.entity_id else None
         self._last_good = {id(each.entity) for each in inputs.last_good}
@@ -59,7 +62,8 @@ class Baseline:
                 return copy == copy_digest(self.as_published(chosen))
             return self._is_all_as_it_was
         # The originals of a pattern's entities are not kept, so what they would be published as is compared.
-        old, new = self.as_published(published), self.as_published(chosen)
+        old = self.as_published(published)
+        new = self.as_published(chosen)
         return xml.serialise(old) == xml.serialise(new) or entity_digest(old) == entity_digest(new)
 
     def is_last_good(self, chosen: Chosen) -> bool:
@@ -79,17 +83,20 @@ class Baseline:
 
     def as_published(self, chosen: Chosen) -> Element:
         """Under the login that is in force."""
-        inputs, previous = self._inputs, self._inputs.previous
+        inputs = self._inputs
+        previous = self._inputs.previous
         element = xml.parse(chosen.entity.body(chosen.cuts))
         if previous.product:
-            is_trusted, stripped = inputs.is_trusted_entity(chosen), foreign_settings(inputs, chosen)
+            is_trusted = inputs.is_trusted_entity(chosen)
+            stripped = foreign_settings(inputs, chosen)
             rewrite_of(previous.product, previous.login, is_trusted, stripped).apply(element)
         return element
 
     @cached_property
     def _is_all_as_it_was(self) -> bool:
         """Lets deleted output be rebuilt, where no copy is left to compare with."""
-        chosen, previous = self._selection.chosen, self._inputs.previous
+        chosen = self._selection.chosen
+        previous = self._inputs.previous
         if not self._inputs.is_same_realm or previous.entity_count != len(chosen):
             return False
         digest = hashlib.sha256()

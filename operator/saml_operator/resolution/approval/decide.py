@@ -29,14 +29,13 @@ class Approval:
 
 
 def approve(inputs: Inputs, selection: Selection, is_frozen: bool) -> tuple[Selection, Approval]:
-    idp, asked = inputs.idp, inputs.spec.login
+    idp = inputs.idp
+    asked = inputs.spec.login
     if is_frozen or idp is None:
         return selection, _as_before(inputs) if is_frozen and inputs.is_same_realm else Approval(asked)
-    entities, baseline, change = (
-        list(selection.chosen.values()),
-        Baseline(inputs, idp, selection),
-        login_change(inputs, idp),
-    )
+    entities = list(selection.chosen.values())
+    baseline = Baseline(inputs, idp, selection)
+    change = login_change(inputs, idp)
 
     # Who needs approval.
     reviewed = [each for each in entities if _needs_approval(inputs, idp, each)]
@@ -83,6 +82,7 @@ def _with_published_copies(selection: Selection, held: list[Chosen], baseline: B
 
 def _as_before(inputs: Inputs) -> Approval:
     """Nothing new is published, so nothing waits. An approval that was taken back still counts as that."""
-    standing, previous = standing_approval(inputs), inputs.previous
+    standing = standing_approval(inputs)
+    previous = inputs.previous
     approved_digest = standing if inputs.idp else previous.approved_digest
     return Approval(inputs.spec.login, standing is not None, previous.entity_digest, approved_digest)

@@ -6,8 +6,8 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.idps import product_named
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.login import grant_login, requested_login_of
-from saml_operator.resolution.narrowing import narrowed
+from saml_operator.resolution.login.grant import grant_login, requested_login_of
+from saml_operator.resolution.login.narrowing import narrowed
 
 
 class LoginChange(NamedTuple):
@@ -17,7 +17,8 @@ class LoginChange(NamedTuple):
 
 
 def login_change(inputs: Inputs, idp: IdentityProviderSpec) -> LoginChange:
-    previous, asked = inputs.previous, inputs.spec.login
+    previous = inputs.previous
+    asked = inputs.spec.login
     was_published = previous.entity_count or previous.lost_config_maps or previous.entity_digest or previous.blocked
     if not (inputs.is_same_realm and was_published):
         return LoginChange(asked, False)
@@ -40,6 +41,7 @@ def _in_effect(login: Login | None, defaults: Login | None) -> object:
     whole = (login or Login()).over(defaults)
     attributes = set(whole.attributes or ())
     rename = {name: sent_as for name, sent_as in (whole.rename or {}).items() if name in attributes}
-    allow, roles = whole.allow and set(whole.allow.groups), whole.roles if whole.roles and whole.roles.groups else None
+    allow = whole.allow and set(whole.allow.groups)
+    roles = whole.roles if whole.roles and whole.roles.groups else None
     protection = whole.sign, whole.encrypt, bool(whole.mfa), allow, whole.idp_initiated
     return attributes, rename, whole.name_id, roles, whole.constants or None, whole.name_format, protection

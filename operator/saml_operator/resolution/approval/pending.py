@@ -34,7 +34,8 @@ class Waiting:
 def describe_waiting(
     inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, entities: list[Chosen], is_held: bool
 ) -> Waiting:
-    previous, count = inputs.previous, len(entities)
+    previous = inputs.previous
+    count = len(entities)
     shown = [
         Pending(entity_id=each.entity.entity_id, digest=digest, changes=_bounded(_changes(inputs, idp, baseline, each)))
         for each in sorted(entities, key=lambda each: each.entity.entity_id)[:PENDING_SHOWN]
@@ -66,7 +67,8 @@ def _still_waiting(inputs: Inputs, idp: IdentityProviderSpec, known_anew: set[st
 
 
 def _changes(inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, chosen: Chosen) -> Iterator[str]:
-    published, original = baseline.published.get(chosen.key), xml.parse(chosen.entity.body(chosen.cuts))
+    published = baseline.published.get(chosen.key)
+    original = xml.parse(chosen.entity.body(chosen.cuts))
     if published is None:
         yield "it is new" if may_be_held(inputs) else "it asks for attributes that only an approval grants"
     yield from _about_login(inputs, idp)
@@ -85,7 +87,8 @@ def _changes(inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, chos
 
 def _about_login(inputs: Inputs, idp: IdentityProviderSpec) -> Iterator[str]:
     login = inputs.spec.login or Login()
-    restricted, settings = restricted_in(login, inputs, idp), login.to_json()
+    restricted = restricted_in(login, inputs, idp)
+    settings = login.to_json()
     asked = [
         f"{name} (not selfService: this grants it)" if name in restricted else name
         for name in dict.fromkeys([*settings.pop("attributes", ()), *restricted])

@@ -177,7 +177,8 @@ def read_export(file: IO[bytes], realm: str | None) -> Export:
 
 
 def _why_not_json(error: json.JSONDecodeError) -> str:
-    before, rest = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    before = error.doc[: error.pos].rstrip()
+    rest = error.doc[error.pos :].strip()
     if rest.startswith(("```", "//", "/*", "#")):
         problem = "a comment or a Markdown fence is in it; remove that"
     elif rest.startswith(("]", "}", ",")) and (before + rest[0]).endswith((",]", ",}", ",")):

@@ -32,8 +32,13 @@ class Imported(NamedTuple):
 
 class RealmImport:
     def __init__(self, export: Export, idp: Key, namespace: str, now: float) -> None:
-        self._export, self._idp, self._namespace, self._now = export, idp, namespace, now
-        self._catalogue, self._names, self._adopted = Catalogue(), set[str](), list[str]()
+        self._export = export
+        self._idp = idp
+        self._namespace = namespace
+        self._now = now
+        self._catalogue = Catalogue()
+        self._names = set[str]()
+        self._adopted = list[str]()
         self._mfa_flow: str | None = None
 
     def registrations(self) -> Iterator[Imported]:
@@ -111,7 +116,8 @@ def _resource(kind: str, key: Key, spec: Json) -> Json:
 
 
 def _signing(client: Client, remarks: Remarks) -> Json:
-    response, assertion = client.is_on("saml.server.signature", default=True), client.is_on("saml.assertion.signature")
+    response = client.is_on("saml.server.signature", default=True)
+    assertion = client.is_on("saml.assertion.signature")
     if not (response or assertion):
         remarks.note("nothing that it is sent is signed, and the response will be")
     if (algorithm := client.attributes.get("saml.signature.algorithm", "RSA_SHA256")) != "RSA_SHA256":

@@ -17,8 +17,10 @@ from saml_operator.idps.keycloak.mappers import NAME_FORMATS, NAME_ID_FORMATS, U
 _NAMES = {source: name for name, source in KEYCLOAK_SOURCES.items()}
 _NAME_FORMATS = {word: name for name, word in NAME_FORMATS.items()}
 _NAME_ID_URIS = {word: uri for uri, word in NAME_ID_FORMATS.items()}
-_NAME_ID_MAPPER, _ROLE_LIST = "saml-user-attribute-nameid-mapper", "saml-role-list-mapper"
-_ORGANIZATIONS, _ACR = "saml-organization-membership-mapper", "saml-authn-context-class-ref-mapper"
+_NAME_ID_MAPPER = "saml-user-attribute-nameid-mapper"
+_ROLE_LIST = "saml-role-list-mapper"
+_ORGANIZATIONS = "saml-organization-membership-mapper"
+_ACR = "saml-authn-context-class-ref-mapper"
 # Every realm has these, so a realm file that was written by hand need not list them.
 _STOCK_SCOPES = {
     scope: [Mapper.model_validate({"protocolMapper": kind, "config": {"attribute.name": "Role"}})]
@@ -64,7 +66,10 @@ class Release:
     """What one client is sent."""
 
     def __init__(self, client: Client, export: Export, catalogue: Catalogue, remarks: Remarks) -> None:
-        self._client, self._export, self._catalogue, self._remarks = client, export, catalogue, remarks
+        self._client = client
+        self._export = export
+        self._catalogue = catalogue
+        self._remarks = remarks
         self._attributes: list[str] = []
         self._rename: dict[str, str] = {}
         self._constants: dict[str, str] = {}
@@ -98,7 +103,8 @@ class Release:
             yield from mappers or ()
 
     def _carry_over(self, mapper: Mapper) -> None:
-        kind, config = mapper.protocol_mapper, mapper.config
+        kind = mapper.protocol_mapper
+        config = mapper.config
         name = config.get("attribute.name", "")
         if kind == _NAME_ID_MAPPER or self._is_a_default_of_the_realm(mapper):
             return
@@ -181,7 +187,8 @@ class Release:
 
 
 def _source_of(mapper: Mapper) -> str:
-    kind, config = mapper.protocol_mapper, mapper.config
+    kind = mapper.protocol_mapper
+    config = mapper.config
     source = config.get("user.attribute", "")
     if kind == "saml-group-membership-mapper":
         if config.get("full.path") == "true":

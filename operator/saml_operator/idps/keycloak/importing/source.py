@@ -12,14 +12,17 @@ from saml_operator.metadata.generate import generate_metadata
 from saml_operator.metadata.xml import BINDINGS, MD, Element
 
 Endpoints = list[tuple[str, str]]
-_POST, _REDIRECT = "HTTP-POST", "HTTP-Redirect"
+_POST = "HTTP-POST"
+_REDIRECT = "HTTP-Redirect"
 _ENCRYPTION_METHODS = ("saml.encryption.algorithm", "saml.encryption.keyAlgorithm")
 
 
 def source_for(client: Client, remarks: Remarks) -> tuple[Json, Element]:
     """The source, and the entity that it gives. Raises ValueError where there can be none."""
-    consumers, logouts = _consumers(client, remarks), _logouts(client, remarks)
-    signs, certificates = client.is_on("saml.client.signature", default=True), _certificates(client, remarks)
+    consumers = _consumers(client, remarks)
+    logouts = _logouts(client, remarks)
+    signs = client.is_on("saml.client.signature", default=True)
+    certificates = _certificates(client, remarks)
     is_encrypted = client.is_on("saml.encrypt")
     methods = [method for name in _ENCRYPTION_METHODS if is_encrypted and (method := client.attributes.get(name))]
     (binding, location), *other_consumers = consumers
@@ -32,7 +35,8 @@ def source_for(client: Client, remarks: Remarks) -> tuple[Json, Element]:
             "certificates": [{"pem": pem, "use": use} for pem, use in certificates],
         }
         return {"generate": {name: value for name, value in generate.items() if value}}, entity
-    role, first = entity[0], entity[0][-1]
+    role = entity[0]
+    first = entity[0][-1]
     for key in role.iterfind(f"{xml.KEY}[@use='encryption']"):
         for method in methods:
             etree.SubElement(key, f"{{{MD}}}EncryptionMethod", Algorithm=method)

@@ -33,7 +33,8 @@ class Blocking:
 
 
 def blocks_concerning(registration: Registration, idp: IdentityProviderSpec | None) -> list[Block]:
-    spec, namespace = registration.spec, registration.key.namespace
+    spec = registration.spec
+    namespace = registration.key.namespace
     if idp is None or not idp.blocked:
         return []
     if whole := idp.block_for(namespace, spec.entity_id):
@@ -46,7 +47,8 @@ def blocks_concerning(registration: Registration, idp: IdentityProviderSpec | No
 
 
 def without_blocked(inputs: Inputs, selection: Selection) -> tuple[Selection, Blocking]:
-    idp, namespace = inputs.idp, inputs.registration.key.namespace
+    idp = inputs.idp
+    namespace = inputs.registration.key.namespace
     earlier = inputs.previous.blocked if inputs.is_same_realm else None
     blocks = blocks_concerning(inputs.registration, idp)
     if idp is None or not (blocks or earlier):

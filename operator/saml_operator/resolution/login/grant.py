@@ -9,9 +9,9 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.status import GrantedIdpInitiated, GrantedLogin, GrantedNameId, Status
 from saml_operator.idps import product_named
-from saml_operator.resolution.groups import with_groups_and_constants
-from saml_operator.resolution.realm import Realm
-from saml_operator.resolution.slips import slips_in
+from saml_operator.resolution.login.groups import with_groups_and_constants
+from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.login.slips import slips_in
 
 
 class Grant(NamedTuple):
@@ -23,15 +23,21 @@ class Grant(NamedTuple):
 
 
 def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool = False) -> Grant:
-    product, defaults = product_named(idp.product), idp.defaults or Login()
-    login, may_have_all = (asked or Login()).over(defaults), is_trusted or is_approved
+    product = product_named(idp.product)
+    defaults = idp.defaults or Login()
+    login = (asked or Login()).over(defaults)
+    may_have_all = is_trusted or is_approved
     open_to_all = {*(each.name for each in idp.attributes if each.self_service), *(defaults.attributes or ())}
     granted = _released(idp, login, idp.releasable.keys() if may_have_all else idp.releasable.keys() & open_to_all)
-    granted.sign, granted.encrypt, granted.mfa = login.sign, login.encrypt, login.mfa
+    granted.sign = login.sign
+    granted.encrypt = login.encrypt
+    granted.mfa = login.mfa
     if not is_trusted:
-        granted.encrypt, granted.mfa = defaults.encrypt or granted.encrypt, defaults.mfa or granted.mfa
+        granted.encrypt = defaults.encrypt or granted.encrypt
+        granted.mfa = defaults.mfa or granted.mfa
     if granted.mfa:
-        granted.mfa_context, granted.mfa_provider = idp.mfa.context, product.mfa_provider(idp)
+        granted.mfa_context = idp.mfa.context
+        granted.mfa_provider = product.mfa_provider(idp)
     if login.allow or login.roles or login.constants:
         granted = with_groups_and_constants(granted, idp, login, is_trusted, may_have_all)
     if "nameFormat" not in product.cannot_enforce:
@@ -62,7 +68,8 @@ def requested_login_of(status: Status) -> Login | None:
 
 def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) -> GrantedLogin:
     """The attributes and the NameID."""
-    releasable, granted = idp.releasable, GrantedLogin()
+    releasable = idp.releasable
+    granted = GrantedLogin()
     wanted = list(dict.fromkeys(login.attributes or ()))
     rename = {} if "rename" in product_named(idp.product).cannot_enforce else login.rename or {}
     if login.attributes is not None:
@@ -71,10 +78,8 @@ def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) 
         ]
     withheld = [name for name in wanted if name not in allowed]
     if login.name_id:
-        name, by_default = (
-            login.name_id.released,
-            idp.defaults and idp.defaults.name_id and idp.defaults.name_id.released,
-        )
+        name = login.name_id.released
+        by_default = idp.defaults and idp.defaults.name_id and idp.defaults.name_id.released
         if name is None or name in allowed or (name == by_default and name in releasable):
             granted.name_id = GrantedNameId(
                 format=login.name_id.format, attribute=name, source=releasable[name].source if name else None

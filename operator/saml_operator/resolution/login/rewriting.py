@@ -15,7 +15,7 @@ from saml_operator.metadata.facts import next_key_change
 from saml_operator.metadata.outline import Outline
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.needs import unmet_needs
+from saml_operator.resolution.login.needs import unmet_needs
 from saml_operator.resolution.selection import Chosen
 
 
@@ -46,7 +46,9 @@ class Rewriter:
     def __init__(
         self, inputs: Inputs, product: str, login: GrantedLogin, is_trusted: bool, stripped: tuple[str, ...]
     ) -> None:
-        self._inputs, self._product, self._login = inputs, product_named(product), login
+        self._inputs = inputs
+        self._product = product_named(product)
+        self._login = login
         self._rewrite = rewrite_of(product, login, is_trusted, stripped)
         self._encrypts = self._product.encrypts_by_default if login.encrypt is None else login.encrypt
         idp = inputs.idp
@@ -67,10 +69,12 @@ class Rewriter:
         return chosen._replace(rewrite=self._rewrite, outline=outline, size=size, content=content), problems
 
     def _work(self, chosen: Chosen) -> tuple[_Rewritten, float]:
-        body, until = chosen.entity.body(chosen.cuts), math.inf
+        body = chosen.entity.body(chosen.cuts)
+        until = math.inf
         outline = Outline.of(body, self._rewrite)
         if outline and not self._needs_tree(chosen, body, outline):
-            problems, body = self._needs_of_stub(outline.stub(body)), outline.rewritten(body, self._rewrite)
+            problems = self._needs_of_stub(outline.stub(body))
+            body = outline.rewritten(body, self._rewrite)
         else:
             problems = tuple(unmet_needs(element := xml.parse(body), self._login, self._rewrite, self._encrypts))
             self._rewrite.apply(element)

@@ -13,10 +13,13 @@ _SPELLINGS = re.compile(r"^(urn:oid:|urn:mace:dir:attribute-def:)")
 def with_groups_and_constants(
     granted: GrantedLogin, idp: IdentityProviderSpec, login: Login, is_trusted: bool, may_have_all: bool
 ) -> GrantedLogin:
-    product, defaults, granted = product_named(idp.product), idp.defaults or Login(), granted.model_copy()
+    product = product_named(idp.product)
+    defaults = idp.defaults or Login()
+    granted = granted.model_copy()
     listed = {each.name: GrantedGroup(name=each.name, source=each.source or each.name) for each in idp.groups}
     protected = set() if may_have_all else _names_of_identity(idp)
-    named, withheld = list[str](), list(granted.withheld or ())
+    named = list[str]()
+    withheld = list(granted.withheld or ())
 
     if login.allow:
         named += (wanted := list(dict.fromkeys(login.allow.groups)))

@@ -38,12 +38,15 @@ def unmet_needs(entity: Element, login: GrantedLogin, rewrite: Rewrite, encrypts
 
 
 def _missing_attributes(entity: Element, login: GrantedLogin) -> Iterator[Problem]:
-    sent, requested = set(login.sent_names), list(entity.iter(REQUESTED_ATTRIBUTE))
+    sent = set(login.sent_names)
+    requested = list(entity.iter(REQUESTED_ATTRIBUTE))
     # Many list one attribute under its SAML 1 name too.
     met = {node.get("FriendlyName") for node in requested if node.get("Name") in sent} - {None}
-    missing, misnamed = [], []
+    missing = []
+    misnamed = []
     for node in requested:
-        name, friendly_name = node.get("Name", ""), node.get("FriendlyName")
+        name = node.get("Name", "")
+        friendly_name = node.get("FriendlyName")
         if not xml.is_true(node, "isRequired") or name in sent or friendly_name in met:
             continue
         if released := _released_as_another(login, name, friendly_name):

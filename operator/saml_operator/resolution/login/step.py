@@ -9,10 +9,10 @@ from saml_operator.api.login import Login
 from saml_operator.api.status import GrantedLogin, GrantedNameId
 from saml_operator.resolution.approval.decide import Approval
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.login import grant_login, login_url, requested_login_of
-from saml_operator.resolution.narrowing import narrowed_allow, within
-from saml_operator.resolution.needs import ABOUT_THE_ORIGINAL
-from saml_operator.resolution.rewriting import Rewriter, foreign_settings
+from saml_operator.resolution.login.grant import grant_login, login_url, requested_login_of
+from saml_operator.resolution.login.narrowing import narrowed_allow, within
+from saml_operator.resolution.login.needs import ABOUT_THE_ORIGINAL
+from saml_operator.resolution.login.rewriting import Rewriter, foreign_settings
 from saml_operator.resolution.selection import Selection
 
 _SIGNS_REQUESTS = re.compile(rb' AuthnRequestsSigned="\s*(true|1)\s*"')
@@ -31,7 +31,8 @@ class Granted:
 
 def grant(inputs: Inputs, selection: Selection, approval: Approval, is_frozen: bool) -> tuple[Selection, Granted]:
     granted = _kept(inputs, selection, approval) if is_frozen else _new(inputs, approval)
-    chosen, problems = dict(selection.chosen), list(granted.problems)
+    chosen = dict(selection.chosen)
+    problems = list(granted.problems)
     rewriter_for = cache(partial(Rewriter, inputs, granted.product or "", granted.login or GrantedLogin()))
     for key, each in selection.chosen.items():
         prefixes = foreign_settings(inputs, each)
@@ -66,7 +67,8 @@ def _kept(inputs: Inputs, selection: Selection, approval: Approval) -> Granted:
     previous = inputs.previous
     if not (selection.chosen or previous.entity_count or previous.lost_config_maps or previous.blocked):
         return Granted()
-    login, asked = previous.login, requested_login_of(previous)
+    login = previous.login
+    asked = requested_login_of(previous)
     if login and inputs.idp:
         # The team's own `allow` may be narrower by now, whatever else is wrong with its spec.
         at_most = narrowed_allow(asked, inputs.spec.login, inputs.idp.defaults)
@@ -78,7 +80,8 @@ def _with_earlier_findings(
     inputs: Inputs, selection: Selection, granted: Granted, problems: list[Found]
 ) -> list[Found]:
     """For last good copies, while the login is the one that they were found under."""
-    previous, last_good = inputs.previous, {id(each.entity) for each in inputs.last_good}
+    previous = inputs.previous
+    last_good = {id(each.entity) for each in inputs.last_good}
     if not last_good or previous.requested_login != (granted.asked and granted.asked.to_json()):
         return problems
     copies = {each.entity.entity_id for each in selection.chosen.values() if id(each.entity) in last_good}

@@ -55,7 +55,8 @@ def _shadowed_copies(inputs: Inputs, selection: Selection) -> Iterator[Found]:
     numbers = {result.source.id: number for number, result in reversed(list(enumerate(results)))}
     indexes = [result.download.index() if result.download else {} for result in results] if len(results) > 1 else []
     for chosen in selection.chosen.values() if indexes else ():
-        entity_id, first = chosen.entity.entity_id, numbers.get(chosen.source, len(results))
+        entity_id = chosen.entity.entity_id
+        first = numbers.get(chosen.source, len(results))
         used = indexes[first].get(entity_id) if first < len(results) else None
         for later in range(first + 1, len(results)) if used else ():
             other = indexes[later].get(entity_id)

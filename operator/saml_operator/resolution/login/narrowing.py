@@ -2,12 +2,13 @@
 
 from saml_operator.api.login import Allow, Login, Roles
 from saml_operator.api.status import GrantedLogin
-from saml_operator.resolution.login import Grant
+from saml_operator.resolution.login.grant import Grant
 
 
 def narrowed(old: Login | None, new: Login | None, defaults: Login | None) -> Login | None:
     """The old login, less all that the new one gives up."""
-    before, after = (old or Login()).over(defaults), (new or Login()).over(defaults)
+    before = (old or Login()).over(defaults)
+    after = (new or Login()).over(defaults)
     kept = (narrowed_allow(old, new, defaults) or Login()).model_copy()
     if not set(after.attributes or ()).issuperset(before.attributes or ()):
         kept.attributes = [name for name in before.attributes or () if name in (after.attributes or ())]
@@ -26,7 +27,8 @@ def narrowed(old: Login | None, new: Login | None, defaults: Login | None) -> Lo
 
 def narrowed_allow(old: Login | None, new: Login | None, defaults: Login | None) -> Login | None:
     """The old login, for those only whom the new one lets in too."""
-    before, after = (old or Login()).over(defaults).allow, (new or Login()).over(defaults).allow
+    before = (old or Login()).over(defaults).allow
+    after = (new or Login()).over(defaults).allow
     if new is None or after is None or (before and set(before.groups) <= set(after.groups)):
         return old
     groups = [name for name in after.groups if before is None or name in before.groups]
@@ -35,7 +37,8 @@ def narrowed_allow(old: Login | None, new: Login | None, defaults: Login | None)
 
 def within(login: GrantedLogin, grant: Grant) -> GrantedLogin:
     """A login that was granted earlier, less what `grant` no longer has."""
-    now, login = grant.login, login.model_copy()
+    now = grant.login
+    login = login.model_copy()
     login.attributes = login.attributes and [each for each in login.attributes if each.name in now.released]
     if login.name_id and login.name_id.attribute not in (None, *now.released):
         login.name_id = None
@@ -44,5 +47,6 @@ def within(login: GrantedLogin, grant: Grant) -> GrantedLogin:
     if login.constants:
         login.constants = dict(login.constants.items() & (now.constants or {}).items()) or None
     if now.allow and (login.allow or not grant.refusal):
-        login.allow, login.groups_attribute = now.allow, now.groups_attribute
+        login.allow = now.allow
+        login.groups_attribute = now.groups_attribute
     return login
