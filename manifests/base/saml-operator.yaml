@@ -1071,8 +1071,13 @@ spec:
                     refusedCount:
                       description: How many entities have no client that is in step.
                       type: integer
+                    stillEnabled:
+                      description: The first 20 entities whose clients should be disabled, and could not be.
+                      items:
+                        type: string
+                      type: array
                     warning:
-                      description: What could not be checked. It is among the findings too.
+                      description: What could not be checked. It is the last of the findings too.
                       type: string
                   type: object
                 digest:
@@ -1148,7 +1153,7 @@ spec:
                   format: date-time
                   type: string
                 login:
-                  description: What was granted. serve and sync act on this.
+                  description: The login in force. serve and sync act on this.
                   properties:
                     allow:
                       description: 'Who may log in. Absent: everyone.'
@@ -1291,6 +1296,9 @@ spec:
                         type: string
                       type: array
                   type: object
+                loginUnwritten:
+                  description: The ConfigMaps could not be rewritten, and still say an earlier login.
+                  type: boolean
                 lostConfigMaps:
                   description: 'Contents that a fault destroyed. They are not withdrawn: whoever holds a copy delivers it until it expires.'
                   items:
@@ -1514,6 +1522,152 @@ spec:
                   description: When the first published entity expires.
                   format: date-time
                   type: string
+                wantedLogin:
+                  description: |-
+                    Until it is first Ready: the most that it may be granted. What a deleted registration has left for it is
+                    delivered only while that gives no more.
+                  properties:
+                    allow:
+                      description: 'Who may log in. Absent: everyone.'
+                      properties:
+                        groups:
+                          description: 'Only their members may log in. Empty: nobody may.'
+                          items:
+                            properties:
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              value:
+                                description: 'In roles: what its members are sent with.'
+                                type: string
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - groups
+                      type: object
+                    attributes:
+                      description: 'Exactly what is released. Absent: left to the identity provider''s own rules.'
+                      items:
+                        properties:
+                          from:
+                            description: The identity provider's own name for it.
+                            type: string
+                          name:
+                            description: Its name in the SamlIdentityProvider.
+                            type: string
+                          rename:
+                            description: The name that it is sent under, in place of uri.
+                            type: string
+                          uri:
+                            description: Its SAML name.
+                            type: string
+                        required:
+                          - name
+                          - uri
+                          - from
+                        type: object
+                      type: array
+                    constants:
+                      additionalProperties:
+                        type: string
+                      description: What every user is sent with, by SAML name.
+                      type: object
+                    encrypt:
+                      description: Whether assertions are encrypted.
+                      type: boolean
+                    groupsAttribute:
+                      description: The attribute in which the identity provider finds a user's groups.
+                      type: string
+                    groupsNotFound:
+                      description: Groups that were named, and that the SamlIdentityProvider does not list.
+                      items:
+                        type: string
+                      type: array
+                    groupsNotGranted:
+                      description: Groups in allow that are not among those of defaults.allow.
+                      items:
+                        type: string
+                      type: array
+                    idpInitiated:
+                      description: Set if the login can start at the identity provider.
+                      properties:
+                        relayState:
+                          description: What the application is handed with the response.
+                          type: string
+                      type: object
+                    mfa:
+                      description: Whether a second factor is demanded.
+                      type: boolean
+                    mfaContext:
+                      description: The authentication context that then says so.
+                      type: string
+                    mfaProvider:
+                      description: The CAS provider or the Keycloak flow that enforces it.
+                      type: string
+                    nameFormat:
+                      description: The NameFormat of every attribute.
+                      type: string
+                    nameID:
+                      description: The subject's identifier.
+                      properties:
+                        attribute:
+                          description: 'The attribute whose value it is. Absent: an opaque value.'
+                          type: string
+                        format:
+                          description: Its format.
+                          type: string
+                        from:
+                          description: The identity provider's own name for that attribute.
+                          type: string
+                      required:
+                        - format
+                      type: object
+                    roles:
+                      description: The attribute whose values follow from the user's groups.
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          type: string
+                        groups:
+                          description: The groups that the application is told of.
+                          items:
+                            properties:
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              value:
+                                description: 'In roles: what its members are sent with.'
+                                type: string
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - attribute
+                        - groups
+                      type: object
+                    sign:
+                      description: Response, Assertion or Both.
+                      type: string
+                    url:
+                      description: The link that starts it there.
+                      type: string
+                    withheld:
+                      description: What was asked for and not granted.
+                      items:
+                        type: string
+                      type: array
+                  type: object
               type: object
           required:
             - spec
@@ -1873,6 +2027,14 @@ spec:
                       x-kubernetes-validations:
                         - message: set exactly one of pem, configMapKeyRef, secretKeyRef
                           rule: '(has(self.pem) ? 1 : 0) + (has(self.configMapKeyRef) ? 1 : 0) + (has(self.secretKeyRef) ? 1 : 0) == 1'
+                    formerOwnerIDs:
+                      description: Clients with one of these count as if they had ownerID. Only for those that a change of ownerID left behind.
+                      items:
+                        maxLength: 63
+                        pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                        type: string
+                      maxItems: 16
+                      type: array
                     mdqURL:
                       description: Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there.
                       maxLength: 1024
@@ -1883,6 +2045,13 @@ spec:
                       description: Marks our clients. Give each cluster that shares the Keycloak realm its own.
                       maxLength: 63
                       pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                      type: string
+                    owningCluster:
+                      description: |-
+                        The status.cluster of the one cluster that keeps this ownerID's clients. Set it after a restore into a new
+                        cluster. Default: the cluster that wrote them.
+                      maxLength: 16
+                      pattern: '^[0-9a-f]{16}$'
                       type: string
                     prune:
                       default: false
@@ -2491,6 +2660,9 @@ spec:
                 observedGeneration: -1
               description: Whether it is in force, and its own metadata.
               properties:
+                cluster:
+                  description: 'This cluster''s mark on Keycloak clients: a hash of the uid of the operator''s namespace.'
+                  type: string
                 conditions:
                   description: Ready.
                   items:
@@ -2529,12 +2701,44 @@ spec:
                 entityID:
                   description: The identity provider's entityID.
                   type: string
+                leftoverCount:
+                  description: How many there are.
+                  type: integer
+                leftovers:
+                  description: The first 1,000 entities that may still be delivered, though no registration publishes them.
+                  items:
+                    properties:
+                      entityID:
+                        description: The entity. For the files of sync, it may be a pattern.
+                        type: string
+                      message:
+                        description: 'Why it is still delivered. Default: .'
+                        type: string
+                      registration:
+                        description: The registration that it waits for, or else the one that left it.
+                        type: string
+                      until:
+                        description: When it is withdrawn at the latest.
+                        format: date-time
+                        type: string
+                    required:
+                      - entityID
+                      - registration
+                    type: object
+                  type: array
                 metadata:
                   description: The last good copy of its metadata.
                   type: string
                 observedGeneration:
                   description: 'The generation of the spec that this status describes. Default: -1.'
                   type: integer
+                restoreEnds:
+                  description: Until when a client that was found with no registration waits for one to be restored.
+                  format: date-time
+                  type: string
+                unmarkedOwnerID:
+                  description: The ownerID under which this cluster wrote clients before they had that mark.
+                  type: string
                 validUntil:
                   description: When that expires.
                   format: date-time

@@ -883,6 +883,21 @@ spec:
                       maxLength: 63
                       pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
                       type: string
+                    formerOwnerIDs:
+                      description: Clients with one of these count as if they had ownerID. Only for those that a change of ownerID left behind.
+                      items:
+                        maxLength: 63
+                        pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                        type: string
+                      maxItems: 16
+                      type: array
+                    owningCluster:
+                      maxLength: 16
+                      pattern: '^[0-9a-f]{16}$'
+                      type: string
+                      description: |-
+                        The status.cluster of the one cluster that keeps this ownerID's clients. Set it after a restore into a new
+                        cluster. Default: the cluster that wrote them.
                     prune:
                       default: false
                       description: Delete a withdrawn entity's client instead of disabling it.
@@ -1016,6 +1031,41 @@ spec:
                   format: date-time
                   type: string
                   description: When that expires.
+                cluster:
+                  type: string
+                  description: 'This cluster''s mark on Keycloak clients: a hash of the uid of the operator''s namespace.'
+                unmarkedOwnerID:
+                  type: string
+                  description: The ownerID under which this cluster wrote clients before they had that mark.
+                restoreEnds:
+                  format: date-time
+                  type: string
+                  description: Until when a client that was found with no registration waits for one to be restored.
+                leftovers:
+                  items:
+                    properties:
+                      entityID:
+                        description: The entity. For the files of sync, it may be a pattern.
+                        type: string
+                      registration:
+                        description: The registration that it waits for, or else the one that left it.
+                        type: string
+                      message:
+                        description: 'Why it is still delivered. Default: .'
+                        type: string
+                      until:
+                        format: date-time
+                        type: string
+                        description: When it is withdrawn at the latest.
+                    required:
+                      - entityID
+                      - registration
+                    type: object
+                  type: array
+                  description: The first 1,000 entities that may still be delivered, though no registration publishes them.
+                leftoverCount:
+                  type: integer
+                  description: How many there are.
               type: object
               default:
                 observedGeneration: -1

@@ -1260,11 +1260,160 @@ spec:
                       type: string
                       description: The link that starts it there.
                   type: object
-                  description: What was granted. serve and sync act on this.
+                  description: The login in force. serve and sync act on this.
                 requestedLogin:
                   type: object
                   description: The spec.login that it was granted for.
                   x-kubernetes-preserve-unknown-fields: true
+                wantedLogin:
+                  properties:
+                    attributes:
+                      items:
+                        properties:
+                          name:
+                            description: Its name in the SamlIdentityProvider.
+                            type: string
+                          uri:
+                            description: Its SAML name.
+                            type: string
+                          from:
+                            description: The identity provider's own name for it.
+                            type: string
+                          rename:
+                            type: string
+                            description: The name that it is sent under, in place of uri.
+                        required:
+                          - name
+                          - uri
+                          - from
+                        type: object
+                      type: array
+                      description: 'Exactly what is released. Absent: left to the identity provider''s own rules.'
+                    withheld:
+                      items:
+                        type: string
+                      type: array
+                      description: What was asked for and not granted.
+                    nameID:
+                      properties:
+                        format:
+                          description: Its format.
+                          type: string
+                        attribute:
+                          type: string
+                          description: 'The attribute whose value it is. Absent: an opaque value.'
+                        from:
+                          type: string
+                          description: The identity provider's own name for that attribute.
+                      required:
+                        - format
+                      type: object
+                      description: The subject's identifier.
+                    sign:
+                      type: string
+                      description: Response, Assertion or Both.
+                    encrypt:
+                      type: boolean
+                      description: Whether assertions are encrypted.
+                    mfa:
+                      type: boolean
+                      description: Whether a second factor is demanded.
+                    mfaContext:
+                      type: string
+                      description: The authentication context that then says so.
+                    mfaProvider:
+                      type: string
+                      description: The CAS provider or the Keycloak flow that enforces it.
+                    allow:
+                      properties:
+                        groups:
+                          description: 'Only their members may log in. Empty: nobody may.'
+                          items:
+                            properties:
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              value:
+                                type: string
+                                description: 'In roles: what its members are sent with.'
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - groups
+                      type: object
+                      description: 'Who may log in. Absent: everyone.'
+                    roles:
+                      properties:
+                        attribute:
+                          description: The SAML name of the attribute.
+                          type: string
+                        groups:
+                          description: The groups that the application is told of.
+                          items:
+                            properties:
+                              name:
+                                description: Its name in the SamlIdentityProvider.
+                                type: string
+                              from:
+                                description: The identity provider's own name for it.
+                                type: string
+                              value:
+                                type: string
+                                description: 'In roles: what its members are sent with.'
+                            required:
+                              - name
+                              - from
+                            type: object
+                          type: array
+                      required:
+                        - attribute
+                        - groups
+                      type: object
+                      description: The attribute whose values follow from the user's groups.
+                    groupsAttribute:
+                      type: string
+                      description: The attribute in which the identity provider finds a user's groups.
+                    groupsNotFound:
+                      items:
+                        type: string
+                      type: array
+                      description: Groups that were named, and that the SamlIdentityProvider does not list.
+                    groupsNotGranted:
+                      items:
+                        type: string
+                      type: array
+                      description: Groups in allow that are not among those of defaults.allow.
+                    constants:
+                      type: object
+                      description: What every user is sent with, by SAML name.
+                      additionalProperties:
+                        type: string
+                    nameFormat:
+                      type: string
+                      description: The NameFormat of every attribute.
+                    idpInitiated:
+                      properties:
+                        relayState:
+                          type: string
+                          description: What the application is handed with the response.
+                      type: object
+                      description: Set if the login can start at the identity provider.
+                    url:
+                      type: string
+                      description: The link that starts it there.
+                  type: object
+                  description: |-
+                    Until it is first Ready: the most that it may be granted. What a deleted registration has left for it is
+                    delivered only while that gives no more.
+                loginUnwritten:
+                  type: boolean
+                  description: The ConfigMaps could not be rewritten, and still say an earlier login.
                 identityProviderConfigMap:
                   properties:
                     reason:
@@ -1312,7 +1461,12 @@ spec:
                       description: The first 20 of them.
                     warning:
                       type: string
-                      description: What could not be checked. It is among the findings too.
+                      description: What could not be checked. It is the last of the findings too.
+                    stillEnabled:
+                      items:
+                        type: string
+                      type: array
+                      description: The first 20 entities whose clients should be disabled, and could not be.
                   type: object
                   description: How far Keycloak has followed.
                 signsRequests:

@@ -32,6 +32,7 @@ class Reason(StrEnum):
     ATTRIBUTE_NOT_GRANTED = "AttributeNotGranted"
     GROUP_NOT_FOUND = "GroupNotFound"
     GROUP_NOT_GRANTED = "GroupNotGranted"
+    LOGIN_NOT_IN_FORCE = "LoginNotInForce"
     AWAITING_APPROVAL = "AwaitingApproval"
     SOURCE_SHRANK = "SourceShrank"
     SOURCE_ROLLED_BACK = "SourceRolledBack"
@@ -39,6 +40,7 @@ class Reason(StrEnum):
     PUBLISH_FAILED = "PublishFailed"
     DELIVERY_FAILED = "DeliveryFailed"
     DELIVERY_CONFLICT = "DeliveryConflict"
+    OWNED_ELSEWHERE = "OwnedElsewhere"
     DISABLED_AT_IDENTITY_PROVIDER = "DisabledAtIdentityProvider"
     UNSUPPORTED_VERSION = "UnsupportedVersion"
     SUSPENDED = "Suspended"
@@ -100,6 +102,12 @@ class Failure(Exception):
         # The entity that a refused one-entity document claimed to be.
         self.entity_id: str | None = None
         super().__init__(self.message)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Failure) and (self.reason, self.message) == (other.reason, other.message)
+
+    def __hash__(self) -> int:
+        return hash((self.reason, self.message))
 
     def detached(self, place: str = "") -> "Failure":
         """A copy that is safe to keep: a traceback would hold on to documents and credentials."""

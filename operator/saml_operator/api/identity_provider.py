@@ -19,12 +19,15 @@ from saml_operator.api.model import (
     in_words,
     require_exactly_one,
     rules,
+    valid_part,
 )
 from saml_operator.api.registration import Key, annotations_fingerprint
 from saml_operator.api.source import CertificateAuthority, SecretRef, Source
 from saml_operator.api.status import Condition, GrantedAttribute, Instant, StatusModel
+from saml_operator.api.times import parse_instant
 
-Product = Literal["CAS", "Shibboleth", "SimpleSAMLphp", "SATOSA", "Keycloak"]
+ProductName = Literal["CAS", "Shibboleth", "SimpleSAMLphp", "SATOSA", "Keycloak"]
+Product = ProductName
 KNOWN_URIS = {
     "mail": "urn:oid:0.9.2342.19200300.100.1.3",
     "displayName": "urn:oid:2.16.840.1.113730.3.1.241",
@@ -118,6 +121,11 @@ BaseUrl = Annotated[
 ]
 
 
+OwnerId = Annotated[
+    str, Field(max_length=63, pattern=in_words(r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", "letters, digits and _.-"))
+]
+
+
 class Keycloak(Model):
     model_config = ConfigDict(json_schema_extra=rules(_HTTPS_ONLY))
 
@@ -133,13 +141,15 @@ class Keycloak(Model):
     """Allow plain http."""
     mdq_url: BaseUrl | None = Field(None, alias="mdqURL")
     """Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there."""
-    owner_id: str = Field(
-        "default",
-        alias="ownerID",
-        max_length=63,
-        pattern=in_words(r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", "letters, digits and _.-"),
-    )
+    owner_id: OwnerId = Field("default", alias="ownerID")
     """Marks our clients. Give each cluster that shares the Keycloak realm its own."""
+    former_owner_ids: list[OwnerId] = Field([], alias="formerOwnerIDs", max_length=16)
+    """Clients with one of these count as if they had ownerID. Only for those that a change of ownerID left behind."""
+    owning_cluster: str | None = Field(
+        None, max_length=16, pattern=in_words(r"^[0-9a-f]{16}$", "16 hex digits, as status.cluster has them")
+    )
+    """The status.cluster of the one cluster that keeps this ownerID's clients. Set it after a restore into a new
+    cluster. Default: the cluster that wrote them."""
     prune: bool = False
     """Delete a withdrawn entity's client instead of disabling it."""
     adopt: list[Text] = Field([], max_length=10000)
@@ -174,7 +184,7 @@ class Approval(Model):
 class IdentityProviderSpec(Model):
     model_config = ConfigDict(json_schema_extra=rules(_ITS_PRODUCT))
 
-    product: Product
+    product: ProductName
     """It decides what can be enforced, and how."""
     attributes: list[Attribute] = Field(
         [], max_length=256, json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["name"]}
@@ -255,6 +265,17 @@ class IdentityProviderSpec(Model):
         }
 
 
+class Leftover(StatusModel):
+    entity_id: str = Field(alias="entityID")
+    """The entity. For the files of sync, it may be a pattern."""
+    registration: str
+    """The registration that it waits for, or else the one that left it."""
+    message: str = ""
+    """Why it is still delivered."""
+    until: Instant | None = None
+    """When it is withdrawn at the latest."""
+
+
 class IdentityProviderStatus(StatusModel):
     observed_generation: int = -1
     """The generation of the spec that this status describes."""
@@ -268,6 +289,16 @@ class IdentityProviderStatus(StatusModel):
     """The last good copy of its metadata."""
     valid_until: Instant | None = None
     """When that expires."""
+    cluster: str | None = None
+    """This cluster's mark on Keycloak clients: a hash of the uid of the operator's namespace."""
+    unmarked_owner_id: str | None = Field(None, alias="unmarkedOwnerID")
+    """The ownerID under which this cluster wrote clients before they had that mark."""
+    restore_ends: Instant | None = None
+    """Until when a client that was found with no registration waits for one to be restored."""
+    leftovers: list[Leftover] | None = None
+    """The first 1,000 entities that may still be delivered, though no registration publishes them."""
+    leftover_count: int | None = None
+    """How many there are."""
 
 
 @dataclass(frozen=True)
@@ -280,14 +311,22 @@ class IdentityProvider:
     spec: IdentityProviderSpec | None
     status: IdentityProviderStatus
     problem: Failure | None = None
+    # The fields of an unusable spec that are valid, so that a mistake elsewhere stops no block.
+    valid_fields: IdentityProviderSpec | None = None
+    created: float = 0
 
     @classmethod
     def from_json(cls, body: Json) -> "IdentityProvider":
-        metadata, spec, problem = body["metadata"], None, None
+        metadata = body["metadata"]
+        given = body.get("spec")
+        spec = problem = valid_fields = None
         try:
-            spec = IdentityProviderSpec.model_validate(body.get("spec"))
+            spec = IdentityProviderSpec.model_validate(given)
         except ValidationError as error:
             problem = Failure(Reason.INVALID_SPEC, explain(error, "spec", IdentityProviderSpec))
+            if isinstance(given, dict):
+                valid_fields = valid_part(IdentityProviderSpec, given, {"product": given.get("product")})
+        created = metadata.get("creationTimestamp")
         status = IdentityProviderStatus.model_validate(body.get("status") or {})
         return cls(
             Key.of(body),
@@ -297,4 +336,6 @@ class IdentityProvider:
             spec,
             status,
             problem,
+            valid_fields,
+            parse_instant(created) if isinstance(created, str) else 0,
         )

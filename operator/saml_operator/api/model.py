@@ -1,9 +1,10 @@
 """What the resource's models share: naming, strictness, and rules that the CRD repeats in CEL."""
 
+import contextlib
 import hashlib
 import json
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
@@ -30,6 +31,9 @@ class Model(BaseModel):
 
     def to_json(self) -> Json:
         return self.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+
+M = TypeVar("M", bound=Model)
 
 
 def rules(*pairs: tuple[str, str]) -> Json:
@@ -62,6 +66,16 @@ def in_words(pattern: str, words: str, choices: Sequence[str] = ()) -> str:
 def explain(error: ValidationError, root: str, model: type[BaseModel] | None = None) -> str:
     """Names each bad field, without its value: that may be a credential. With `model` it suggests a field's name."""
     return "; ".join(describe_error(item, root, model) for item in error.errors())
+
+
+def valid_part(model: type[M], given: Json, start: Json) -> M | None:
+    """Reads a model from `start`, with each field of `given` that leaves it valid. None if `start` never gets so."""
+    found = None
+    for addition in ({}, *({name: value} for name, value in given.items())):
+        with contextlib.suppress(ValidationError):
+            found = model.model_validate(start | addition)
+            start = start | addition
+    return found
 
 
 def _duration(text: str) -> str:

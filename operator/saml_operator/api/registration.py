@@ -8,7 +8,8 @@ from pydantic import ValidationError
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.model import Json, explain, fingerprint
+from saml_operator.api.login import Login
+from saml_operator.api.model import Json, explain, fingerprint, valid_part
 from saml_operator.api.patterns import ANY_ENTITY
 from saml_operator.api.spec import MAX_TARGET_NAME_LENGTH, ROLE_NAMES, Filter, Spec, Target
 from saml_operator.api.status import Status
@@ -51,7 +52,7 @@ class Registration:
         try:
             spec, problem = _read_spec(body), None
         except Failure as failure:
-            spec, problem = _stand_in(status), failure.detached()
+            spec, problem = _stand_in(body, status), failure.detached()
         return cls(
             key=Key.of(body),
             uid=metadata.get("uid", ""),
@@ -83,12 +84,24 @@ def _read_spec(body: Json) -> Spec:
     return spec
 
 
-def _stand_in(status: Status) -> Spec:
+def _readable_login(body: Json, status: Status) -> Login | None:
+    """The login of an invalid spec, so that it can still be narrowed. An invalid field keeps its last value."""
+    spec = body.get("spec")
+    given = spec.get("login") if isinstance(spec, dict) else None
+    if not isinstance(given, dict):
+        return None
+    last = status.requested_login or {}
+    kept = valid_part(Login, {name: last[name] for name in given if name in last}, {})
+    return valid_part(Login, given, kept.to_json() if kept else {})
+
+
+def _stand_in(body: Json, status: Status) -> Spec:
     return Spec.model_construct(
         entity_id=status.reserved_entity_id,
         entity_id_pattern=None if status.reserved_entity_id else ANY_ENTITY,
         sources=[],
         filter=Filter(roles=list(ROLE_NAMES)),
         realm=status.realm or "default",
+        login=_readable_login(body, status),
         target=Target.model_construct(name=status.config_maps[0].name if status.config_maps else None),
     )

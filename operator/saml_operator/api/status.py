@@ -194,7 +194,9 @@ class Delivery(Result):
     refused: list[Skipped] | None = None
     """The first 20 of them."""
     warning: str | None = None
-    """What could not be checked. It is among the findings too."""
+    """What could not be checked. It is the last of the findings too."""
+    still_enabled: list[str] | None = None
+    """The first 20 entities whose clients should be disabled, and could not be."""
 
 
 class Blocked(StatusModel):
@@ -312,9 +314,14 @@ class Status(StatusModel):
     product: str | None = None
     """The product of the SamlIdentityProvider that governs what is published."""
     login: GrantedLogin | None = None
-    """What was granted. serve and sync act on this."""
+    """The login in force. serve and sync act on this."""
     requested_login: dict[str, Any] | None = None
     """The spec.login that it was granted for."""
+    wanted_login: GrantedLogin | None = None
+    """Until it is first Ready: the most that it may be granted. What a deleted registration has left for it is
+    delivered only while that gives no more."""
+    login_unwritten: bool | None = None
+    """The ConfigMaps could not be rewritten, and still say an earlier login."""
     identity_provider_config_map: Result | None = None
     """How writing <name>-idp went."""
     delivery: Delivery | None = None

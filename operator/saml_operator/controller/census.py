@@ -4,6 +4,7 @@ kopf does not say when its first list is complete, and misses deletions while it
 """
 
 import time
+from collections import deque
 from collections.abc import Callable, Container
 
 from saml_operator.api.model import Json
@@ -11,9 +12,12 @@ from saml_operator.api.registration import Key
 from saml_operator.kube.client import METADATA_LIST, Cluster, version_of
 
 _PAGE = 1000
+_REMEMBERED = 1000
 
 
 class Census:
+    """Sets the objects that exist against those that kopf has delivered."""
+
     def __init__(
         self, held: Callable[[Key], tuple[str, int] | None], deleted: Callable[[Key, Json | None], None]
     ) -> None:
@@ -21,6 +25,8 @@ class Census:
         self._held = held
         self._deleted = deleted
         self._uids: dict[Key, str] = {}
+        # The uids of the objects that were deleted lately. An event or a reply about one can come late.
+        self._gone: deque[str] = deque(maxlen=_REMEMBERED)
         # With the resourceVersion that is waited for.
         self.undelivered: dict[Key, int] = {}
         self._progressed = time.monotonic()
@@ -32,31 +38,37 @@ class Census:
 
     def lag(self, except_in: Container[str] = ()) -> float:
         """How long kopf has owed us an object without delivering any."""
-        return (
-            time.monotonic() - self._progressed
-            if any(key.namespace not in except_in for key in self.undelivered)
-            else 0
-        )
+        is_owed = any(key.namespace not in except_in for key in self.undelivered)
+        return time.monotonic() - self._progressed if is_owed else 0
+
+    def is_gone(self, body: Json) -> bool:
+        return body["metadata"]["uid"] in self._gone
 
     async def on_object(self, key: Key, body: Json | None) -> None:
-        uid, version = self._held(key) or (None, 0)
-        if body is None or body["metadata"].get("deletionTimestamp"):
-            self.undelivered.pop(key, None)
-            if self._uids.pop(key, "") == uid:
-                self._deleted(key, body)
+        """Takes an event of our watch. `body` is None for a deletion."""
+        held_uid, held_version = self._held(key) or (None, 0)
+        last_uid = self._uids.pop(key, None)
+        if body and not body["metadata"].get("deletionTimestamp"):
+            self._uids[key] = body["metadata"]["uid"]
+            if held_uid != self._uids[key] and held_version < version_of(body):
+                self._expect(key, version_of(body))
             return
-        self._uids[key] = body["metadata"]["uid"]
-        if uid != self._uids[key] and version < version_of(body):
-            self._expect(key, version_of(body))
+        self.undelivered.pop(key, None)
+        if last_uid:
+            self._gone.append(last_uid)
+        if last_uid and last_uid == held_uid:
+            self._deleted(key, body)
 
     async def catch_up(self, cluster: Cluster, path: str) -> None:
-        """A standby's watches may be behind the last leader's writes. A list never is."""
+        """Waits for all that a list has. A standby's watches may be behind the last leader's writes."""
         async for page in cluster.pages(path, {}, _PAGE, METADATA_LIST):
             for body in page.get("items") or ():
                 held = self._held(Key.of(body))
-                if (held is None or held[1] < version_of(body)) and not body["metadata"].get("deletionTimestamp"):
+                is_new = held is None or held[1] < version_of(body)
+                if is_new and not (body["metadata"].get("deletionTimestamp") or self.is_gone(body)):
                     self._expect(Key.of(body), version_of(body))
 
     def _expect(self, key: Key, version: int) -> None:
-        self._progressed = self._progressed if self.undelivered else time.monotonic()
+        if not self.undelivered:
+            self._progressed = time.monotonic()
         self.undelivered[key] = version

@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from saml_operator.api.status import Status
 from saml_operator.controller.census import Census
 from saml_operator.controller.metrics import Metrics
 from saml_operator.controller.queue import WorkQueue
-from saml_operator.controller.realms.keeper import RealmKeeper
+from saml_operator.controller.realms.keeper import Surroundings
 from saml_operator.controller.realms.known import Realms
 from saml_operator.controller.registrations.config_maps import ConfigMaps
 from saml_operator.controller.registrations.dependencies import ClusterReferences, Dependencies
@@ -45,6 +44,8 @@ log = logging.getLogger(__name__)
 
 
 class Controller(Observer):
+    """Holds a `State` for each registration, and wires up the parts that work on it."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -73,12 +74,8 @@ class Controller(Observer):
         self._orphans = Orphans(config_maps, dependencies)
         last_good = LastGood(cluster, config_maps, directory)
         self._succession = Succession(fetcher, config_maps, last_good)
-        self.realms = Realms(
-            cluster,
-            operator_namespace,
-            lambda idp: RealmKeeper(cluster, fetcher, policy, idp, namespaces, self.queue.wake, self._wake_realm),
-            self._wake_realm,
-        )
+        around = Surroundings(cluster, fetcher, policy, namespaces, self.queue.wake, self._wake_realm)
+        self.realms = Realms(around, operator_namespace)
         situations = Situations(
             cluster, policy, dependencies, config_maps, fetcher, claims, self._succession, self.realms
         )
@@ -86,7 +83,7 @@ class Controller(Observer):
             situations,
             Fetches(fetcher, dependencies, self.queue.wake),
             Resolver(policy, dependencies, last_good),
-            Writer(cluster, policy, config_maps, claims, self._orphans),
+            Writer(cluster, policy, config_maps, claims, self._orphans, self.realms),
         )
 
         scopes = namespaces or [ALL_NAMESPACES]
@@ -103,10 +100,11 @@ class Controller(Observer):
         return state if state and state.registration.uid == body["metadata"]["uid"] else None
 
     def add(self, body: Json) -> None:
+        """Starts on a registration that is new to this process."""
         key = Key.of(body)
         other = self.states.get(Key.of(body))
         # kopf orders events by uid, so those of an earlier registration of this name can come late.
-        if other and other.version >= version_of(body):
+        if (other and other.version >= version_of(body)) or self._census.is_gone(body):
             return
         if other:
             self.remove(other)
@@ -115,32 +113,36 @@ class Controller(Observer):
         self._index(self.states[key])
 
     def update(self, state: State, body: Json) -> None:
+        """Takes a new spec or new annotations."""
         self._unindex(state)
-        state.registration = replace(read_registration(body), status=state.registration.status)
+        state.take_spec(body)
         self._index(state)
 
     def take_status(self, state: State, body: Json) -> None:
+        """Takes the status of an event that is newer than our last write."""
         status = Status.model_validate(body.get("status") or {})
-        if status != state.registration.status:
+        is_changed = status != state.registration.status
+        if is_changed:
             self._unindex(state)
-            state.take_status(status, version_of(body))
-            state.is_claimed = False
+        state.take_status(status, version_of(body))
+        if is_changed:
             self._index(state)
-        state.version = version_of(body)
         self._census.on_delivered(state.registration.key, state.version)
 
     def remove(self, state: State, body: Json | None = None) -> None:
+        """Lets go of a deleted registration. `body` is its last state, if that is known."""
         if state.is_deleted:
             return
         key = state.registration.key
-        state.is_deleted = True
-        state.end_fetch()
+        state.mark_deleted()
         del self.states[key]
         self._unindex(state)
         self._succession.on_deleted(state)
         left = self._config_maps.on_deleted(state.registration)
-        for name in left if body and "orphan" in body["metadata"].get("finalizers", ()) else ():
-            self._orphans.left_behind(name, state.registration.uid)
+        if body and "orphan" in body["metadata"].get("finalizers", ()):
+            for name in left:
+                self._orphans.left_behind(name, state.registration.uid)
+        self.realms.note_files(key, None)
         self.dependencies.forget(key)
         stand_in = Key(key.namespace, f"{key.name} (just deleted)")
         self._claims.hold_after_deletion(key, stand_in)
@@ -151,13 +153,14 @@ class Controller(Observer):
         self.queue.wake(key)
 
     def _hand_over(self, stand_in: Key) -> None:
+        """Frees a deleted registration's entityIDs, once every possible successor has been reported."""
         if any(key.namespace == stand_in.namespace for key in self._census.undelivered):
             asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, self._hand_over, stand_in)
         else:
             self._claims.withdraw(stand_in)
 
     async def run(self, is_leader: asyncio.Event) -> None:
-        """A standby does all of this but the last part, so that it can take over at once."""
+        """Reads the cluster, and works once this replica leads. A standby reads too, so it can take over at once."""
         async with asyncio.TaskGroup() as tasks:
             for watch in (*self.watches, self.realms.watch):
                 tasks.create_task(watch.run())
@@ -195,6 +198,9 @@ class Controller(Observer):
                     return await self._reconciler.reconcile(state)
             except Deleted as deleted:
                 self.remove(state, *deleted.args)
+            finally:
+                if not state.is_deleted:
+                    self.realms.note_files(key, state.registration)
         return None
 
     def kopf_lag(self) -> float:
@@ -215,7 +221,7 @@ class Controller(Observer):
     def content_changed(self, location_name: str, share_key: str) -> None:
         for key in self._by_location.get(location_name, ()):
             if self._fetcher.may_share(self.states[key].registration, share_key):
-                self.states[key].shared_download_changed = True
+                self.states[key].note_shared_news()
                 self.queue.wake(key)
 
     def _index(self, state: State) -> None:
@@ -262,7 +268,7 @@ class Controller(Observer):
     async def _catch_up(self) -> None:
         for scope in self._readable_scopes():
             await self._census.catch_up(self._cluster, path_of(names.PLURAL, scope))
-        await self.realms.catch_up(self._cluster)
+        await self.realms.catch_up()
         await self._until_kopf_has_delivered()
 
     async def _retrying(self, work: Callable[[], Awaitable[None]]) -> None:
@@ -278,9 +284,10 @@ class Controller(Observer):
         await self._restore_claims([state for key, state in self.states.items() if key.namespace not in refused])
 
     async def _restore_claims(self, states: list[State]) -> None:
+        """Tells `Claims` what these registrations' statuses and ConfigMaps prove."""
         found = [(state, await self._config_maps.owned_by(state.registration)) for state in states]
         for state, owned in found:
-            state.is_claimed = True
+            state.mark_claimed()
             if state.is_deleted or not state.registration.status.conditions:
                 continue
             key = state.registration.key

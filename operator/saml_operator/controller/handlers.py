@@ -3,7 +3,6 @@
 Each handler tells `controller.py`, which queues the registration for `reconciler.py`. None waits or returns a value.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -43,9 +42,9 @@ def handle_registrations(registry: kopf.OperatorRegistry, controller: Controller
 
     @kopf.on.update(*_REGISTRATIONS, field="metadata.annotations", registry=registry)
     async def annotations_changed(body: Any, **_: Any) -> None:
-        """The invalidation: only a download that starts after now will do."""
+        """Invalidates what is cached for the registration."""
         if state := controller.state_of(body):
-            state.invalidated = time.monotonic()
+            state.invalidate()
             controller.update(state, body)
 
     # `on.delete` runs only under a finalizer.
@@ -56,7 +55,7 @@ def handle_registrations(registry: kopf.OperatorRegistry, controller: Controller
 
     @kopf.on.event(*_REGISTRATIONS, when=is_newer, registry=registry)
     async def status_written_elsewhere(body: Any, **_: Any) -> None:
-        """By another leader, or by a restore."""
+        """Takes a status that another leader or a restore has written."""
         if state := controller.state_of(body):
             controller.take_status(state, body)
 
@@ -79,7 +78,7 @@ def handle_identity_providers(registry: kopf.OperatorRegistry, realms: Realms) -
 
 
 def handle_cluster_wide_invalidation(cluster: Cluster, controller: Controller, operator_namespace: str) -> Watch:
-    """On a watch of ours: work must not start before this ConfigMap is known, or known to be absent."""
+    """Watches the ConfigMap saml-operator-cache. The watch is ours, since work must wait for its first list."""
 
     async def cache_annotations_changed(_: Key, body: Json | None) -> None:
         controller.invalidate_all(body["metadata"] if body else {})

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 class _NoProgress(kopf.ProgressStorage):
-    """Our handlers end at once and never fail, so there is nothing to remember."""
+    """Stores nothing. Our handlers end at once and never fail, so kopf has no progress to remember."""
 
     def fetch(self, **_: Any) -> None: ...
     def store(self, **_: Any) -> None: ...
@@ -31,7 +31,7 @@ def new_registry(cluster: Cluster) -> kopf.OperatorRegistry:
 
     @kopf.on.login(registry=registry)
     async def log_in(**_: Any) -> kopf.ConnectionInfo:
-        """kopf calls this again after a 401, which is how it gets a rotated token."""
+        """Gives kopf our credentials. It calls this again after a 401, and so gets a rotated token."""
         await cluster.reload_token()
         settings = cluster.configuration
         authorization = (await settings.auth_settings()).get("BearerToken", {}).get("value") or ""
@@ -74,8 +74,11 @@ async def run_kopf(
     watch: Watch,
     reclaim_signals: Callable[[], None],
 ) -> None:
-    """One for each namespace, since kopf stops for good on an API error that lasts. It is started again then, and when
-    it hangs. `watch` is ours on the same objects, and says when they can be read."""
+    """Runs kopf for one namespace, and starts it again when it stops or hangs.
+
+    kopf stops for good on an API error that lasts, so each namespace has its own. `watch` is ours on the same objects,
+    and says when they can be read.
+    """
     while True:
         while not watch.listed.is_set() or watch.failing_since is not None:
             await asyncio.sleep(0.02 if watch.failing_since is None else 0.5)

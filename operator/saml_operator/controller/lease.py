@@ -32,10 +32,11 @@ class Lease:
         self._valid_until = 0.0
 
     def is_held(self) -> bool:
-        """Goes by the clock, so it is right even in a process that was frozen and has only just woken."""
+        """Whether we lead. It goes by the clock, so it is right even in a process that was frozen until just now."""
         return time.monotonic() < self._valid_until
 
     async def acquire(self) -> None:
+        """Waits until the Lease is free or has run out, and takes it."""
         log.info("waiting for the Lease %s", self._key)
         last_seen = None
         seen_at = time.monotonic()
@@ -48,9 +49,8 @@ class Lease:
                 if spec != last_seen:
                     last_seen = spec
                     seen_at = time.monotonic()
-                if not spec.get("holderIdentity") or time.monotonic() - seen_at > spec.get(
-                    "leaseDurationSeconds", _DURATION
-                ):
+                has_run_out = time.monotonic() - seen_at > spec.get("leaseDurationSeconds", _DURATION)
+                if not spec.get("holderIdentity") or has_run_out:
                     await self._hold({"acquireTime": _now(), "leaseTransitions": spec.get("leaseTransitions", -1) + 1})
                     log.info("leading as %s", self.identity)
                     return
@@ -61,7 +61,7 @@ class Lease:
             await asyncio.sleep(_POLL_EVERY)
 
     async def keep(self) -> None:
-        """Raises when the Lease is lost."""
+        """Renews the Lease, and raises when it is lost."""
         while self.is_held():
             await asyncio.sleep(_RENEW_EVERY)
             try:
@@ -100,7 +100,7 @@ class Lease:
         self._valid_until = began + _RENEW_DEADLINE
 
     async def _write(self, changes: Json) -> None:
-        """The resourceVersion in the body makes this a compare-and-swap."""
+        """Writes the Lease. The resourceVersion in the body makes this a compare-and-swap."""
         body = {"metadata": {"name": self._key.name}} | self._body | {"spec": self._body.get("spec", {}) | changes}
         method, name = ("PUT", self._key.name) if self._body else ("POST", None)
         self._body = await self._cluster.call(

@@ -6,9 +6,9 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Status
+from saml_operator.controller.realms.keeper import RealmKeeper
 
 _PREFIX = "saml_operator"
 # The suffix of the metric's name, its value, and the help text.
@@ -32,6 +32,28 @@ _STATUS_GAUGES: tuple[tuple[str, Callable[[Status], float | None], str], ...] = 
         "certificate_expiry_timestamp_seconds",
         lambda status: status.next_certificate_expiry or status.earliest_certificate_expiry,
         "When the next published certificate expires, or the first did if all have.",
+    ),
+)
+_REALM_GAUGES: tuple[tuple[str, Callable[[RealmKeeper], float | None], str], ...] = (
+    (
+        "ready",
+        lambda keeper: any(each.status == "True" for each in keeper.idp.status.conditions),
+        "1 while it is Ready, else 0.",
+    ),
+    (
+        "leftovers",
+        lambda keeper: keeper.idp.status.leftover_count or 0,
+        "Entities that may still be delivered, though no registration publishes them.",
+    ),
+    (
+        "failed_withdrawals",
+        lambda keeper: len(keeper.delivery.withdrawals.still_enabled) if keeper.delivery else None,
+        "Clients that should be disabled, and could not be.",
+    ),
+    (
+        "last_pass_timestamp_seconds",
+        lambda keeper: keeper.delivery.last_pass_began if keeper.delivery else None,
+        "When the last pass over its clients began that went through.",
     ),
 )
 
@@ -63,7 +85,7 @@ class Metrics:
 
 
 class RegistrationCollector(Collector):
-    """Reads status at each scrape, so a deleted registration's series go with it."""
+    """Reads each registration's status at each scrape, so a deleted one's series go with it."""
 
     def __init__(self, registrations: Callable[[], Iterable[Registration]]) -> None:
         self._registrations = registrations
@@ -91,14 +113,17 @@ class RegistrationCollector(Collector):
             yield family
 
 
-class IdentityProviderCollector(Collector):
-    def __init__(self, identity_providers: Callable[[], Iterable[IdentityProvider]]) -> None:
-        self._identity_providers = identity_providers
+class RealmCollector(Collector):
+    """Reads each realm's keeper at each scrape."""
+
+    def __init__(self, keepers: Callable[[], Iterable[RealmKeeper]]) -> None:
+        self._keepers = keepers
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        family = GaugeMetricFamily(
-            f"{_PREFIX}_identity_provider_ready", "1 while it is Ready, else 0.", labels=["name"]
-        )
-        for idp in self._identity_providers():
-            family.add_metric([idp.key.name], any(each.status == "True" for each in idp.status.conditions))
-        yield family
+        keepers = list(self._keepers())
+        for suffix, field, text in _REALM_GAUGES:
+            family = GaugeMetricFamily(f"{_PREFIX}_identity_provider_{suffix}", text, labels=["name"])
+            for keeper in keepers:
+                if (value := field(keeper)) is not None:
+                    family.add_metric([keeper.idp.key.name], value)
+            yield family

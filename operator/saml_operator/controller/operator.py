@@ -16,7 +16,7 @@ from saml_operator.controller.handlers import (
 )
 from saml_operator.controller.kopf_runner import new_registry, run_kopf
 from saml_operator.controller.lease import Lease
-from saml_operator.controller.metrics import IdentityProviderCollector, Metrics, RegistrationCollector
+from saml_operator.controller.metrics import Metrics, RealmCollector, RegistrationCollector
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
@@ -39,6 +39,7 @@ class Settings:
 
 
 def liveness_problem(controller: Controller) -> str | None:
+    """Names a watch or the workers, if they have stopped in a way that a restart may mend."""
     for watch in controller.watches:
         # A restart would not bring a deleted namespace back.
         if watch.is_refused and watch.namespace in controller.namespaces.refused():
@@ -88,13 +89,11 @@ async def run_operator(settings: Settings) -> None:
     metrics.registry.register(
         RegistrationCollector(lambda: [state.registration for state in list(controller.states.values())])
     )
-    metrics.registry.register(
-        IdentityProviderCollector(lambda: [keeper.idp for keeper in list(controller.realms.keepers.values())])
-    )
+    metrics.registry.register(RealmCollector(lambda: list(controller.realms.keepers.values())))
     metrics.registry.register(controller.namespaces)
     # A standby is ready: a rollout would otherwise wait for it for ever.
     probes = Probes(
-        lambda: liveness_problem(controller),
+        lambda: liveness_problem(controller) or controller.realms.liveness_problem(),
         lambda: "still listing" if is_leading() and not controller.is_working else None,
         metrics.registry,
     )

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 class WorkQueue:
-    """The work returns the number of seconds until it wants to run again, or None. It never waits on a source."""
+    """Shares keys out among workers. The work returns the seconds until it wants to run again, or None."""
 
     def __init__(self, work: Callable[[Key], Awaitable[float | None]]) -> None:
         self._work = work

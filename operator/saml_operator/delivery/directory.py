@@ -9,6 +9,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from saml_operator.api.model import Json
+
 FOLDERS = ("metadata", "services")
 # Beside the two folders, not in them: SATOSA loads every file that it finds.
 _LEDGER = ".saml-operator-files.json"
@@ -23,6 +25,8 @@ class File(NamedTuple):
     content: Callable[[], bytes]
     # The registration that it is of.
     owner: str = ""
+    # The login that the registration has, as JSON.
+    login: Json | None = None
 
 
 class Directory:
@@ -34,10 +38,12 @@ class Directory:
             (root / folder).mkdir(parents=True, exist_ok=True)
         try:
             ledger = json.loads((root / _LEDGER).read_bytes())
-            listed, owners = ledger["files"], dict(ledger.get("owners", {}))
+            listed, owners, logins = ledger["files"], dict(ledger.get("owners", {})), dict(ledger.get("logins", {}))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
-            listed, owners = [], {}
+            listed, owners, logins = [], {}, {}
         self.owners: dict[str, str] = owners
+        # By owner.
+        self.logins: dict[str, Json] = logins
         self.ours: set[str] = set(filter(_OUR_PATH.fullmatch, listed))
         self._written: dict[str, tuple[object, tuple[int, int] | None]] = {}
         self._foreign: set[str] = set()
@@ -85,9 +91,12 @@ class Directory:
 
     def _record(self, ours: set[str], wanted: Mapping[str, File]) -> None:
         owners = {path: wanted[path].owner if path in wanted else self.owners.get(path, "") for path in ours}
-        if (ours, owners) != (self.ours, self.owners):
-            self._replace(_LEDGER, json.dumps({"files": sorted(ours), "owners": owners}, sort_keys=True).encode())
-            self.ours, self.owners = ours, owners
+        logins = self.logins | {file.owner: file.login for file in wanted.values() if file.login is not None}
+        logins = {owner: logins[owner] for owner in logins.keys() & owners.values()}
+        if (ours, owners, logins) != (self.ours, self.owners, self.logins):
+            ledger = {"files": sorted(ours), "owners": owners, "logins": logins}
+            self._replace(_LEDGER, json.dumps(ledger, sort_keys=True).encode())
+            self.ours, self.owners, self.logins = ours, owners, logins
 
     def _replace(self, path: str, content: bytes) -> None:
         target = self.root / path

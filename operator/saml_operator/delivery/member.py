@@ -20,36 +20,38 @@ class Member:
     is_known: bool = False
     # It delivers exactly what its status lists.
     is_in_step: bool = False
+    # Its status lists a ConfigMap that this process has not read yet.
+    lacks_listed_output: bool = False
     # A fault has destroyed output of its that this process holds no copy of.
     lacks_lost_output: bool = False
 
     @property
+    def is_unread(self) -> bool:
+        """Whether it may publish entities that this process has yet to read."""
+        return self.lacks_listed_output or not self.is_known
+
+    @property
     def is_in_doubt(self) -> bool:
         """Whether an entity that it does not deliver may be missing through a fault."""
-        ready = self.registration.status.condition("Ready")
-        is_failing = ready is None or (ready.status != "True" and ready.reason not in WITHDRAWALS)
-        return is_failing or not self.is_known or self.lacks_lost_output
+        return self.is_unread or self.lacks_lost_output or is_failing(self.registration)
+
+    @property
+    def has_lost_a_conflict(self) -> bool:
+        return any(skip.reason == Reason.ENTITY_CONFLICT for skip in self.registration.status.skipped or ())
 
     def covers(self, key: str, entity_id: str | None) -> bool:
-        spec, blocked = self.registration.spec, self.registration.status.blocked
-        if blocked and key in map(entity_key, blocked.entity_ids or ()):
+        """Whether it could publish this entity. `key` is the SHA-1 of the entityID, which may itself be unknown."""
+        spec, status = self.registration.spec, self.registration.status
+        if status.blocked and key in map(entity_key, status.blocked.entity_ids or ()):
             return False
+        if self.is_unread and 0 < status.observed_generation < self.registration.generation:
+            # What is unread was published under an earlier spec.
+            return True
         return entity_key(spec.entity_id) == key if spec.entity_id else entity_id is None or spec.covers(entity_id)
 
-    def succeeds(self, former: "Member", entity_id: str) -> bool:
-        """Whether it is to take this entity over from one that was deleted, and has not got that far."""
-        mine, theirs = self.registration, former.registration
-        if (
-            mine.key.namespace != theirs.key.namespace
-            or mine.uid == theirs.uid
-            or not self.covers(entity_key(entity_id), entity_id)
-        ):
-            return False
-        shares_a_source = {source.id for source in mine.spec.sources} & {source.id for source in theirs.spec.sources}
-        is_related = mine.key == theirs.key or mine.spec.entity_id or shares_a_source
-        is_waiting = any(skip.reason == Reason.ENTITY_CONFLICT for skip in mine.status.skipped or ())
-        return bool(is_related and (self.is_in_doubt or is_waiting)) and _revoked(mine) <= _revoked(theirs)
 
-
-def _revoked(registration: Registration) -> set[str]:
-    return {repr(signer) for source in registration.spec.sources if source.verify for signer in source.verify.revoked}
+def is_failing(registration: Registration) -> bool:
+    """Whether it would publish more but for a fault. An invalid one would not: nobody knows what it asks for."""
+    ready = registration.status.condition("Ready")
+    is_faulty = ready is None or (ready.status != "True" and ready.reason not in WITHDRAWALS)
+    return is_faulty and registration.problem is None

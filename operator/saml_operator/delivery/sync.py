@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import logging
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +15,8 @@ import httpx
 from prometheus_client import CollectorRegistry, Gauge
 
 from saml_operator.api.model import Json
-from saml_operator.api.registration import Key
+from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import GrantedLogin
 from saml_operator.api.times import earliest
 from saml_operator.delivery.directory import Directory, File
 from saml_operator.delivery.entities import Served, entity_id_in
@@ -114,10 +116,14 @@ class Sync:
         await self._read_hand_kept()
         entries = self._without_take_overs(list(self._view.entries(now)))
         delivered: dict[Key, tuple[Member, list[str]]] = {}
+        logins: dict[Key, Json] = {}
         # One that exists goes before the deleted one of its name.
         for key, member, served in sorted(entries, key=lambda entry: not self._is_live(entry[1])):
             owner = member.registration.key
-            wanted[f"metadata/{key}.xml"] = File(served.digest, partial(self._document, served), str(owner))
+            if owner not in logins:
+                logins[owner] = (member.registration.status.login or GrantedLogin()).to_json()
+            document = partial(self._document, served)
+            wanted[f"metadata/{key}.xml"] = File(served.digest, document, str(owner), logins[owner])
             delivered.setdefault(owner, (member, []))[1].append(served.entity_id)
         kept = {
             path: entity_id
@@ -128,7 +134,7 @@ class Sync:
         for path, entity_id in kept.items():
             keeper = self._view.members.get(Key(*owners[path].partition("/")[::2])) if owners.get(path) else None
             # With no status of its own it has nothing to say about the definition, which then stays as it is.
-            if keeper and (keeper.registration.status.config_maps or keeper.registration.status.lost_config_maps):
+            if keeper and _lists_output(keeper.registration):
                 delivered.setdefault(keeper.registration.key, (keeper, []))[1].append(entity_id)
         definitions = self._definitions(delivered)
         wanted |= definitions
@@ -203,19 +209,26 @@ class Sync:
         return {f"services/{name}": File(content, partial(_json, content), str(key)) for key, name, content in found}
 
     def _last_good(self, path: str, now: float) -> str | None:
-        """The entityID in a file from an earlier run, if a fault hides its output now. It stays until it expires."""
-        key, namespace = Path(path).stem, self._directory.owners.get(path, "").partition("/")[0] or None
-        if not path.startswith("metadata/") or not self._view.might_hold(key, None, namespace):
+        """The entityID in a file that nobody publishes, if it may stay. It does so at most until it expires."""
+        if not path.startswith("metadata/"):
             return None
+        written_for = self._directory.owners.get(path, "")
+        owner = Key(*written_for.partition("/")[::2]) if written_for else None
         try:
             form = Published.split((self._directory.root / path).read_bytes())
             entity_id = entity_id_in(form)
         except (OSError, ValueError, SyntaxError):
             return None
-        if namespace not in self._settings.scope.trusted_namespaces and self._hand_kept.definition_of(entity_id):
+        is_trusted = owner is not None and owner.namespace in self._settings.scope.trusted_namespaces
+        if (not is_trusted and self._hand_kept.definition_of(entity_id)) or (form.valid_until or math.inf) <= now:
             return None
-        is_valid = form.valid_until is None or form.valid_until > now
-        return entity_id if is_valid and self._view.might_hold(key, entity_id, namespace) else None
+        login = GrantedLogin.model_validate(self._directory.logins.get(written_for, {}))
+        for doubt in self._view.doubts_about(entity_id, owner, now):
+            # Its own registration's definition is written anew, with the login in force.
+            is_its_own = doubt.heir is not None and doubt.heir.key == owner and _lists_output(doubt.heir)
+            if is_its_own or doubt.allows(login):
+                return entity_id
+        return None
 
     async def _reload(self) -> bool:
         url = self._settings.reload_url
@@ -230,6 +243,10 @@ class Sync:
         if problem:
             log.warning("calling %s: %s", label_of(url), problem)
         return problem is None
+
+
+def _lists_output(registration: Registration) -> bool:
+    return bool(registration.status.config_maps or registration.status.lost_config_maps)
 
 
 def _json(content: Json) -> bytes:

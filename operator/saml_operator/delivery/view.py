@@ -4,30 +4,35 @@ Tenants can write ConfigMaps but not status, so content counts only when its dig
 """
 
 import asyncio
+import contextlib
 import logging
+import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 from saml_operator.api import names
-from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
+from saml_operator.delivery.doubts import LINGER_SECONDS, Departure, Doubt, doubt_from
 from saml_operator.delivery.entities import Served, read_entities
 from saml_operator.delivery.member import Member as Member
 from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, ApiError, Cluster, data_of
 from saml_operator.kube.namespaces import Namespaces
 from saml_operator.kube.output import trusted_part
 from saml_operator.kube.watch import Watch
+from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
 from saml_operator.resolution.ownership import Competitor, winner
 from saml_operator.resolution.shards import digest_of
 
 _CATCH_UP_SECONDS = 2
-# How long a deleted registration's entities wait for a successor to appear.
-_LINGER_SECONDS = 3
+_READERS = 4
+# How often entities that wait for a successor are checked against their limit.
+_RECHECK_SECONDS = 30
 _INLINE_BYTES = 64 * 1024
 log = logging.getLogger(__name__)
 
@@ -41,6 +46,12 @@ class Scope:
     cache_duration: float = 60
 
 
+class _Withdrawn(NamedTuple):
+    entity_id: str
+    valid_until: float | None
+    departure: Departure
+
+
 class View:
     def __init__(self, cluster: Cluster, scope: Scope) -> None:
         self.scope = scope
@@ -51,10 +62,11 @@ class View:
         self._publishers: dict[str, tuple[Key, ...]] = {}
         self._unknown: set[Key] = set()
         self._in_doubt: set[Key] = set()
-        # Entities on their way from one registration to another: their last publisher, and when it let them go.
-        self._in_transit: dict[str, tuple[Member, float]] = {}
-        # Each withdrawn entity's ID, and the namespace and uid that it was last published by.
-        self._withdrawn: dict[str, tuple[str, str, str]] = {}
+        self._in_conflict: set[Key] = set()
+        # Entities on their way from one registration to another, each with its last publisher.
+        self._in_transit: dict[str, Member] = {}
+        self._transits_changed = asyncio.Event()
+        self._withdrawn: dict[str, _Withdrawn] = {}
         # The digest that each labelled ConfigMap has now. Content that no status lists is not kept.
         self._digests: dict[Key, str] = {}
         self._listed_by: defaultdict[Key, set[Key]] = defaultdict(set)
@@ -74,7 +86,8 @@ class View:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for part in (self._read_again(), self._end_transits(), self.namespaces.report()):
+            readers = (self._read_again() for _ in range(_READERS))
+            for part in (*readers, self._end_transits(), self.namespaces.report()):
                 tasks.create_task(part)
             for watches in self._stages:
                 for watch in watches:
@@ -115,10 +128,9 @@ class View:
                 and Key(registration.key.namespace, registration.target_name) in self._digests
             )
             is_covered = any(
-                former.registration.key.namespace == registration.key.namespace
-                for former, _ in self._in_transit.values()
+                former.registration.key.namespace == registration.key.namespace for former in self._in_transit.values()
             )
-            if not member.is_known or member.lacks_lost_output or (has_unproven_output and not is_covered):
+            if member.is_unread or member.lacks_lost_output or (has_unproven_output and not is_covered):
                 return False
         return True
 
@@ -131,7 +143,7 @@ class View:
             )
             member = self.members[owner]
         elif key in self._in_transit:
-            member = self._in_transit[key][0]
+            member = self._in_transit[key]
         else:
             return None
         return None if member.entities[key].is_expired(now) else (member, member.entities[key])
@@ -147,15 +159,48 @@ class View:
 
     def might_hold(self, key: str, entity_id: str | None, namespace: str | None = None) -> bool:
         """Whether a fault may be why the entity is missing. `namespace` is where it was last published, if known."""
-        entity_id, namespace, uid = self._withdrawn.get(key, (entity_id, namespace, None))
         if key in self._publishers:
             return False
+        withdrawn = self._withdrawn.get(key)
+        if withdrawn and any(self.doubts_about(withdrawn.entity_id, None, time.time())):
+            return True
+        if withdrawn is None and self._is_unread(namespace):
+            return True
+        members = (self.members[name] for name in self._in_doubt if namespace in (None, name.namespace))
+        if withdrawn:
+            return any(member.is_unread and member.covers(key, withdrawn.entity_id) for member in members)
+        return any(member.covers(key, entity_id) for member in members)
+
+    def doubts_about(self, entity_id: str, last_owner: Key | None, now: float) -> Iterator[Doubt]:
+        """Yields each reason to go on delivering an entity that nobody publishes."""
+        key = entity_key(entity_id)
+        withdrawn = self._withdrawn.get(key)
+        if key in self._publishers or (withdrawn and (withdrawn.valid_until or math.inf) <= now):
+            return
+        departure = withdrawn.departure if withdrawn else None
+        last_owner = departure.key if departure else last_owner
+        namespace = last_owner.namespace if last_owner else None
+        if departure and departure.is_lingering:
+            yield Doubt("a successor may be about to appear", until=math.ceil(departure.at) + LINGER_SECONDS)
+        if self._is_unread(namespace):
+            yield Doubt("its namespace cannot be read")
+        for name in sorted(name for name in self._in_doubt | self._in_conflict if namespace in (None, name.namespace)):
+            member = self.members[name]
+            doubt = member.covers(key, entity_id) and doubt_from(member, entity_id, last_owner, departure, now)
+            if doubt and (departure is None or doubt.allows(departure.login)):
+                yield doubt
+
+    def has_seen_withdrawn(self, entity_id: str) -> bool:
+        return entity_key(entity_id) in self._withdrawn
+
+    def is_published(self, entity_id: str, now: float) -> bool:
+        """Whether a registration that exists publishes it."""
+        key = entity_key(entity_id)
+        return key in self._publishers and self.find(key, now) is not None
+
+    def _is_unread(self, namespace: str | None) -> bool:
         unread = self.unread_namespaces
-        return bool(namespace in unread if namespace else unread) or any(
-            member.registration.uid != uid and namespace in (None, name.namespace) and member.covers(key, entity_id)
-            for name in self._in_doubt
-            for member in (self.members[name],)
-        )
+        return namespace in unread if namespace else bool(unread)
 
     async def _on_registration(self, key: Key, body: Json | None) -> None:
         old = self.members.get(key)
@@ -169,21 +214,23 @@ class View:
                 if not self._listed_by[name]:
                     del self._listed_by[name]
             if new is None or new.uid != old.registration.uid:
-                self._serve(
-                    old, {}, may_be_moving=new is not None or body is None or "deletionTimestamp" in body["metadata"]
-                )
+                is_deleted = new is not None or body is None or "deletionTimestamp" in body["metadata"]
+                self._serve(old, {}, old.registration, may_be_moving=is_deleted)
                 self._unknown.discard(key)
                 self._in_doubt.discard(key)
+                self._in_conflict.discard(key)
                 del self.members[key]
         if new:
             competitor = Competitor.of(new, key.namespace in self.scope.trusted_namespaces)
             member = self.members.setdefault(key, Member(new, competitor))
+            earlier = member.registration
             member.registration, member.competitor = new, competitor
             for name in self._config_maps(member):
                 self._listed_by[name].add(key)
                 if self._wanting(name):
                     self._to_read.put_nowait(name)
-            self._update(member)
+            self._update(member, earlier)
+        self._transits_changed.set()
         self.changed.set()
 
     def _config_maps(self, member: Member) -> set[Key]:
@@ -225,28 +272,23 @@ class View:
         entities = read() if sum(map(len, data.values())) < _INLINE_BYTES else await in_thread(read)
         for member in self._wanting(name, digest):
             member.contents[name.name, digest] = entities
-            self._update(member)
+            self._update(member, member.registration)
+            self._transits_changed.set()
             self.changed.set()
 
     async def _end_transits(self) -> None:
+        """Withdraws each entity in transit once there is no doubt about it."""
         while True:
-            await asyncio.sleep(0.25)
-            overdue = time.monotonic() - _LINGER_SECONDS
-            neighbours: dict[str, list[Member]] = {}
-            for key, (former, since) in list(self._in_transit.items()):
-                namespace = former.registration.key.namespace
-                if since > overdue:
-                    continue
-                if namespace not in neighbours:
-                    neighbours[namespace] = [
-                        member
-                        for name, member in self.members.items()
-                        if name.namespace == namespace
-                        and (name in self._in_doubt or member.registration.status.skipped)
-                    ]
-                if not any(member.succeeds(former, former.entities[key].entity_id) for member in neighbours[namespace]):
+            self._transits_changed.clear()
+            for key in list(self._in_transit):
+                if not any(self.doubts_about(self._withdrawn[key].entity_id, None, time.time())):
                     del self._in_transit[key]
                     self.changed.set()
+            if not any(self._withdrawn[key].departure.is_lingering for key in self._in_transit):
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_RECHECK_SECONDS if self._in_transit else None):
+                        await self._transits_changed.wait()
+            await asyncio.sleep(0.25)
 
     async def _read_again(self) -> None:
         while True:
@@ -261,38 +303,49 @@ class View:
             finally:
                 self._to_read.task_done()
 
-    def _update(self, member: Member) -> None:
-        """Entities are withdrawn only when status is settled and all that it lists is here. Until then they add up."""
+    def _update(self, member: Member, earlier: Registration) -> None:
+        """Works out what a member delivers. `earlier` is the registration under which it delivered until now.
+
+        Entities are withdrawn only when the status is settled and all that it lists is here. Until then they add up.
+        """
         trusted = self._trusted_contents(member)
         member.contents = {content: member.contents[content] for content in trusted if content in member.contents}
         status = member.registration.status
         holding = {(entry.name, entry.digest) for entry in status.config_maps if entry.origins}
-        is_in_step = status.pending_config_maps is None and holding.intersection(trusted) <= member.contents.keys()
+        member.lacks_listed_output = not holding.intersection(trusted) <= member.contents.keys()
+        is_in_step = status.pending_config_maps is None and not member.lacks_listed_output
         entities = {} if is_in_step else dict(member.entities)
         for content in member.contents.values():
             entities |= content
         spec, lost = member.registration.spec, {(entry.name, entry.digest) for entry in status.lost_config_maps or ()}
         if lost:
             entities = {key: served for key, served in entities.items() if spec.covers(served.entity_id)}
-        has_lost_a_conflict = any(skip.reason == Reason.ENTITY_CONFLICT for skip in status.skipped or ())
-        self._serve(member, entities, may_be_moving=has_lost_a_conflict)
+        self._serve(member, entities, earlier, may_be_moving=member.has_lost_a_conflict)
         member.lacks_lost_output = not lost <= member.contents.keys()
         member.is_in_step = is_in_step
         member.is_known |= is_in_step
-        (self._unknown.discard if member.is_known else self._unknown.add)(member.registration.key)
-        (self._in_doubt.add if member.is_in_doubt else self._in_doubt.discard)(member.registration.key)
+        key = member.registration.key
+        (self._unknown.discard if member.is_known else self._unknown.add)(key)
+        (self._in_doubt.add if member.is_in_doubt else self._in_doubt.discard)(key)
+        (self._in_conflict.add if member.has_lost_a_conflict else self._in_conflict.discard)(key)
 
-    def _serve(self, member: Member, entities: dict[str, Served], may_be_moving: bool) -> None:
-        owner, former = member.registration.key, replace(member)
+    def _serve(self, member: Member, entities: dict[str, Served], earlier: Registration, may_be_moving: bool) -> None:
+        owner = member.registration.key
         for key in entities.keys() - member.entities.keys():
             self._publishers[key] = (*self._publishers.get(key, ()), owner)
             self._in_transit.pop(key, None)
             self._withdrawn.pop(key, None)
-        for key in member.entities.keys() - entities.keys():
-            if rest := tuple(other for other in self._publishers.pop(key) if other != owner):
+        if gone := member.entities.keys() - entities.keys():
+            self._let_go(gone, replace(member, registration=earlier), may_be_moving)
+        member.entities = entities
+
+    def _let_go(self, keys: set[str], former: Member, may_be_moving: bool) -> None:
+        departure = Departure.of(former.registration, may_be_moving)
+        for key in keys:
+            if rest := tuple(other for other in self._publishers.pop(key) if other != departure.key):
                 self._publishers[key] = rest
                 continue
-            self._withdrawn[key] = member.entities[key].entity_id, owner.namespace, member.registration.uid
+            served = former.entities[key]
+            self._withdrawn[key] = _Withdrawn(served.entity_id, served.valid_until, departure)
             if may_be_moving:
-                self._in_transit[key] = former, time.monotonic()
-        member.entities = entities
+                self._in_transit[key] = former

@@ -76,7 +76,7 @@ class Fetcher:
         references: References,
         directory: Path,
         cache: DownloadCache,
-        clock: Callable[[], float] = time.time,
+        clock: Callable[[], float] = lambda: time.time(),
         observer: Observer | None = None,
     ) -> None:
         self._policy = policy

@@ -1,6 +1,6 @@
 """The identity-provider products. Each is one file or folder here, and `product.py` is what they all answer.
 
-To add one, name it in `api.identity_provider.Product`, and write `<its name in lower case>.py` with a `PRODUCT`.
+To add one, name it in `api.identity_provider.ProductName`, and write `<its name in lower case>.py` with a `PRODUCT`.
 """
 
 import importlib
@@ -10,7 +10,7 @@ from typing import get_args
 from saml_operator.api import identity_provider
 from saml_operator.idps.product import Product
 
-NAMES: tuple[str, ...] = get_args(identity_provider.Product)
+NAMES: tuple[str, ...] = get_args(identity_provider.ProductName)
 
 
 @cache

@@ -1,6 +1,6 @@
 """For a product that reads no metadata, and is given a client for each entity through its API."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from saml_operator.api.failure import Failure
@@ -10,12 +10,29 @@ from saml_operator.api.status import GrantedLogin
 from saml_operator.sources.base import Context
 
 
-class Connection(NamedTuple):
+class Owner(NamedTuple):
+    """Who this operator is, to the clients that it finds."""
+
     realm: str
+    # The ids that stand for this cluster. Clients are marked with the first.
+    cluster_ids: Sequence[str]
+    # The ownerID under which it wrote clients before they had that mark.
+    unmarked_owner_id: str | None = None
+    # The namespaces that it watches, if not all. Another operator may keep the clients of the others.
+    namespaces: Sequence[str] = ()
+
+    def watches(self, namespace: str) -> bool:
+        return not self.namespaces or not namespace or namespace in self.namespaces
+
+
+class Connection(NamedTuple):
+    """What a `ClientKeeper` needs from the operator."""
+
+    owner: Owner
     # For reading the Secret, and for the egress guard.
     context: Context
-    # False once this replica has lost the Lease.
-    may_write: Callable[[], bool]
+    # Told the entityID before each write. It raises Failure once this replica has lost the Lease.
+    before_write: Callable[[str], None]
 
 
 class PublishedEntity(Protocol):
@@ -27,52 +44,75 @@ class PublishedEntity(Protocol):
     def body(self) -> bytes: ...
 
 
-class Wanted(NamedTuple):
-    """What one registration has published."""
+class Order(NamedTuple):
+    """The clients that one registration is to have."""
 
     registration: Key
     login: GrantedLogin
     entities: Sequence[PublishedEntity]
     # It is in a trusted namespace, or has an approval.
     may_take_over: bool = False
-    # The entityIDs whose clients its status shows to have been in step.
-    delivered: Container[str] = ()
 
 
-class Verdict(NamedTuple):
-    """What holds for all the clients of one registration."""
+class SeenClient(NamedTuple):
+    """A client of ours, as it was last seen."""
+
+    entity_id: str
+    # The one that it was last written for.
+    registration: Key
+    # True also after a write whose outcome is unknown.
+    may_be_enabled: bool
+
+
+class Assurance(NamedTuple):
+    """How far the product keeps the promises of one login."""
 
     failure: Failure | None = None
     warning: str | None = None
+    # It cannot keep people out as `allow` says, so no client with this login may be enabled.
+    is_open: bool = False
 
 
 class ClientKeeper(Protocol):
-    """Its coroutines raise Failure when the product as a whole is in the way. One client's trouble is `failure_of`."""
+    """Reads and writes clients. Its coroutines raise Failure when the product as a whole is in the way."""
 
-    def is_for(self, idp: IdentityProviderSpec) -> bool:
-        """Whether it can go on under this spec."""
+    def remember_delivered(self, entity_ids: Iterable[str]) -> None:
+        """Takes note of the clients that the statuses show to have been in step, before the first look."""
 
-    async def look_again(self, entity_ids: Sequence[str]) -> None:
-        """Looks for edits made in the product: to these clients, and now and then to all."""
+    async def look(self, entity_ids: Sequence[str]) -> None:
+        """Reads these clients again, and now and then all of them."""
 
-    def invalidate(self) -> None:
-        """The next `look_again` looks at all."""
+    def distrust(self) -> None:
+        """Has the next look read all clients."""
 
-    async def deliver(self, wanted: Sequence[Wanted]) -> None: ...
+    def ours(self) -> Iterable[SeenClient]: ...
 
-    async def withdraw(self, is_withdrawn: Callable[[str, str], bool], is_blocked: Callable[[str, str], bool]) -> None:
-        """Each takes an entityID and the namespace that its client was written for."""
+    def login_of(self, entity_id: str, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
+        """What a client of ours releases and protects. Where the realm has two names for a thing, `like` decides."""
 
-    def is_done(self, wanted: Wanted) -> bool:
-        """Whether each of its clients has been written or refused."""
+    async def withdraw(self, may_delete: Mapping[str, bool]) -> None:
+        """Disables the clients of these entityIDs, or deletes those that it may."""
 
-    def failure_of(self, entity_id: str) -> Failure | None: ...
+    async def deliver(self, orders: Sequence[Order]) -> None: ...
 
-    def verdict_on(self, wanted: Wanted) -> Verdict: ...
+    def is_settled(self, order: Order) -> bool:
+        """Whether each of its clients was seen to be in step, or has a failure."""
+
+    def failure_of(self, entity_id: str) -> Failure | None:
+        """Why this one client is not in step, or not withdrawn."""
+
+    def has_missed_a_write(self, entity_id: str) -> bool:
+        """Whether this client may still have an earlier login, because a write to it failed."""
+
+    def assurance_of(self, login: GrantedLogin) -> Assurance:
+        """Holds for the login of any order in the last delivery."""
 
     @property
     def complaint(self) -> Failure | None:
         """What is amiss with the product as a whole, though its clients can be kept."""
 
+    def seconds_until_due(self) -> float:
+        """The time until the next look or retry."""
+
     async def close(self) -> None:
-        """The next call connects anew."""
+        """Has the next call connect anew."""

@@ -41,9 +41,9 @@ class Product:
         """The link that starts a login at the IdP. `sso_url` is from the realm's metadata."""
         return None
 
-    def refusals(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[str]:
-        """Why this realm cannot keep a promise of the login. The SP is then not published."""
-        yield from ()
+    def why_not_enforced(self, idp: IdentityProviderSpec, protection: str) -> str | None:
+        """Why this realm cannot give a protection that the product has: `allow`, `mfa` or `encrypt`."""
+        return None
 
     def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
         """What it will do otherwise than the login says."""
@@ -78,6 +78,10 @@ class Product:
     def has_clients(self, idp: IdentityProviderSpec) -> bool:
         """Whether the operator keeps an object in it for each entity."""
         return False
+
+    def is_given_the_login(self, idp: IdentityProviderSpec) -> bool:
+        """Whether it is told `status.login` directly. Any other product reads the login from the metadata."""
+        return self.has_clients(idp)
 
     def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
         """Whether publishing this entity takes over a client that was made by hand. A tenant needs approval for it."""

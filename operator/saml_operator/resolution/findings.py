@@ -10,6 +10,7 @@ from saml_operator.api.status import Finding
 from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import format_instant
 from saml_operator.metadata.certificates import expiry_of
+from saml_operator.metadata.entity import Entity
 from saml_operator.metadata.repairs import REPAIRS
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.selection import Selection
@@ -25,8 +26,8 @@ class Findings(NamedTuple):
     counts: Counter[str]
 
 
-def check(inputs: Inputs, selection: Selection, earlier: list[Found]) -> Findings:
-    """`earlier` is what other steps have found."""
+def gather_findings(inputs: Inputs, selection: Selection, earlier: list[Found]) -> Findings:
+    """Sorts all findings, errors first. `earlier` is what other steps have found."""
     found = [*earlier, *_in_entities(inputs, selection), *_shadowed_copies(inputs, selection)]
     found += _expired_signers(inputs, selection)
     found.sort(key=lambda each: (each[1].severity != "error", each[0], each[1]))
@@ -51,20 +52,20 @@ def _in_entities(inputs: Inputs, selection: Selection) -> Iterator[Found]:
 
 
 def _shadowed_copies(inputs: Inputs, selection: Selection) -> Iterator[Found]:
+    """Warns of each entity that a later source has in another form."""
     results = inputs.results
+    if len(results) < 2:
+        return
     numbers = {result.source.id: number for number, result in reversed(list(enumerate(results)))}
-    indexes = [result.download.index() if result.download else {} for result in results] if len(results) > 1 else []
-    for chosen in selection.chosen.values() if indexes else ():
+    indexes = [result.download.index() if result.download else {} for result in results]
+    for chosen in selection.chosen.values():
         entity_id = chosen.entity.entity_id
-        first = numbers.get(chosen.source, len(results))
-        used = indexes[first].get(entity_id) if first < len(results) else None
-        for later in range(first + 1, len(results)) if used else ():
+        first = numbers.get(chosen.source)
+        if first is None or (used := indexes[first].get(entity_id)) is None:
+            continue
+        for later in range(first + 1, len(results)):
             other = indexes[later].get(entity_id)
-            if (
-                used
-                and other
-                and _FORM.sub(b"", other.body(other.tag_spans)) != _FORM.sub(b"", used.body(used.tag_spans))
-            ):
+            if other and _content(other) != _content(used):
                 message = (
                     f"a later source, sources[{later}], has another EntityDescriptor for it, "
                     f"and sources[{first}] wins; remove the stale one"
@@ -73,8 +74,12 @@ def _shadowed_copies(inputs: Inputs, selection: Selection) -> Iterator[Found]:
                 break
 
 
+def _content(entity: Entity) -> bytes:
+    return _FORM.sub(b"", entity.body(entity.tag_spans))
+
+
 def _expired_signers(inputs: Inputs, selection: Selection) -> Iterator[Found]:
-    """Once for each key, under the first entity that it signed."""
+    """Warns once for each signer whose certificate has expired, under the first entity that it signed."""
     signed = {chosen.entity.signer: chosen.entity.entity_id for chosen in reversed(selection.chosen.values())}
     for key in sorted(signed.keys() - {""}):
         offered = [der for result in inputs.results if result.download for der in result.download.signers.get(key, ())]
@@ -82,7 +87,7 @@ def _expired_signers(inputs: Inputs, selection: Selection) -> Iterator[Found]:
         if expiry is not None and expiry <= inputs.now:
             message = (
                 f"the certificate in verify.certificates that signed it expired at {format_instant(expiry)}. "
-                "Only its key "
-                "counts, so it still verifies; ask the publisher whether a new one is coming, and pin that too"
+                "Only its key counts, so it still verifies; ask the publisher whether a new one is coming, "
+                "and pin that too"
             )
             yield signed[key], Problem(Code.SIGNER_EXPIRED, message)

@@ -1,6 +1,7 @@
 """All that the steps of `steps.py` are given."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Registration
@@ -10,6 +11,7 @@ from saml_operator.downloads.fetch import SourceResult
 from saml_operator.downloads.signers import Signers
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.memory import NO_MEMORY, Memory
 from saml_operator.resolution.selection import Candidate, Chosen
 
@@ -36,6 +38,16 @@ class Inputs:
     @property
     def idp(self) -> IdentityProviderSpec | None:
         return self.realm.spec if self.realm else None
+
+    @cached_property
+    def wanted(self) -> Wanted:
+        return Wanted.by(self.registration, self.realm, self.is_trusted)
+
+    @property
+    def has_published(self) -> bool:
+        """Whether `previous` tells of a login that was in force, even if its entities are gone for now."""
+        previous = self.previous
+        return bool(previous.entity_count or previous.lost_config_maps or previous.entity_digest or previous.blocked)
 
     @property
     def is_trusted(self) -> bool:

@@ -7,14 +7,17 @@ T = TypeVar("T")
 
 
 class Memory:
-    """Each round makes a new one from the last, which so forgets what is no longer asked for."""
+    """Results by key. Each round makes a new one from the last, and so forgets what is no longer asked for."""
 
     def __init__(self, last: "Memory | None" = None) -> None:
         self._last = last._kept if last else {}
         self._kept: dict[Hashable, tuple[Any, float, float]] = {}
 
     def recall(self, key: Hashable, now: float, work: Callable[[], tuple[T, float]]) -> T:
-        """`key` stands for all that `work` reads but the time. `work` also returns the time until which that holds."""
+        """Returns the last round's result, or else does the work.
+
+        `key` stands for all that `work` reads but the time. `work` also returns the time until which its result holds.
+        """
         found = self._last.get(key)
         if found is None or not found[1] <= now < found[2]:
             result, until = work()

@@ -14,7 +14,7 @@ from saml_operator.downloads.fetch import Fetcher, Observer, SourceResult
 from saml_operator.policy import Policy
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.login.idp_metadata import application_data, fetch_idp_metadata
-from saml_operator.resolution.login.realm import Realm, application_data_for, unreadable, why_no_application_data
+from saml_operator.resolution.login.realm import Realm, application_data_for, why_no_application_data
 from saml_operator.resolution.outcome import Delivered, Outcome, Output
 from saml_operator.resolution.ownership import Claims, Competitor
 from saml_operator.resolution.provenance import describe
@@ -25,10 +25,13 @@ from saml_operator.resolution.steps import resolve
 
 Objects = Mapping[tuple[str, Key], Mapping[str, str | bytes]]
 Write = Callable[[Key, Mapping[str, bytes]], None]
+_ONLY_IN_A_CLUSTER = {"observed": None, "wanted_login": None}
 
 
 @dataclass(frozen=True)
 class GivenObjects:
+    """The ConfigMaps and Secrets of the given files."""
+
     objects: Objects
 
     async def read(self, kind: str, namespace: str, name: str) -> Mapping[str, str | bytes] | None:
@@ -46,7 +49,10 @@ async def resolve_all(
     observer: Observer | None = None,
     identity_providers: Sequence[IdentityProvider] = (),
 ) -> dict[Key, Status]:
-    """`objects` holds ConfigMaps and Secrets by (kind, key), and `bounds` each namespace's allowed entityIDs."""
+    """Returns each registration's status.
+
+    `objects` holds ConfigMaps and Secrets by (kind, key), and `bounds` each namespace's allowed entityIDs.
+    """
     fetcher = Fetcher(policy, GivenObjects(objects), directory, DownloadCache(2**62), clock, observer)
 
     async def ask(registration: Registration) -> list[SourceResult]:
@@ -56,46 +62,49 @@ async def resolve_all(
             fetcher.last_results(registration) if registration.spec.suspend else await fetcher.fetch(registration, "")
         )
 
-    wanted = {
-        each.spec.realm
-        for each in registrations
-        if each.spec.target.identity_provider or (each.spec.login and each.spec.login.idp_initiated)
-    }
-    wanted |= {
-        idp.key.name for idp in identity_providers if idp.spec and idp.spec.defaults and idp.spec.defaults.idp_initiated
-    }
+    wanted = _realms_whose_metadata_is_needed(registrations, identity_providers)
     realms = {
         idp.key.name: await _realm_of(idp, idp.key.name in wanted, fetcher, policy, clock())
         for idp in identity_providers
     }
     answers = await asyncio.gather(*map(ask, registrations))
-    competitors = [
-        Competitor.of(registration, policy.trusts(registration.key.namespace)) for registration in registrations
-    ]
+    competitors = [Competitor.of(each, policy.trusts(each.key.namespace)) for each in registrations]
     claims = Claims()
     statuses = {}
     config_maps = _ConfigMaps({key for kind, key in objects if kind == "ConfigMap"}, write)
     # The strongest claim goes first, so nothing that is written has to be taken back.
     contenders = zip(competitors, registrations, answers, strict=True)
     for competitor, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
-        key = registration.key
-        spec = registration.spec
         realm = realms.get(registration.spec.realm)
         signers = await fetcher.signers(registration)
-        bound = bounds.get(key.namespace)
+        bound = bounds.get(registration.key.namespace)
         resolution = resolve(Inputs(registration, results, [], policy, bound, clock(), signers, Status(), realm))
         claims.enrol(competitor)
-        claims.claim(key, spec.realm, resolution.selection)
+        resolution = claims.settle(registration, resolution)
         output = config_maps.publish(registration, resolution.selection)
-        known = Status(login=resolution.granted.login, signs_requests=resolution.granted.signs_requests)
+        known = Status(login=resolution.applied.in_force.login, signs_requests=resolution.applied.signs_requests)
         delivered = Delivered(config_maps.publish_idp(registration, realm, known))
-        outcome = Outcome.of(resolution, output, Observed(), not spec.suspend, delivered)
-        statuses[key] = report(registration, outcome, policy, clock()).model_copy(update={"observed": None})
+        outcome = Outcome.of(resolution, output, Observed(), not registration.spec.suspend, delivered)
+        statuses[registration.key] = report(registration, outcome, policy, clock()).model_copy(
+            update=_ONLY_IN_A_CLUSTER
+        )
     return statuses
+
+
+def _realms_whose_metadata_is_needed(
+    registrations: list[Registration], identity_providers: Sequence[IdentityProvider]
+) -> set[str]:
+    """Names the realms whose IdP's address goes into a ConfigMap or a link."""
+    specs = (each.spec for each in registrations)
+    asked = {spec.realm for spec in specs if spec.target.identity_provider or (spec.login and spec.login.idp_initiated)}
+    defaults = {idp.key.name: idp.spec.defaults for idp in identity_providers if idp.spec}
+    return asked | {name for name, login in defaults.items() if login and login.idp_initiated}
 
 
 @dataclass(frozen=True)
 class _ConfigMaps:
+    """Stands in for the cluster's ConfigMaps."""
+
     taken: set[Key]
     write: Write | None
 
@@ -127,13 +136,13 @@ class _ConfigMaps:
 
 
 async def _realm_of(idp: IdentityProvider, with_metadata: bool, fetcher: Fetcher, policy: Policy, now: float) -> Realm:
-    if with_metadata and idp.spec and idp.spec.metadata_source and not idp.spec.metadata:
+    if not (with_metadata and idp.spec and idp.spec.metadata_source):
+        return Realm.of(idp)
+    if idp.spec.metadata is None:
         # That is the product's own address, which is not asked from here.
-        return Realm(idp.spec, application_data={})
-    if not (with_metadata and idp.spec and idp.spec.metadata):
-        return Realm(idp.spec, unreadable(idp.key.name, idp.problem.message) if idp.problem else None)
+        return Realm.of(idp, data={})
     try:
         found = await fetch_idp_metadata(fetcher, policy, idp, idp.spec.metadata, now)
     except Failure as failure:
-        return Realm(idp.spec, application_problem=failure.detached())
-    return Realm(idp.spec, application_data=application_data(found.document))
+        return Realm.of(idp, why_no_data=failure.detached())
+    return Realm.of(idp, application_data(found.document))

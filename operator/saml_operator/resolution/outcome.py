@@ -6,14 +6,31 @@ from typing import NamedTuple
 from saml_operator.api.failure import Failure
 from saml_operator.api.status import ConfigMapStatus, Delivery, Observed, Result
 from saml_operator.downloads.fetch import SourceResult
-from saml_operator.resolution.approval.decide import Approval
+from saml_operator.resolution.approval.decide import ApprovalDecision
 from saml_operator.resolution.findings import Findings
 from saml_operator.resolution.freeze import Freeze
-from saml_operator.resolution.login.blocking import Blocking
-from saml_operator.resolution.login.step import Granted
+from saml_operator.resolution.login.blocking import CutOff
+from saml_operator.resolution.login.step import AppliedLogin
+from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.revocation import SignerReport
 from saml_operator.resolution.selection import Selection
 from saml_operator.resolution.shards import Summary
+
+
+class Verdict(NamedTuple):
+    """What a condition says."""
+
+    holds: bool
+    reason: str
+    message: str
+
+    @classmethod
+    def no(cls, reason: str, message: str | None) -> "Verdict":
+        return cls(False, reason, message or "")
+
+    @classmethod
+    def of(cls, failure: Failure) -> "Verdict":
+        return cls.no(failure.reason, failure.message)
 
 
 @dataclass
@@ -44,15 +61,16 @@ class Resolution:
     results: list[SourceResult]
     selection: Selection
     freeze: Freeze | None
-    blocking: Blocking
-    approval: Approval
-    granted: Granted
+    cut_off: CutOff
+    approval: ApprovalDecision
+    wanted: Wanted
+    applied: AppliedLogin
     findings: Findings
     signers: SignerReport
 
 
 class Delivered(NamedTuple):
-    """What happens beside the steps, and bears only on LoginReady."""
+    """How writing <name>-idp went, and what was seen of the clients. Both bear only on LoginReady."""
 
     idp_config_map: Result | None = None
     clients: Delivery | None = None
@@ -60,6 +78,8 @@ class Delivered(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    """A resolution, and how writing it went."""
+
     results: list[SourceResult]
     selection: Selection
     output: Output
@@ -79,7 +99,7 @@ class Outcome:
     def of(
         cls, resolution: Resolution, output: Output, observed: Observed, attempted: bool, delivered: Delivered
     ) -> "Outcome":
-        blocker = resolution.freeze.blocker if resolution.freeze else None
+        blocker = resolution.freeze.fault if resolution.freeze else None
         return cls(
             resolution.results,
             resolution.selection,
@@ -101,9 +121,11 @@ class Outcome:
         return resolution.freeze.hold if resolution.freeze else resolution.approval.hold
 
     @property
-    def block(self) -> Failure | None:
-        return self.resolution.blocking.failure if self.resolution else None
+    def cut_off(self) -> Failure | None:
+        """Set when the realm blocks all that the registration could publish."""
+        return self.resolution.cut_off.failure if self.resolution else None
 
     @property
     def distrust(self) -> Failure | None:
+        """Set when what is published was signed by a key that is no longer trusted."""
         return self.resolution.signers.failure if self.resolution else None

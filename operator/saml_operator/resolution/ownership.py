@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
 from saml_operator.metadata.entity import entity_key
+from saml_operator.resolution.outcome import Resolution
 from saml_operator.resolution.selection import Chosen, Selection
 
 # A realm and the SHA-1 of an entityID.
@@ -42,7 +43,7 @@ class Competitor:
 
 
 def winner(publishers: Collection[Competitor]) -> Competitor:
-    """Settles between registrations that all publish one entity already."""
+    """Picks the owner among registrations that all publish one entity already."""
 
     def precedence(competitor: Competitor) -> tuple[object, ...]:
         since = min(other.since for other in publishers if other.key.namespace == competitor.key.namespace)
@@ -52,7 +53,7 @@ def winner(publishers: Collection[Competitor]) -> Competitor:
 
 
 def blocked_entities(status: Status) -> set[EntityInRealm]:
-    """What a registration published until it was blocked. Nobody else gets those meanwhile."""
+    """Lists what a registration published until it was blocked. Nobody else gets those meanwhile."""
     return {(status.realm or "", key) for key in (status.blocked and status.blocked.copies) or ()}
 
 
@@ -70,7 +71,7 @@ class _Index:
         return self._keys.get(entity, ())
 
     def set(self, key: Key, entities: Iterable[EntityInRealm]) -> frozenset[EntityInRealm]:
-        """Returns the entities that it no longer has."""
+        """Replaces a registration's entities, and returns those that it no longer has."""
         old = self._entities.pop(key, frozenset())
         new = frozenset(entities)
         if new:
@@ -84,7 +85,7 @@ class _Index:
 
 
 class Claims:
-    """Has no `await` in it, so on one event loop two registrations cannot both win a race."""
+    """Knows who holds each entityID. It has no `await`, so two registrations cannot both win a race."""
 
     def __init__(self, wake: Callable[[Key], None] = lambda _: None) -> None:
         self._wake = wake
@@ -99,6 +100,7 @@ class Claims:
         self.displaced: set[Key] = set()
 
     def enrol(self, competitor: Competitor) -> None:
+        """Takes note of a new or changed registration."""
         key = competitor.key
         old = self._competitors.get(competitor.key)
         self._competitors[key] = competitor
@@ -106,9 +108,8 @@ class Claims:
             return
         named = {competitor.named} if competitor.named else set()
         self._naming.set(key, named)
-        self._notify_waiting(
-            self._reserved.set(key, self._reserved.entities(key) & named) | self._publishing.entities(key)
-        )
+        freed = self._reserved.set(key, self._reserved.entities(key) & named)
+        self._notify_waiting(freed | self._publishing.entities(key))
         self._reserve(named)
 
     def restore(
@@ -118,12 +119,13 @@ class Claims:
         reserved: EntityInRealm | None,
         waiting: Iterable[EntityInRealm],
     ) -> None:
-        """What status and verified output prove after a restart. Call `review` when all are restored."""
+        """Records what a status and its verified output prove. Call `review` when all are restored."""
         self._publishing.set(key, published)
         self._reserved.set(key, self._naming.entities(key) & {reserved})
         self._waiting.set(key, waiting)
 
     def review(self, keys: Iterable[Key] | None = None) -> None:
+        """Unsettles each registration that publishes what is another's, or waits for what is free."""
         for key in self._competitors if keys is None else keys:
             competitor = self._competitors[key]
             self._reserve(self._naming.entities(key))
@@ -139,12 +141,13 @@ class Claims:
             self._reserved.set(stand_in, self._publishing.entities(key) | self._reserved.entities(key))
 
     def reserve_for(self, namespace: str, entity: EntityInRealm) -> None:
-        """Another's status says that it was this namespace's, which may have renamed its registration since."""
+        """Reserves an entity that another's status says was this namespace's. Its registration may be renamed."""
         for key in self._naming.keys(entity):
             if key.namespace == namespace and not self._holders(entity):
                 self._reserved.set(key, [entity])
 
     def withdraw(self, key: Key) -> None:
+        """Frees all that a deleted registration held."""
         self._naming.set(key, ())
         self._waiting.set(key, ())
         inherited: defaultdict[Key, set[EntityInRealm]] = defaultdict(set)
@@ -186,26 +189,31 @@ class Claims:
         self.unsettled.discard(key)
         self.displaced.discard(key)
 
-    @contextlib.contextmanager
-    def claiming(
-        self, registration: Registration, selection: Selection, earlier_owner: EarlierOwner | None
-    ) -> Iterator[None]:
-        """Claims for the writes inside it. If they fail, the registration has to select again."""
+    def settle(
+        self, registration: Registration, resolution: Resolution, earlier_owner: EarlierOwner | None = None
+    ) -> Resolution:
+        """Claims a resolution's entities. Returns a resolution without those that are another's."""
+        selection = resolution.selection.copy()
         self.claim(registration.key, registration.spec.realm, selection, earlier_owner)
+        return replace(resolution, selection=selection)
+
+    @contextlib.contextmanager
+    def writing(self, key: Key) -> Iterator[None]:
+        """Has the registration select again if the writes inside this fail."""
         try:
             yield
         except Exception:
-            self.unsettled.add(registration.key)
+            self.unsettled.add(key)
             raise
 
     def commit(self, key: Key, published: Iterable[EntityInRealm], has_lost_output: bool = False) -> None:
-        """Only now is a weaker claim displaced, so that there is no moment at which neither is published."""
+        """Records what was written. Only now is a weaker claim displaced, so that one of the two is always there."""
         if key not in self._competitors:
             return
         entities = frozenset(published)
-        self._notify_waiting(
-            self._publishing.set(key, entities | self._publishing.entities(key) if has_lost_output else entities)
-        )
+        held = entities | self._publishing.entities(key) if has_lost_output else entities
+        freed = self._publishing.set(key, held)
+        self._notify_waiting(freed)
         for entity in entities:
             for other in self._publishing.keys(entity):
                 if other != key and other not in self.displaced and self._rival(self._competitors[other], entity):
@@ -218,6 +226,7 @@ class Claims:
         return [self._competitors[key] for key in (*self._publishing.keys(entity), *self._reserved.keys(entity))]
 
     def _rival(self, me: Competitor, entity: EntityInRealm) -> Competitor | None:
+        """Returns a holder of the entity whose claim is the stronger."""
         holders = self._holders(entity)
         ours = [holder for holder in holders if holder.key.namespace == me.key.namespace]
         for other in holders:
@@ -232,6 +241,7 @@ class Claims:
         return None
 
     def _reserve(self, entities: Iterable[EntityInRealm]) -> None:
+        """Reserves each entity for the registrations that name it in a namespace that holds it."""
         for entity in entities:
             for key in self._naming.keys(entity):
                 if not self.is_reserved(key) and any(
@@ -247,6 +257,7 @@ class Claims:
             self.unsettle(key)
 
     def unsettle(self, key: Key, displaced: bool = False) -> None:
+        """Has a registration select again."""
         if key not in self._competitors:
             return
         self.unsettled.add(key)

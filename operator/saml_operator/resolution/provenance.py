@@ -24,6 +24,7 @@ class Origin(NamedTuple):
 
 
 def describe(shard: Shard, digest: str, realm: str) -> ConfigMapStatus:
+    """Makes the status entry of one ConfigMap."""
     origins: dict[str, int] = {}
     words = []
     for chosen in shard.entities:
@@ -44,7 +45,7 @@ def origins_of(entry: ConfigMapStatus) -> list[Origin]:
 
 
 def read_back(entry: ConfigMapStatus, data: Mapping[str, bytes], spool: Spool) -> list[Candidate]:
-    """Only for data that matches the entry's digest."""
+    """Turns a ConfigMap's entities into last good copies. The data must match the entry's digest."""
     origins = origins_of(entry)
     words = (entry.entities or "").split()
     found = []

@@ -5,7 +5,7 @@ import random
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import ConfigMapStatus, Skipped, SourceStatus, Status
+from saml_operator.api.status import ConfigMapStatus, GrantedLogin, Skipped, SourceStatus, Status
 from saml_operator.api.times import earliest
 from saml_operator.downloads.fetch import SourceResult
 from saml_operator.downloads.schedule import next_refresh, refresh_interval
@@ -13,6 +13,7 @@ from saml_operator.metadata.entity import shortest_cache_duration
 from saml_operator.policy import Policy
 from saml_operator.resolution.conditions import ABOUT_RIGHTS, record_delivered, set_conditions
 from saml_operator.resolution.login.blocking import still_blocked
+from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.outcome import Outcome, Resolution
 from saml_operator.resolution.outcome import Output as Output
 from saml_operator.resolution.provenance import origins_of
@@ -25,6 +26,7 @@ _JUDGED_ANEW = (Reason.SIGNER_REMOVED, Reason.AWAITING_APPROVAL, Reason.BLOCKED)
 
 
 def report(registration: Registration, outcome: Outcome, policy: Policy, now: float) -> Status:
+    """Makes the registration's next status."""
     old = registration.status
     # With no download at hand nothing new is known about the sources, so what was said of them stands.
     is_blind = not outcome.attempted and not all(result.download for result in outcome.results)
@@ -34,35 +36,35 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
     skipped, status.skipped_count = _skipped(old if is_blind else None, outcome.selection)
     status.skipped = skipped or None
     if outcome.resolution:
-        _record_decisions(status, old, outcome.resolution)
+        _record_decisions(status, old, outcome.resolution, outcome.output)
         record_delivered(status, registration, outcome.delivered, earlier=None)
     _schedule(status, registration, outcome, failure, policy, now)
     set_conditions(status, registration, outcome, failure, now)
+    if outcome.resolution:
+        status.wanted_login = _wanted_login(registration, status, outcome.resolution.wanted)
     status.model_fields_set.clear()
     return status
 
 
 def _failure(registration: Registration, outcome: Outcome, is_blind: bool) -> Failure | None:
+    """Says why this round is no successful refresh, if it is not."""
     selection = outcome.selection
     refreshed = registration.status.condition("Refreshed")
     failure = (
         outcome.output.failure
-        or outcome.block
+        or outcome.cut_off
         or _source_failure(registration, outcome)
         or outcome.hold
         or selection.failure
     )
     if outcome.distrust:
-        return Failure.joined([outcome.distrust, *([failure] if failure and failure is not selection.failure else [])])
-    if (
-        failure is None
-        and is_blind
-        and refreshed
-        and refreshed.status == "False"
-        and refreshed.reason not in _JUDGED_ANEW
-    ):
-        return Failure.from_status(refreshed.reason, refreshed.message)
-    return failure
+        # The selection has failed only because the key's documents were taken from it.
+        more = [failure] if failure and failure is not selection.failure else []
+        return Failure.joined([outcome.distrust, *more])
+    if failure or not is_blind or refreshed is None:
+        return failure
+    still_stands = refreshed.status == "False" and refreshed.reason not in _JUDGED_ANEW
+    return Failure.from_status(refreshed.reason, refreshed.message) if still_stands else None
 
 
 def _record_output(status: Status, registration: Registration, outcome: Outcome, now: float) -> None:
@@ -89,13 +91,15 @@ def _record_output(status: Status, registration: Registration, outcome: Outcome,
         status.sources = [_state(result, outcome) for result in outcome.results] or None
 
 
-def _record_decisions(status: Status, old: Status, resolution: Resolution) -> None:
+def _record_decisions(status: Status, old: Status, resolution: Resolution, output: Output) -> None:
     approval = resolution.approval
-    granted = resolution.granted
+    in_force = resolution.applied.in_force
     findings = resolution.findings
-    status.product = granted.product
-    status.login = granted.login
-    status.requested_login = granted.asked.to_json() if granted.asked and granted.product else None
+    status.product = in_force.product
+    status.login = in_force.login
+    status.requested_login = in_force.asked.to_json() if in_force.asked and in_force.product else None
+    is_behind = resolution.applied.changes_metadata or old.login_unwritten
+    status.login_unwritten = True if is_behind and output.failure else None
     status.pending = approval.waiting.shown or None
     status.pending_count = approval.waiting.count or None
     status.pending_since = approval.waiting.since
@@ -107,29 +111,34 @@ def _record_decisions(status: Status, old: Status, resolution: Resolution) -> No
     status.findings = findings.shown or None
     status.finding_count = findings.counts.total()
     status.findings_by_code = dict(findings.counts) or None
-    status.signs_requests = granted.signs_requests
-    status.blocked = still_blocked(resolution.blocking, resolution.selection)
+    status.signs_requests = resolution.applied.signs_requests
+    status.blocked = still_blocked(resolution.cut_off, resolution.selection)
     status.signers = resolution.signers.signers or None
 
 
+def _wanted_login(registration: Registration, status: Status, wanted: Wanted) -> GrantedLogin | None:
+    """Returns the most that a registration may be granted, for as long as it may be a deleted one's successor."""
+    if status.last_ready_generation is not None or wanted.realm is None:
+        return None
+    if wanted.request is None:
+        return status.wanted_login
+    return wanted.request.most_for(registration.spec.entity_id).login
+
+
 def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]:
-    """What was published, is gone through no decision of ours, and could not be made again."""
+    """Lists what was published, is gone through no decision of ours, and could not be made again."""
     old = registration.status
-    results = outcome.results
     resolution = outcome.resolution
-    is_rebuilt = (
-        results
-        and all(result.download for result in results)
-        and not (outcome.output.failure or (resolution and resolution.freeze) or outcome.hold)
-    )
-    login = resolution.granted.login if resolution else None
+    has_all_downloads = outcome.results and all(result.download for result in outcome.results)
+    is_hindered = outcome.output.failure or outcome.hold or (resolution and resolution.freeze)
+    if has_all_downloads and not is_hindered:
+        return []
+    # Nobody can tell which of the lost entities a block or a new policy would leave.
+    if resolution and (resolution.cut_off.failure or resolution.cut_off.keys or resolution.applied.outdates_copies):
+        return []
+    if old.observed is None or old.observed.policy != outcome.observed.policy:
+        return []
     revoked = resolution.signers.review.revoked_keys if resolution else set()
-    is_narrowed = old.login and not old.login.released <= (login.released if login else set())
-    if resolution and (resolution.blocking.failure or resolution.blocking.keys):
-        return []
-    # Nobody can tell which of its entities a new policy would allow, and its XML asks for what was once granted.
-    if is_rebuilt or is_narrowed or old.observed is None or old.observed.policy != outcome.observed.policy:
-        return []
     return [
         entry
         for entry in (*(old.lost_config_maps or ()), *outcome.output.damaged)
@@ -151,18 +160,24 @@ def _source_failure(registration: Registration, outcome: Outcome) -> Failure | N
     failures = [result.failure for result in outcome.results if result.failure]
     if failures:
         return Failure.joined(failures)
-    if any(
-        r.download is None and (r.state.accepted_generation is None or outcome.was_damaged or r.state.last_good_lost)
-        for r in outcome.results
-    ):
-        if registration.spec.suspend:
-            return Failure(Reason.SUSPENDED, "spec.suspend keeps it from fetching what it needs; set that to false")
-        return Failure(Reason.FETCH_FAILED, "the sources have not answered yet")
-    return None
+    if not any(_is_missing(result, outcome) for result in outcome.results):
+        return None
+    if registration.spec.suspend:
+        return Failure(Reason.SUSPENDED, "spec.suspend keeps it from fetching what it needs; set that to false")
+    return Failure(Reason.FETCH_FAILED, "the sources have not answered yet")
+
+
+def _is_missing(result: SourceResult, outcome: Outcome) -> bool:
+    """Whether a source has neither a download nor a last good copy."""
+    has_copy = result.state.accepted_generation is not None and not (outcome.was_damaged or result.state.last_good_lost)
+    return result.download is None and not has_copy
 
 
 def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], int]:
-    """Conflicts come first: after a restart they say which entities to wait for."""
+    """Returns the first skipped entities and the number of all, with those of `old` if it is given.
+
+    Conflicts come first: after a restart they say which entities to wait for.
+    """
     skips = sorted(selection.skipped, key=lambda skip: skip.reason != Reason.ENTITY_CONFLICT)
     shown = [
         Skipped(
@@ -176,14 +191,14 @@ def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], i
     if old is None:
         return shown, len(skips)
     earlier = [skip for skip in old.skipped or () if skip not in shown]
-    return [*shown, *earlier][:SKIPPED_SHOWN], len(skips) + (old.skipped_count or 0) - len(old.skipped or ()) + len(
-        earlier
-    )
+    unlisted = (old.skipped_count or 0) - len(old.skipped or ())
+    return [*shown, *earlier][:SKIPPED_SHOWN], len(skips) + len(earlier) + unlisted
 
 
 def _schedule(
     status: Status, registration: Registration, outcome: Outcome, failure: Failure | None, policy: Policy, now: float
 ) -> None:
+    """Records the attempt, if there was one, and when the next is due."""
     shortest = shortest_cache_duration(chosen.entity for chosen in outcome.selection.chosen.values())
     interval, status.refresh_policy = refresh_interval(shortest, registration.spec, policy)
     if registration.spec.suspend:
@@ -193,7 +208,7 @@ def _schedule(
     is_retry = failure is not None and failure.reason not in ABOUT_RIGHTS
     if outcome.attempted:
         status.failure_count = (status.failure_count or 0) + 1 if is_retry else None
-        asked_at = earliest(*(result.asked_at for result in outcome.results)) or now
+        asked_at = earliest(*(result.asked_at for result in outcome.results), now) or now
         status.last_fetch_time = math.floor(now if is_retry else asked_at)
         status.last_success_time = status.last_success_time if failure else status.last_fetch_time
         status.last_handled_refresh = registration.refresh_token or status.last_handled_refresh

@@ -24,6 +24,7 @@ Signed = tuple[str, str]
 
 
 def known_signers(status: Status, results: Iterable[SourceResult] = ()) -> dict[Signed, SignerStatus]:
+    """Gathers the keys that signed what is published, lost or downloaded."""
     origins = (
         origin
         for entry in (*status.trusted_config_maps(), *(status.lost_config_maps or ()))
@@ -40,6 +41,7 @@ def known_signers(status: Status, results: Iterable[SourceResult] = ()) -> dict[
 
 
 def distrusted(signers: Signers, status: Status, results: Iterable[SourceResult] = ()) -> dict[Signed, Reason]:
+    """Returns the known keys that are no longer trusted, and why."""
     known = known_signers(status, results) if signers.pinned else {}
     return {signed: reason for signed, signer in known.items() if (reason := signers.distrust(signer))}
 
@@ -68,7 +70,7 @@ def review_signers(inputs: Inputs) -> SignerReview:
 
 
 def without_distrusted(inputs: Inputs, review: SignerReview) -> Inputs:
-    """Their documents are not selected from, and are no baseline. Only a revoked key's published entities go."""
+    """Takes out the documents that distrusted keys signed, and the published entities of revoked keys."""
     if not review.distrusted:
         return inputs
 
@@ -85,6 +87,7 @@ def without_distrusted(inputs: Inputs, review: SignerReview) -> Inputs:
 
 
 def report_signers(inputs: Inputs, review: SignerReview, selection: Selection) -> SignerReport:
+    """Lists the keys that still matter, and fails the registration if one of them is distrusted."""
     if not review.known:
         return SignerReport(review, [], None)
     downloads = {result.source.id: result.download for result in inputs.results}

@@ -9,77 +9,88 @@ from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.downloads.signers import Signers
 from saml_operator.idps import product_named
 from saml_operator.resolution.login.blocking import blocks_concerning
-from saml_operator.resolution.login.grant import grant_login, login_url
-from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.login.realm import Realm, login_url
+from saml_operator.resolution.login.wanted import Request, Wanted
 from saml_operator.resolution.revocation import distrusted
 
 
-def rules_of(
-    registration: Registration, status: Status, signers: Signers, realm: Realm | None, is_trusted: bool
-) -> str | None:
-    """Only of what concerns this registration, so that a change of the realm leaves the others' status alone."""
+def rules_of(registration: Registration, status: Status, signers: Signers, wanted: Wanted) -> str | None:
+    """Hashes all that applies to a published copy at once: distrusted keys, and what the realm says of it.
+
+    A registration that is up to date has the login that it wants, so only that one's grant counts. A change of the
+    realm then leaves the status of most registrations alone.
+    """
     verdicts = sorted(distrusted(signers, status).items())
+    realm = wanted.realm
     if realm is None:
         return fingerprint(verdicts) if verdicts else None
-    idp = realm.spec
-    return fingerprint(
-        verdicts,
-        idp and _concerning(registration, realm, idp, is_trusted),
-        idp and _approvals(registration, status, idp),
-    )
+    parts: list[object] = [verdicts]
+    if request := wanted.request:
+        parts += [_about_wanted(registration, realm, request), _approvals(registration, status, request.idp)]
+    if wanted.request is None or not status.holds("Refreshed"):
+        parts.append(_about_any_login(registration, realm))
+    return fingerprint(*parts)
 
 
 def _approvals(registration: Registration, status: Status, idp: IdentityProviderSpec) -> list[object] | None:
-    """They can change something only where a change waits, or one of them grants an attribute."""
+    """The approvals that can change something: where a change waits, or one of them may grant an attribute."""
     spec = registration.spec
-    if not (status.pending_count or status.approved_digest):
+    if not (status.pending_count or status.approved_digest or status.wanted_login):
         return None
     covered = [spec.entity_id] if spec.entity_id else filter(spec.covers, idp.approved)
     return [idp.require_approval, sorted(digest for entity_id in covered for digest in idp.approved.get(entity_id, ()))]
 
 
-def _concerning(registration: Registration, realm: Realm, idp: IdentityProviderSpec, is_trusted: bool) -> list[object]:
-    spec = registration.spec
-    reserved = None if is_trusted else idp.reserved_entity_ids
-    login, problems, refusal = grant_login(idp, spec.login, is_trusted)
-    # What only an approval grants can change too, such as a group's `from`.
-    if_approved = grant_login(idp, spec.login, is_trusted, is_approved=True).login.to_json() if login.withheld else None
-    is_reserved = reserved and (full_matcher(reserved)(spec.entity_id) if spec.entity_id else reserved)
+def _about_wanted(registration: Registration, realm: Realm, request: Request) -> list[object]:
+    """What the realm says of the spec's login and entityID."""
+    entity_id = registration.spec.entity_id
+    idp = request.idp
     product = product_named(idp.product)
-    blocks = blocks_concerning(registration, idp)
+    grant = request.unapproved
+    reserved: object = None if request.is_trusted else idp.reserved_entity_ids
+    if reserved and entity_id:
+        reserved = full_matcher(str(reserved))(entity_id)
     optional = (
-        if_approved,
-        [block.to_json() for block in blocks],
-        login_url(realm, spec.entity_id, login),
-        spec.entity_id and product.takes_over(idp, spec.entity_id),
+        # What only an approval grants can change too, such as a group's `from`.
+        grant.login.withheld and request.approved.login.to_json(),
+        [block.to_json() for block in blocks_concerning(registration, realm)],
+        login_url(realm, entity_id, grant.login),
+        entity_id and product.takes_over(idp, entity_id),
     )
     return [
         idp.product,
-        login.to_json(),
-        problems,
-        bool(refusal),
-        is_reserved or None,
+        grant.login.to_json(),
+        grant.problems,
+        bool(grant.unenforceable),
+        reserved or None,
         product.other_settings(idp),
         *filter(None, optional),
     ]
 
 
-def needs_sources(registration: Registration, realm: Realm | None, is_trusted: bool) -> bool:
+def _about_any_login(registration: Registration, realm: Realm) -> list[object]:
+    """All that the login in force can follow from, for a registration that may be held or frozen under another one."""
+    login = registration.spec.login
+    blocks = [block.to_json() for block in blocks_concerning(registration, realm)]
+    return [login and login.to_json(), blocks, realm.terms]
+
+
+def needs_sources(registration: Registration, wanted: Wanted) -> bool:
     """Whether new rules may call for something that the published copy does not hold."""
     status = registration.status
-    old = registration.status.login
+    request = wanted.request
     if _has_left_something_out(status):
         return True
-    if old is None or (realm and realm.spec is None):
+    if status.login is None or (wanted.realm and request is None):
         return False
     # What the vendor wrote was overwritten, and counts again.
-    new = grant_login(realm.spec, registration.spec.login, is_trusted).login if realm and realm.spec else GrantedLogin()
-    fields = ("sign", "attributes", "name_id") if is_trusted or realm is None else ("sign",)
-    return any(getattr(old, name) is not None and getattr(new, name) is None for name in fields)
+    new = request.unapproved.login if request else GrantedLogin()
+    fields = ("sign",) if request and not request.is_trusted else ("sign", "attributes", "name_id")
+    return any(getattr(status.login, name) is not None and getattr(new, name) is None for name in fields)
 
 
 def _has_left_something_out(status: Status) -> bool:
-    """Only what a rule can let in counts: not an expired entity, nor an attribute that is asked for."""
+    """Whether something is missing that a rule can let in. An expired entity is not, nor is a requested attribute."""
     skipped = status.skipped or []
     return (
         # A held change, or a document under a key that is no longer trusted.

@@ -29,6 +29,8 @@ from saml_operator.resolution.memory import NO_MEMORY, Memory
 
 
 class Candidate(NamedTuple):
+    """An entity that a source offers, or its last good copy."""
+
     entity: Entity
     source: str
     # True for a last good copy that was published without its tags.
@@ -38,6 +40,8 @@ class Candidate(NamedTuple):
 
 
 class Chosen(NamedTuple):
+    """An entity that is to be published."""
+
     entity: Entity
     key: str
     source: str
@@ -70,6 +74,8 @@ class Chosen(NamedTuple):
 
 @dataclass
 class Selection:
+    """The entities that a registration publishes, and those that it leaves out."""
+
     # By the SHA-1 of the entityID.
     chosen: dict[str, Chosen] = field(default_factory=dict)
     skipped: list[Skip] = field(default_factory=list)
@@ -79,13 +85,17 @@ class Selection:
     owners: dict[str, str] = field(default_factory=dict)
 
     def give_up(self, key: str, message: str, owner_namespace: str | None = None) -> None:
+        """Leaves out an entity that is another registration's."""
         if owner_namespace:
             self.owners[self.chosen[key].entity.entity_id] = owner_namespace
         self._leave_out(key, Reason.ENTITY_CONFLICT, message)
 
+    def copy(self) -> "Selection":
+        return replace(self, chosen=dict(self.chosen), skipped=list(self.skipped), owners=dict(self.owners))
+
     def without(self, refused: Mapping[str, Failure]) -> "Selection":
-        """A copy, in which these entities are skipped."""
-        rest = replace(self, chosen=dict(self.chosen), skipped=list(self.skipped))
+        """Returns a copy in which these entities are skipped."""
+        rest = self.copy()
         for key, failure in refused.items():
             rest._leave_out(key, failure.reason, failure.message)
         return rest
@@ -97,7 +107,7 @@ class Selection:
 
 
 def needs_last_good(results: list[SourceResult], spec: Spec, published: Container[str]) -> bool:
-    """`published` holds the SHA-1s of the entityIDs that there is a last good copy of."""
+    """Whether a last good copy may have to stand in. `published` holds the SHA-1s of the entityIDs that have one."""
     return not results or any(
         result.download is None
         or result.state.accepted_generation is None
@@ -111,6 +121,7 @@ def needs_last_good(results: list[SourceResult], spec: Spec, published: Containe
 
 
 def check_bound(bound: str | None) -> Failure | None:
+    """Returns a failure if the namespace's pattern does not compile."""
     try:
         full_matcher(bound or "")
     except ValueError as error:
@@ -130,7 +141,7 @@ def select(
     now: float,
     memory: Memory = NO_MEMORY,
 ) -> Selection:
-    """Reads the chosen entities from disk, so it blocks."""
+    """Chooses from the sources and the last good copies. It reads the chosen entities from disk, so it blocks."""
     spec = registration.spec
     selection = Selection()
     judge = _Judge(registration, policy, full_matcher(bound) if bound is not None else None, now, memory)
@@ -141,7 +152,7 @@ def select(
         entity_id = candidate.entity.entity_id
         if entity_id in decided or not spec.covers(entity_id):
             continue
-        verdict = judge.verdict(candidate)
+        verdict = judge.judge(candidate)
         if isinstance(verdict, Chosen):
             selection.chosen[verdict.key] = verdict
             if entity_id in passed_over and passed_over[entity_id].reason not in UNUSABLE:
@@ -151,7 +162,7 @@ def select(
         else:
             passed_over.setdefault(entity_id, verdict)
         # A later source may have a copy that is in date, or has the role. It may not undo the filter.
-        if isinstance(verdict, Chosen) or verdict.message == _FILTERED:
+        if isinstance(verdict, Chosen | _FilteredOut):
             decided.add(entity_id)
     downloads = [result.download for result in results if result.download]
     selection.skipped = [
@@ -181,7 +192,7 @@ def _as_failure(skip: Skip) -> Failure:
 
 
 def _concerning(download: Download, spec: Spec) -> list[Skip]:
-    """A stored document whose entity is unknown may be anyone's."""
+    """Lists what a download skipped that the spec covers. A document whose entity is unknown may be anyone's."""
     return [
         skip
         for skip in download.skipped
@@ -194,7 +205,7 @@ def _unusable(download: Download, spec: Spec) -> list[Skip]:
 
 
 def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candidate]) -> Iterator[Candidate]:
-    """In order of precedence. A source's last good entities stand in its place."""
+    """Yields the candidates in order of precedence. A source's last good entities stand in its place."""
     ids = {result.source.id for result in results}
     # Output from sources that were edited or removed stays until every present source has succeeded once.
     orphans = [candidate for candidate in last_good if candidate.source not in ids]
@@ -213,6 +224,7 @@ def _candidates(spec: Spec, results: list[SourceResult], last_good: list[Candida
 
 
 def _with_broken_successor(own: list[Candidate], download: Download, spec: Spec) -> list[Candidate]:
+    """Keeps the last good copies whose new copy is unusable."""
     unusable = _unusable(download, spec)
     index = download.index()
     entity_ids = {skip.entity_id for skip in unusable}
@@ -228,10 +240,13 @@ def _with_broken_successor(own: list[Candidate], download: Download, spec: Spec)
     ]
 
 
-_FILTERED = "spec.filter leaves it out"
+class _FilteredOut(Skip):
+    """An entity that `spec.filter` leaves out."""
 
 
 class _Judge:
+    """Decides for one registration whether an entity is published, and in what form."""
+
     def __init__(
         self,
         registration: Registration,
@@ -249,7 +264,7 @@ class _Judge:
         self._now = now
         self._memory = memory
 
-    def verdict(self, candidate: Candidate) -> Chosen | Skip:
+    def judge(self, candidate: Candidate) -> Chosen | Skip:
         entity = candidate.entity
         rules = self._filter
 
@@ -269,7 +284,7 @@ class _Judge:
                 f"it has no {' or '.join(rules.roles)}{_roles_found(entity, self._named)}; see filter.roles",
             )
         if not all(_meets(rules.include, candidate)) or any(_meets(rules.exclude, candidate)):
-            return skip(Reason.ENTITY_NOT_FOUND, _FILTERED)
+            return _FilteredOut(entity.entity_id, Reason.ENTITY_NOT_FOUND, "spec.filter leaves it out")
         if self._bound and not self._bound(entity.entity_id):
             return skip(
                 Reason.ENTITY_NOT_ALLOWED,
@@ -316,7 +331,7 @@ class _Judge:
 
 
 def _roles_found(entity: Entity, named: str | None) -> str:
-    """Only for the one entity that was asked for: half of a federation is not service providers."""
+    """Names the roles of the one entity that was asked for. Half of a federation is not SPs, so others get none."""
     if entity.entity_id != named:
         return ""
     found = [
@@ -328,7 +343,7 @@ def _roles_found(entity: Entity, named: str | None) -> str:
 
 
 def _meets(criteria: Criteria | None, candidate: Candidate) -> Iterator[bool]:
-    """One answer for each criterion. A last good copy without its tags was judged on them when it was published."""
+    """Yields whether each criterion is met. A last good copy without its tags was judged on them earlier."""
     if criteria is None:
         return
     entity = candidate.entity

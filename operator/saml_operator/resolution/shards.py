@@ -23,7 +23,7 @@ _ENTITY_KEY = re.compile(r"[0-9a-f]{40}\.xml")
 
 
 def digest_of(data: Mapping[str, bytes]) -> str:
-    """Stored in status. Lengths are hashed too, so that no two maps give the same bytes."""
+    """Hashes a ConfigMap's data for the status. Lengths are hashed too, so that no two maps give the same bytes."""
     digest = hashlib.sha256()
     for key in sorted(data):
         digest.update(b"%s\0%d\0" % (key.encode(), len(data[key])))
@@ -32,7 +32,7 @@ def digest_of(data: Mapping[str, bytes]) -> str:
 
 
 def entity_documents(data: Mapping[str, bytes]) -> Iterator[tuple[str, bytes]]:
-    """(SHA-1 of the entityID, XML), in key order."""
+    """Yields each entity's XML with the SHA-1 of its entityID, in key order."""
     return ((key[:40], data[key]) for key in sorted(data) if _ENTITY_KEY.fullmatch(key))
 
 
@@ -63,6 +63,8 @@ class Summary:
 
 @dataclass(frozen=True)
 class Shard:
+    """One ConfigMap that is to be written."""
+
     name: str
     # In key order.
     entities: list[Chosen]
@@ -82,7 +84,7 @@ class Shard:
         return [e for e in self.entities if e.key in old.entities and old.entities[e.key].content != e.content]
 
     def is_served_by(self, old: Summary, now: float) -> bool:
-        """True when nothing differs but a later validUntil that is not yet due."""
+        """Whether the old content may stay: nothing differs but a later validUntil that is not yet due."""
         if self.has_alias != old.has_alias or len(self.entities) != len(old.entities):
             return False
         for entity in self.entities:
@@ -99,7 +101,7 @@ class Shard:
 
 
 def lay_out(registration: Registration, chosen: Iterable[Chosen]) -> list[Shard]:
-    """The target ConfigMap comes first. It is empty when its entities are split up."""
+    """Shares the entities out among ConfigMaps. The target comes first, and is empty when they are split up."""
     name = registration.target_name
     entities = sorted(chosen, key=lambda entity: entity.key)
     size = _size(entities)

@@ -6,45 +6,48 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.patterns import full_matcher
 from saml_operator.resolution.approval.baseline import may_be_held
 from saml_operator.resolution.approval.decide import approve
-from saml_operator.resolution.findings import check
-from saml_operator.resolution.freeze import Freeze, why_frozen
+from saml_operator.resolution.findings import gather_findings
+from saml_operator.resolution.freeze import why_frozen
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.login.blocking import blocks_concerning, without_blocked
-from saml_operator.resolution.login.step import grant
+from saml_operator.resolution.login.in_force import login_in_force
+from saml_operator.resolution.login.step import apply_login
 from saml_operator.resolution.outcome import Resolution
 from saml_operator.resolution.revocation import distrusted, report_signers, review_signers, without_distrusted
 from saml_operator.resolution.selection import Selection, check_bound, needs_last_good, select
 
 
 def resolve(inputs: Inputs) -> Resolution:
-    """Reads entities from disk, so it blocks."""
+    """Runs the steps. It reads entities from disk, so it blocks."""
     signers = review_signers(inputs)
     inputs = without_distrusted(inputs, signers)
     freeze = why_frozen(inputs)
-    selection = _select(inputs, is_frozen=freeze is not None)
+    is_frozen = freeze is not None
+    selection = _select(inputs, is_frozen)
     selection = _without_reserved(inputs, selection)
-    selection = _without_unprotected(inputs, selection, freeze)
-    selection, blocking = without_blocked(inputs, selection)
-    selection, approval = approve(inputs, selection, is_frozen=freeze is not None)
-    selection, granted = grant(inputs, selection, approval, is_frozen=freeze is not None)
-    findings = check(inputs, selection, [*granted.problems, *blocking.problems])
+    selection, cut_off = without_blocked(inputs, selection)
+    selection, approval = approve(inputs, selection, is_frozen)
+    in_force = login_in_force(inputs, selection, approval, is_frozen)
+    selection, applied = apply_login(inputs, selection, in_force)
+    findings = gather_findings(inputs, selection, [*applied.problems, *cut_off.problems])
     return Resolution(
         inputs.results,
         selection,
         freeze,
-        blocking,
+        cut_off,
         approval,
-        granted,
+        inputs.wanted,
+        applied,
         findings,
         report_signers(inputs, signers, selection),
     )
 
 
 def wants_last_good(inputs: Inputs, published: Container[str]) -> bool:
-    """Reading the published copy back is costly, and seldom needed."""
+    """Whether the steps need the published copy. Reading it back is costly, and seldom needed."""
     return bool(
         why_frozen(inputs)
-        or blocks_concerning(inputs.registration, inputs.idp)
+        or blocks_concerning(inputs.registration, inputs.realm)
         or may_be_held(inputs)
         or distrusted(inputs.signers, inputs.previous, inputs.results)
         or needs_last_good(inputs.results, inputs.spec, published)
@@ -71,12 +74,3 @@ def _without_reserved(inputs: Inputs, selection: Selection) -> Selection:
     return selection.without(
         {key: refusal for key, each in selection.chosen.items() if is_reserved(each.entity.entity_id)}
     )
-
-
-def _without_unprotected(inputs: Inputs, selection: Selection, freeze: Freeze | None) -> Selection:
-    """What was published for some groups does not stay when the realm's product can no longer keep others out."""
-    was_restricted = inputs.previous.login and inputs.previous.login.allow
-    if freeze and freeze.blocker and was_restricted and inputs.idp and inputs.idp.product != inputs.previous.product:
-        message = f"it was published with allow for {inputs.previous.product}, which the realm no longer has"
-        return selection.without(dict.fromkeys(selection.chosen, Failure(Reason.ENTITY_NOT_ALLOWED, message)))
-    return selection

@@ -1,4 +1,4 @@
-"""Keeps a product's clients in step with what one realm has published.
+"""Keeps a product's clients in step with what one realm has published, and says what was seen of them.
 
 It reads the ConfigMaps as `serve` does, so a product that is slow or down holds up nothing else.
 """
@@ -8,211 +8,254 @@ import contextlib
 import logging
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 
 from saml_operator.api.failure import Failure, Reason, frames_of
-from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec
 from saml_operator.api.registration import Key
-from saml_operator.api.status import Delivery, GrantedLogin, Skipped, Status
+from saml_operator.api.status import Delivery
 from saml_operator.api.times import earliest
-from saml_operator.delivery.entities import Served
-from saml_operator.delivery.member import Member
+from saml_operator.controller.realms.evidence import Evidence
+from saml_operator.controller.realms.leftovers import Judge
+from saml_operator.controller.realms.orders import Snapshot, take_snapshots
+from saml_operator.controller.realms.tenure import Tenure
+from saml_operator.controller.realms.withdrawals import Withdrawals, plan_withdrawals
 from saml_operator.delivery.view import View
-from saml_operator.idps.clients import ClientKeeper, Wanted
-from saml_operator.metadata.entity import entity_key
+from saml_operator.idps import product_named
+from saml_operator.idps.clients import ClientKeeper, Connection, Order, Owner, SeenClient
+from saml_operator.metadata.changes import listed
 from saml_operator.resolution.report import SKIPPED_SHOWN
+from saml_operator.sources.base import Context
 
 _LONGEST_WAIT = 30
 _RETRY_SECONDS = 2
+# Changes come in bursts.
 _SETTLE_SECONDS = 0.05
+# A pass that fails sooner than this is tried once more before it is reported.
+_HICCUP_SECONDS = 1
+_VIEW_UNREAD = Failure(
+    Reason.DELIVERY_FAILED, "what is published cannot be read from the cluster; see the operator's log"
+)
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class _Work:
-    member: Member
-    # The view may move on while the clients are written.
-    status: Status
-    is_whole: bool
-    entities: list[Served] = field(default_factory=list)
-
-    @property
-    def key(self) -> Key:
-        return self.member.registration.key
-
-    @cached_property
-    def wanted(self) -> Wanted:
-        status = self.status
-        said = self.status.delivery
-        delivered = set[str]()
-        if said and said.digest == status.delivery_digest() and len(said.refused or ()) == (said.refused_count or 0):
-            delivered = {each.entity_id for each in self.entities} - {each.entity_id for each in said.refused or ()}
-        may_take_over = self.member.competitor.trusted or status.approved_digest is not None
-        return Wanted(self.key, status.login or GrantedLogin(), self.entities, may_take_over, delivered)
-
-    @property
-    def last_refresh(self) -> object:
-        status = self.status
-        return status.last_fetch_time, status.last_handled_refresh, status.observed and status.observed.annotations
-
-
 class ClientDelivery:
-    def __init__(
-        self,
-        idp: IdentityProviderSpec,
-        clients: ClientKeeper,
-        view: View,
-        wake: Callable[[Key], None],
-        report: Callable[[], None],
-    ) -> None:
-        self.clients = clients
-        # What stands in the way of all clients. Unknown until `has_answer`.
+    """Works in passes. Each looks, withdraws, delivers, and then records what it saw."""
+
+    idp: IdentityProvider
+    context: Context
+    view: View
+    tenure: Tenure
+    evidence: Evidence
+    may_write: Callable[[], bool]
+    # Called after each pass.
+    report: Callable[[], None]
+
+    def __post_init__(self) -> None:
+        # What stood in the way of all clients in the last pass.
         self.failure: Failure | None = None
-        self.has_answer = False
-        # By registration, with its uid.
-        self.results: dict[Key, tuple[str, Delivery]] = {}
-        self._idp = idp
-        self._view = view
-        self._wake = wake
-        self._report = report
+        self.withdrawals = Withdrawals()
+        # The realm's generation in the last pass that was reported, and when the last that went through began.
+        self.answered_generation: int | None = None
+        self.last_pass_began: float | None = None
+        self._clients: ClientKeeper | None = None
+        self._snapshots: dict[Key, Snapshot] = {}
+        self._orders: dict[str, Order] = {}
+        self._assured: list[Order] = []
         self._refreshes: dict[Key, object] = {}
 
-    def follow(self, idp: IdentityProviderSpec) -> None:
-        """A block reaches the clients from here, even while the cluster's ConfigMaps cannot be written or read."""
-        if idp.blocked != self._idp.blocked:
-            self._view.changed.set()
-        self._idp = idp
+    @property
+    def spec(self) -> IdentityProviderSpec:
+        spec = self.idp.spec or self.idp.valid_fields
+        assert spec is not None
+        return spec
+
+    @property
+    def problem(self) -> Failure | None:
+        """Why the realm is not Ready, as far as its clients go."""
+        if self.failure or self._clients is None:
+            return self.failure
+        if still_enabled := self.withdrawals.still_enabled:
+            return self._not_withdrawn(self._clients, still_enabled)
+        return self._clients.complaint
+
+    def follow(self, idp: IdentityProvider) -> None:
+        """Takes a new spec with the same product settings. A block so acts even while no ConfigMap can be written."""
+        self.idp = idp
+        self.view.changed.set()
 
     def invalidate(self) -> None:
-        self.clients.invalidate()
-        self._view.changed.set()
+        if self._clients:
+            self._clients.distrust()
+        self.view.changed.set()
 
     async def run(self) -> None:
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._view.run())
-                await self._view.ready.wait()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.view.run())
+            await self._until_the_view_is_ready()
+            clients = self._clients = self._new_client_keeper()
+            try:
                 while True:
-                    self._view.changed.clear()
-                    wait = await self._attempt()
+                    wait = await self._attempt(clients)
                     with contextlib.suppress(TimeoutError):
-                        await asyncio.wait_for(self._view.changed.wait(), wait)
+                        async with asyncio.timeout(wait):
+                            await self.view.changed.wait()
                     await asyncio.sleep(_RETRY_SECONDS if self.failure else _SETTLE_SECONDS)
-        finally:
-            await self.clients.close()
+            finally:
+                await clients.close()
 
-    async def _attempt(self) -> float:
-        """Returns the seconds until the next, should nothing change."""
-        work = self._gather()
-        before = str(self.failure)
+    async def _until_the_view_is_ready(self) -> None:
         try:
-            await self._bring_in_step(list(work.values()))
-            self.failure = None
-        except Failure as failure:
-            self.failure = failure.detached()
-        except Exception as error:
-            log.error("delivering to %s failed unexpectedly\n%s", self._idp.product, frames_of(error))
-            self.failure = Failure(
-                Reason.DELIVERY_FAILED, f"an unexpected {type(error).__name__}; see the operator's log"
-            )
-        if self.failure:
-            await self.clients.close()
-            if str(self.failure) != before:
-                log.warning("the realm %s: %s; retrying", self._view.scope.realm, self.failure.message)
-        self._conclude(work)
-        self.has_answer = True
-        self._report()
-        expiry = earliest(*{served.valid_until for each in work.values() for served in each.entities})
-        return 0 if self.failure else min(_LONGEST_WAIT, (expiry or math.inf) - time.time())
+            async with asyncio.timeout(_LONGEST_WAIT):
+                await self.view.ready.wait()
+        except TimeoutError:
+            self.failure = _VIEW_UNREAD
+            self.answered_generation = self.idp.generation
+            self.evidence.forget_all()
+            self.report()
+            await self.view.ready.wait()
 
-    def _gather(self) -> dict[str, _Work]:
-        """By uid. One that has not yet been held to this realm's grants gets no client."""
-        work: dict[str, _Work] = {}
-        for _, member, served in self._view.entries(time.time()):
-            registration = member.registration
-            if self._is_blocked(served.entity_id, registration.key.namespace):
-                continue
-            if registration.status.product == self._idp.product and registration.status.realm == self._view.scope.realm:
-                if registration.uid not in work:
-                    work[registration.uid] = _Work(member, registration.status, member.is_in_step)
-                work[registration.uid].entities.append(served)
-        return work
+    def _new_client_keeper(self) -> ClientKeeper:
+        """Makes the keeper, and tells it what the statuses show of earlier runs."""
+        snapshots = take_snapshots(self.view, self.spec, time.time())
+        delivered = {entity_id for each in snapshots.values() for entity_id in each.delivered_before()}
+        if delivered and self.spec.keycloak:
+            self.tenure.note_deliveries(self.spec.keycloak.owner_id)
+        connection = Connection(self._owner(), self.context, self._before_write)
+        clients = product_named(self.spec.product).client_keeper(self.spec, connection)
+        clients.remember_delivered(delivered)
+        return clients
 
-    async def _bring_in_step(self, work: list[_Work]) -> None:
-        refreshed = [each for each in work if self._was_refreshed(each)]
-        await self.clients.look_again([served.entity_id for each in refreshed for served in each.entities])
-        self._refreshes |= {each.key: each.last_refresh for each in refreshed}
-        # First, so that no number of new clients holds it up.
-        can_see_all = self._view.is_connected and not self._view.namespaces.refused()
-        await self.clients.withdraw(self._is_withdrawn if can_see_all else lambda *_: False, self._is_blocked)
-        await self.clients.deliver([each.wanted for each in work])
+    def _owner(self) -> Owner:
+        scope = self.view.scope
+        return Owner(scope.realm, self.tenure.cluster_ids, self.tenure.unmarked_owner_id, scope.namespaces)
 
-    def _is_blocked(self, entity_id: str, namespace: str) -> bool:
-        return self._idp.block_for(namespace, entity_id) is not None
+    def _before_write(self, entity_id: str) -> None:
+        if not self.may_write():
+            raise Failure(Reason.DELIVERY_FAILED, "this replica is no longer the leader")
+        order = self._orders.get(entity_id)
+        # A client that is known to be out of step is retried without a word.
+        if order and self._clients and self._clients.failure_of(entity_id) is None:
+            snapshot = self._snapshots[order.registration]
+            self.evidence.forget(snapshot.key, snapshot.uid)
 
-    def _was_refreshed(self, work: _Work) -> bool:
-        return self._refreshes.setdefault(work.key, work.last_refresh) != work.last_refresh
+    async def _attempt(self, clients: ClientKeeper) -> float:
+        """Makes one pass, and reports it. Returns the seconds until the next, should nothing change."""
+        began = time.monotonic()
+        began_at = time.time()
+        generation = self.idp.generation
+        failure = await self._failure_of_a_pass(clients)
+        if failure and self.failure is None and time.monotonic() < began + _HICCUP_SECONDS:
+            await asyncio.sleep(_HICCUP_SECONDS)
+            failure = await self._failure_of_a_pass(clients)
+        if failure and failure != self.failure:
+            log.warning("the realm %s: %s; retrying", self.view.scope.realm, failure.message)
+        self.failure = failure
+        self.withdrawals = self._plan_withdrawals(clients)
+        self._record_what_was_seen(clients)
+        self.answered_generation = generation
+        self.last_pass_began = self.last_pass_began if failure else began_at
+        self.report()
+        if failure:
+            return _LONGEST_WAIT if failure.reason == Reason.OWNED_ELSEWHERE else 0
+        expiries = {served.valid_until for each in self._snapshots.values() for served in each.entities}
+        deadline = earliest(*expiries, *{each.until for each in self.withdrawals.leftovers}) or math.inf
+        return min(_LONGEST_WAIT, clients.seconds_until_due(), deadline - time.time())
 
-    def _is_withdrawn(self, entity_id: str, namespace: str) -> bool:
-        view = self._view
-        key = entity_key(entity_id)
-        # Another operator may look after the namespaces that this one does not watch.
-        is_in_sight = not view.scope.namespaces or not namespace or namespace in view.scope.namespaces
-        return (
-            is_in_sight and not view.find(key, time.time()) and not view.might_hold(key, entity_id, namespace or None)
-        )
-
-    def _conclude(self, work: dict[str, _Work]) -> None:
-        results = {}
-        for uid, each in work.items():
-            if self._view.members.get(each.key) is each.member and (result := self._result(each)):
-                results[each.key] = uid, result
-        # What was said of its clients does not hold for when they come back.
-        members = self._view.members
-        results |= {
-            key: (uid, Delivery())
-            for key, (uid, _) in self.results.items()
-            if uid not in work and key in members and members[key].is_in_step
-        }
-        changed = [key for key, result in results.items() if self.results.get(key) != result]
-        self.results = {key: result for key, result in (self.results | results).items() if key in self._view.members}
-        self._refreshes = {key: seen for key, seen in self._refreshes.items() if key in self._view.members}
-        for key in changed:
-            self._wake(key)
-
-    def _result(self, work: _Work) -> Delivery | None:
-        """None where nothing new is known."""
-        if not work.is_whole:
+    async def _failure_of_a_pass(self, clients: ClientKeeper) -> Failure | None:
+        try:
+            await self._bring_in_step(clients)
             return None
-        digest = work.status.delivery_digest()
-        said = work.status.delivery
-        if self.failure and (self._was_refreshed(work) or not self.clients.is_done(work.wanted)):
-            was_in_step = said and said.digest == digest and not self._was_refreshed(work)
-            failed = Delivery(
-                reason=Reason.DELIVERY_FAILED,
-                message=self.failure.message,
-                digest=digest,
-                refused_count=len(work.entities),
-            )
-            return None if was_in_step else failed
-        failures = [
-            (each.entity_id, failure) for each in work.entities if (failure := self.clients.failure_of(each.entity_id))
-        ]
-        refused = [
-            Skipped(entity_id=name, reason=failure.reason, message=failure.message)
-            for name, failure in failures[:SKIPPED_SHOWN]
-        ]
-        verdict = self.clients.verdict_on(work.wanted)
-        result = Delivery(
-            digest=digest, refused=refused or None, refused_count=len(failures) or None, warning=verdict.warning
+        except Failure as error:
+            failure = error.detached()
+        except Exception as error:
+            log.error("delivering to %s failed unexpectedly\n%s", self.spec.product, frames_of(error))
+            failure = Failure(Reason.DELIVERY_FAILED, f"an unexpected {type(error).__name__}; see the operator's log")
+        await clients.close()
+        return failure
+
+    async def _bring_in_step(self, clients: ClientKeeper) -> None:
+        self._take_snapshots()
+        refreshes = {key: each.last_refresh for key, each in self._snapshots.items()}
+        refreshed = [each for key, each in self._snapshots.items() if self._was_refreshed(key, refreshes[key])]
+        await clients.look([served.entity_id for each in refreshed for served in each.entities])
+        self._refreshes = refreshes
+        if self.view.changed.is_set():
+            self._take_snapshots()
+            self.view.changed.set()
+        self._note_look(clients)
+        # First, so that no number of new clients holds up a block.
+        withdrawals = self._plan_withdrawals(clients)
+        await clients.withdraw(withdrawals.may_delete)
+        await clients.deliver([*(each.order for each in self._snapshots.values()), *withdrawals.to_assure])
+        self._assured = withdrawals.to_assure
+        # Again, for those that the delivery could not bring in step.
+        await clients.withdraw(self._plan_withdrawals(clients).may_delete)
+
+    def _was_refreshed(self, key: Key, last_refresh: object) -> bool:
+        return self._refreshes.get(key, last_refresh) != last_refresh
+
+    def _take_snapshots(self) -> None:
+        self.view.changed.clear()
+        self._snapshots = take_snapshots(self.view, self.spec, time.time())
+        self._orders = {served.entity_id: each.order for each in self._snapshots.values() for served in each.entities}
+        for key, member in self.view.members.items():
+            if key not in self._snapshots and member.is_in_step:
+                self.evidence.forget(key, member.registration.uid)
+
+    def _note_look(self, clients: ClientKeeper) -> None:
+        lacks_registrations = any(client.registration not in self.view.members for client in clients.ours())
+        self.tenure.note_look(lacks_registrations, self.idp.created, time.time())
+
+    def _plan_withdrawals(self, clients: ClientKeeper) -> Withdrawals:
+        is_valid = self.idp.spec is not None
+        judge = Judge(self.view, clients, self.spec, is_valid, self.tenure.restore_ends, time.time())
+        return plan_withdrawals(judge, self._owner(), self._orders, self._assured)
+
+    def _record_what_was_seen(self, clients: ClientKeeper) -> None:
+        still_enabled: defaultdict[Key, list[SeenClient]] = defaultdict(list)
+        for client in self.withdrawals.still_enabled:
+            order = self._orders.get(client.entity_id)
+            still_enabled[order.registration if order else client.registration].append(client)
+        self.evidence.keep_only(self.view.members)
+        for key, member in self.view.members.items():
+            snapshot = self._snapshots.get(key)
+            if snapshot and snapshot.uid != member.registration.uid:
+                continue
+            last = self.evidence.of(member.registration)
+            seen = self._seen(clients, snapshot, last)
+            if key in still_enabled:
+                seen = self._with_still_enabled(clients, seen, still_enabled[key])
+            self.evidence.record(key, member.registration.uid, seen)
+
+    def _seen(self, clients: ClientKeeper, snapshot: Snapshot | None, last: Delivery) -> Delivery:
+        if snapshot is None:
+            return Delivery()
+        if self.failure:
+            return snapshot.unseen(self.failure, last)
+        if snapshot.is_whole:
+            return snapshot.seen_by(clients)
+        # Its ConfigMaps are being rewritten. What was seen stands, unless that was a fault.
+        return Delivery() if last.reason else last
+
+    def _with_still_enabled(self, clients: ClientKeeper, seen: Delivery, enabled: list[SeenClient]) -> Delivery:
+        failure = self._not_withdrawn(clients, enabled)
+        changes = {
+            "reason": failure.reason,
+            "message": failure.message,
+            "still_enabled": sorted(client.entity_id for client in enabled)[:SKIPPED_SHOWN],
+            "refused_count": max(seen.refused_count or 0, len(enabled)),
+        }
+        return seen.model_copy(update=changes)
+
+    def _not_withdrawn(self, clients: ClientKeeper, enabled: list[SeenClient]) -> Failure:
+        names = sorted(client.entity_id for client in enabled)
+        cause = self.failure or clients.failure_of(names[0])
+        return Failure(
+            Reason.DELIVERY_FAILED,
+            f"{listed(names)}: blocked, withdrawn or open to the wrong people, and its client could not be disabled; "
+            f"disable it in {self.spec.product}. {cause.message if cause else 'It is about to be tried'}",
         )
-        # With a pattern, one entity's fault does not count against the rest.
-        if len(failures) == len(work.entities):
-            result.reason = refused[0].reason
-            result.message = f"{refused[0].entity_id}: {refused[0].message}"
-        elif verdict.failure:
-            result.reason = verdict.failure.reason
-            result.message = verdict.failure.message
-        return result

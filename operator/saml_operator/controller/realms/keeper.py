@@ -5,221 +5,266 @@ import contextlib
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason, frames_of
-from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderStatus
+from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderStatus, Keycloak, Leftover
 from saml_operator.api.registration import Key, Registration
-from saml_operator.api.source import Source
 from saml_operator.api.status import Condition, Delivery
+from saml_operator.api.times import earliest
 from saml_operator.controller.realms.delivery import ClientDelivery
+from saml_operator.controller.realms.evidence import Evidence
+from saml_operator.controller.realms.metadata import MetadataFollower
+from saml_operator.controller.realms.tenure import Tenure, cluster_ids_of
 from saml_operator.delivery.view import Scope, View
 from saml_operator.downloads.fetch import Fetcher
-from saml_operator.downloads.schedule import next_refresh
-from saml_operator.idps import product_named
-from saml_operator.idps.clients import Connection
 from saml_operator.kube.client import ApiError, Cluster
 from saml_operator.policy import Policy
-from saml_operator.resolution.login.idp_metadata import (
-    IdpMetadata,
-    application_data,
-    as_registration,
-    fetch_idp_metadata,
-)
-from saml_operator.resolution.login.realm import Realm, unreadable
+from saml_operator.resolution.login.idp_metadata import application_data, as_registration
+from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.outcome import Verdict
 
-# Nothing watches the ConfigMaps, Secrets and files that its source names.
-_LOCAL_SECONDS = 10
-# The address that a product has by default gives no cacheDuration, and its keys change with no notice.
-_DESCRIPTOR_SECONDS = 30
-_RETRY_SECONDS = 5
+_RETRY_SECONDS = 2
+# The least time between two writes of the status.
+_PAUSE_SECONDS = 0.2
+_LEFTOVERS_SHOWN = 1000
+# So many crashes in so many seconds fail the liveness probe.
+_CRASHES = 5
+_CRASH_SECONDS = 60
 _NOT_YET = Failure(Reason.FETCH_FAILED, "it has not answered yet")
 log = logging.getLogger(__name__)
 
 
-@dataclass
-class RealmKeeper:
+@dataclass(frozen=True)
+class Surroundings:
+    """What the keepers of all realms share."""
+
     cluster: Cluster
     fetcher: Fetcher
     policy: Policy
-    idp: IdentityProvider
     namespaces: Sequence[str]
     wake: Callable[[Key], None]
     wake_realm: Callable[[str], None]
 
-    def __post_init__(self) -> None:
-        self._metadata: IdpMetadata | None = None
-        self._failure: Failure | None = None
-        self._failures = 0
-        self._invalidated: float | None = None
-        self._is_due = asyncio.Event()
-        self._changed = asyncio.Event()
-        self._delivery: ClientDelivery | None = None
+
+class RealmKeeper:
+    """A standby has one too, and does not `run` it."""
+
+    def __init__(self, around: Surroundings, idp: IdentityProvider, files: Callable[[], list[Leftover]]) -> None:
+        """`files` names what `serve` and `sync` may hold beyond what is published."""
+        self.idp = idp
+        self.delivery: ClientDelivery | None = None
+        self._around = around
+        self._files = files
+        self._metadata = MetadataFollower(around.fetcher, around.policy, idp, self._on_metadata)
+        self._evidence = Evidence(idp.key.name, around.wake, around.wake_realm)
+        self._evidence.trusts_statuses = _is_observed(idp)
+        self._tenure: Tenure | None = None
         self._delivery_task: asyncio.Task[None] | None = None
+        self._changed = asyncio.Event()
+        self._is_running = False
+        # The resourceVersions of our last write of the status, and of the last change by anyone.
+        self._written_version = 0
+        self._latest_version = 0
+        # Their monotonic times.
+        self._crashes: deque[float] = deque(maxlen=_CRASHES)
         self.realm = self._realm()
+
+    @property
+    def is_crashing(self) -> bool:
+        return len(self._crashes) == _CRASHES and time.monotonic() - self._crashes[0] < _CRASH_SECONDS
 
     def update(self, idp: IdentityProvider) -> None:
         old = self.idp
-        source = self._source()
-        self.idp = idp
+        # Once we write the status, an event can only have an older one.
+        self.idp = idp = replace(idp, status=old.status) if self._is_running else idp
+        self._metadata.follow(idp)
         self.realm = self._realm()
-        self._changed.set()
+        if not self._is_running:
+            self._evidence.trusts_statuses = _is_observed(idp)
+        if _keycloak_of(idp) != _keycloak_of(old):
+            self._stop_delivery()
+        if self._is_running and _address_of(idp) != _address_of(old):
+            self._evidence.forget_all()
+        if self.delivery:
+            self.delivery.follow(idp)
         if idp.annotations != old.annotations:
             self.invalidate()
-        elif self._source() != source or (idp.spec and idp.spec.entity_id) != (old.spec and old.spec.entity_id):
-            self._is_due.set()
+        self.report_soon()
 
     def invalidate(self) -> None:
-        self._invalidated = time.monotonic()
-        self._is_due.set()
-        if self._delivery:
-            self._delivery.invalidate()
+        self._metadata.invalidate()
+        if self.delivery:
+            self.delivery.invalidate()
+
+    def on_version(self, version: int) -> None:
+        """Has the status written again if this change may have been to it: a restore, or a write that came late."""
+        self._latest_version = version
+        if not self._is_running:
+            self._written_version = version
+        if version > self._written_version:
+            self.report_soon()
+
+    def report_soon(self) -> None:
+        self._changed.set()
 
     def delivery_of(self, registration: Registration) -> Delivery | None:
-        """For its status. What that says stands until the clients have been looked at."""
-        spec = self.idp.spec
-        said = registration.status.delivery
-        if spec is None or not product_named(spec.product).has_clients(spec):
-            return None if spec else said
-        uid, result = self._delivery.results.get(registration.key, ("", None)) if self._delivery else ("", None)
-        return result if uid == registration.uid else said or Delivery()
+        """Returns what was seen of a registration's clients. None if the product has none."""
+        return self._evidence.of(registration) if _keycloak_of(self.idp) else None
 
     async def run(self) -> None:
+        """Keeps the realm until it is cancelled. After a crash it says so, and starts again."""
+        self._is_running = True
+        while True:
+            try:
+                await self._keep()
+            except Failure as failure:
+                crash = failure.detached()
+                log.warning("the realm %s: %s; retrying", self.idp.key.name, failure.message)
+            except Exception as error:
+                cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
+                crash = Failure(Reason.DELIVERY_FAILED, f"an unexpected {type(cause).__name__}; see the operator's log")
+                log.error("keeping the realm %s failed; starting again\n%s", self.idp.key.name, frames_of(cause))
+                self._crashes.append(time.monotonic())
+            self._stop_delivery()
+            self._evidence.forget_all()
+            if self._tenure:
+                await self._write(self._with_ready(self.idp.status, Verdict.of(crash)))
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _keep(self) -> None:
+        if self._tenure is None:
+            cluster_ids = await cluster_ids_of(self._around.cluster, self.idp)
+            self._tenure = Tenure.of(self.idp, cluster_ids)
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._follow_metadata())
+            tasks.create_task(self._metadata.run())
             while True:
                 self._changed.clear()
-                self._follow_clients(tasks)
-                await self._report()
-                await self._changed.wait()
+                self._start_delivery(tasks, self._tenure)
+                await self._report(self._tenure)
+                first_to_end = earliest(*(each.until for each in self._leftovers()))
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(first_to_end and max(first_to_end - time.time(), 1)):
+                        await self._changed.wait()
 
-    def _follow_clients(self, tasks: asyncio.TaskGroup) -> None:
-        spec = self.idp.spec
-        if spec and self._delivery and self._delivery.clients.is_for(spec):
-            self._delivery.follow(spec)
+    def _start_delivery(self, tasks: asyncio.TaskGroup, tenure: Tenure) -> None:
+        keycloak = _keycloak_of(self.idp)
+        if self.delivery or keycloak is None:
             return
+        around = self._around
+        context = around.fetcher.context(as_registration(self.idp, keycloak.descriptor()))
+        view = View(around.cluster, Scope(self.idp.key.name, around.namespaces, None, around.policy.trusted_namespaces))
+        self.delivery = ClientDelivery(
+            self.idp, context, view, tenure, self._evidence, lambda: around.cluster.may_write(), self.report_soon
+        )
+        self._delivery_task = tasks.create_task(self.delivery.run())
+
+    def _stop_delivery(self) -> None:
         if self._delivery_task:
             self._delivery_task.cancel()
-        self._delivery = self._delivery_task = None
-        if spec and spec.metadata_source and (product := product_named(spec.product)).has_clients(spec):
-            realm = self.idp.key.name
-            context = self.fetcher.context(as_registration(self.idp, spec.metadata_source))
-            clients = product.client_keeper(spec, Connection(realm, context, lambda: self.cluster.may_write()))
-            view = View(self.cluster, Scope(realm, self.namespaces, None, self.policy.trusted_namespaces))
-            self._delivery = ClientDelivery(spec, clients, view, self.wake, self._changed.set)
-            self._delivery_task = tasks.create_task(self._delivery.run())
+        self.delivery = None
+        self._delivery_task = None
 
-    def _source(self) -> Source | None:
-        return self.idp.spec.metadata_source if self.idp.spec else None
-
-    def _document(self) -> bytes | None:
-        stored = self.idp.status.metadata
-        is_wanted = self._source() or self.idp.problem
-        return (
-            (self._metadata.document if self._metadata else stored.encode() if stored else None) if is_wanted else None
-        )
-
-    def _realm(self) -> Realm:
-        idp = self.idp
-        document = self._document()
-        problem = unreadable(idp.key.name, idp.problem.message) if idp.problem else None
-        if document:
-            return Realm(idp.spec, problem, application_data(document))
-        return Realm(idp.spec, problem, None, self._failure or _NOT_YET if self._source() else None)
-
-    async def _follow_metadata(self) -> None:
-        while True:
-            self._is_due.clear()
-            source = self._source()
-            wait = await self._fetch(source) if source else None
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._is_due.wait(), wait)
-
-    async def _fetch(self, source: Source) -> float:
-        """Returns the seconds until the next."""
-        invalidated = self._invalidated
-        self._invalidated = None
-        now = time.time()
-        try:
-            self._metadata = await fetch_idp_metadata(
-                self.fetcher, self.policy, self.idp, source, now, self._metadata, invalidated
-            )
-            self._failure = None
-            self._failures = 0
-        except Failure as failure:
-            self._failure = failure.detached()
-            self._failures = self._failures + 1
-        except Exception as error:
-            log.error(
-                "reading the metadata of the realm %s failed unexpectedly\n%s", self.idp.key.name, frames_of(error)
-            )
-            self._failure = Failure(Reason.FETCH_FAILED, "see the operator's log")
-            self._failures = self._failures + 1
-        self._changed.set()
+    def _on_metadata(self) -> None:
         old = self.realm
         self.realm = self._realm()
-        if (old.application_data, str(old.application_problem)) != (
-            self.realm.application_data,
-            str(self.realm.application_problem),
-        ):
-            self.wake_realm(self.idp.key.name)
-        interval = self._metadata.refresh_interval if self._metadata else self.policy.default_refresh_interval
-        if self.idp.spec and not self.idp.spec.metadata:
-            interval = min(interval, _DESCRIPTOR_SECONDS)
-        due = next_refresh(now, interval, self._metadata and self._metadata.valid_until, failures=self._failures)
-        is_local = source.config_map or source.file or source.cas_json
-        return min(max(due - time.time(), 0), _LOCAL_SECONDS if is_local else math.inf)
+        self.report_soon()
+        if self.realm != old:
+            self._around.wake_realm(self.idp.key.name)
 
-    def _verdict(self) -> tuple[bool, str, str] | None:
-        """None while there is nothing to say yet."""
+    def _realm(self) -> Realm:
+        metadata = self._metadata
+        if document := metadata.document:
+            return Realm.of(self.idp, application_data(document))
+        return Realm.of(self.idp, why_no_data=(metadata.failure or _NOT_YET) if metadata.source else None)
+
+    def _verdict(self) -> Verdict | None:
+        """Says whether the realm is Ready. None while there is nothing to say yet of this generation."""
+        metadata = self._metadata
         if self.idp.problem:
-            return False, self.idp.problem.reason, self.idp.problem.message
-        if self._delivery and (failure := self._delivery.failure or self._delivery.clients.complaint):
-            return False, failure.reason, failure.message
-        if self._delivery and not self._delivery.has_answer:
+            return Verdict.of(self.idp.problem)
+        if self.delivery and self.delivery.problem:
+            return Verdict.of(self.delivery.problem)
+        if self.delivery and self.delivery.answered_generation != self.idp.generation:
             return None
-        if self._source() and self._failure:
-            if self._document():
-                return (
-                    True,
-                    "ServingLastGood",
-                    f"Applications keep the last good copy of its metadata. {self._failure.message}",
-                )
-            return False, self._failure.reason, f"spec.metadata: {self._failure.message}"
-        if self._source() and self._metadata is None:
+        if metadata.source and metadata.failure:
+            if metadata.document is None:
+                return Verdict.no(metadata.failure.reason, f"spec.metadata: {metadata.failure.message}")
+            message = f"Applications keep the last good copy of its metadata. {metadata.failure.message}"
+            return Verdict(True, "ServingLastGood", message)
+        if metadata.source and metadata.latest is None:
             return None
-        return True, "InForce", f"It governs the realm {self.idp.key.name}"
+        return Verdict(True, "InForce", f"It governs the realm {self.idp.key.name}")
 
-    async def _report(self) -> None:
-        idp = self.idp
-        verdict = self._verdict()
-        document = self._document()
-        if verdict is None:
+    def _leftovers(self) -> list[Leftover]:
+        if _keycloak_of(self.idp) is None:
+            return [each for each in self._files() if (each.until or math.inf) > time.time()]
+        if self.delivery and self.delivery.answered_generation is not None:
+            return self.delivery.withdrawals.leftovers
+        return self.idp.status.leftovers or []
+
+    async def _report(self, tenure: Tenure) -> None:
+        if (verdict := self._verdict()) is None:
             return
-        holds, reason, message = verdict
-        ready = Condition(
-            type="Ready",
-            status="True" if holds else "False",
-            reason=str(reason),
-            message=message,
-            observed_generation=idp.generation,
+        leftovers = sorted(self._leftovers(), key=lambda each: (each.registration, each.entity_id))
+        status = IdentityProviderStatus(
+            conditions=self.idp.status.conditions,
+            cluster=tenure.cluster_ids[0],
+            unmarked_owner_id=tenure.unmarked_owner_id,
+            restore_ends=tenure.restore_ends,
+            leftovers=leftovers[:_LEFTOVERS_SHOWN] or None,
+            leftover_count=len(leftovers) or None,
         )
-        before = next((each for each in idp.status.conditions if each.status == ready.status), None)
-        ready.last_transition_time = before.last_transition_time if before else math.floor(time.time())
-        status = IdentityProviderStatus(observed_generation=idp.generation, conditions=[ready])
-        if document:
-            known = self._metadata or idp.status
+        if document := self._metadata.document:
+            known = self._metadata.latest or self.idp.status
             status.metadata = document.decode()
             status.entity_id = known.entity_id
             status.valid_until = known.valid_until
-        if status.to_json() == idp.status.to_json():
+        await self._write(self._with_ready(status, verdict))
+
+    def _with_ready(self, status: IdentityProviderStatus, verdict: Verdict) -> IdentityProviderStatus:
+        holds = "True" if verdict.holds else "False"
+        before = next((each for each in status.conditions if each.status == holds), None)
+        ready = Condition(
+            type="Ready",
+            status="True" if verdict.holds else "False",
+            reason=str(verdict.reason),
+            message=verdict.message,
+            observed_generation=self.idp.generation,
+            last_transition_time=before.last_transition_time if before else math.floor(time.time()),
+        )
+        return status.model_copy(update={"observed_generation": self.idp.generation, "conditions": [ready]})
+
+    async def _write(self, status: IdentityProviderStatus) -> None:
+        idp = self.idp
+        if status.to_json() == idp.status.to_json() and self._latest_version <= self._written_version:
             return
         try:
-            await self.cluster.write_status(names.IDP_PLURAL, idp.key, idp.uid, status.to_json())
-            self.idp = replace(self.idp, status=status)
+            version = await self._around.cluster.write_status(names.IDP_PLURAL, idp.key, idp.uid, status.to_json())
         except ApiError as error:
             log.warning("writing the status of the SamlIdentityProvider %s: %s; retrying", idp.key.name, error)
             await asyncio.sleep(_RETRY_SECONDS)
-            self._changed.set()
+            self.report_soon()
+            return
+        self._written_version = version
+        self.idp = replace(self.idp, status=status)
+        await asyncio.sleep(_PAUSE_SECONDS)
+
+
+def _keycloak_of(idp: IdentityProvider) -> Keycloak | None:
+    """The settings for keeping clients. They count even while another field of the spec is invalid."""
+    spec = idp.spec or idp.valid_fields
+    return spec.keycloak if spec else None
+
+
+def _address_of(idp: IdentityProvider) -> str | None:
+    keycloak = _keycloak_of(idp)
+    return keycloak.address("", "") if keycloak else None
+
+
+def _is_observed(idp: IdentityProvider) -> bool:
+    """Whether the last run knew this spec, so that what it saw is about the same Keycloak."""
+    return idp.status.observed_generation == idp.generation

@@ -1,43 +1,47 @@
-"""The SamlIdentityProviders, as kopf reports them. Each has a `RealmKeeper` while this replica leads."""
+"""The SamlIdentityProviders, as kopf reports them. Each has a `RealmKeeper`, which runs while this replica leads."""
 
 import asyncio
-from collections.abc import Callable
+from functools import partial
 
 from saml_operator.api import names
-from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.identity_provider import IdentityProvider, Leftover
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Delivery
 from saml_operator.controller.census import Census
-from saml_operator.controller.realms.keeper import RealmKeeper
-from saml_operator.kube.client import Cluster, version_of
+from saml_operator.controller.realms.keeper import RealmKeeper, Surroundings
+from saml_operator.controller.realms.leftovers import leftover_files
+from saml_operator.kube.client import version_of
 from saml_operator.kube.watch import Watch
 from saml_operator.resolution.login.realm import Realm, unreadable
 
 
 class Realms:
-    def __init__(
-        self,
-        cluster: Cluster,
-        namespace: str,
-        new_keeper: Callable[[IdentityProvider], RealmKeeper],
-        wake_realm: Callable[[str], None],
-    ) -> None:
+    def __init__(self, around: Surroundings, namespace: str) -> None:
         self.keepers: dict[str, RealmKeeper] = {}
-        # Realms that some registration's status shows to have had one.
+        # Realms that some registration's status shows to have had a SamlIdentityProvider.
         self.governed: set[str] = set()
         self.census = Census(self._held, lambda key, _: self.remove(key.name))
         self.watch = Watch(
-            cluster, names.IDP_PLURAL, namespace, self._on_metadata, metadata_only=True, on_listed=self._wake_governed
+            around.cluster,
+            names.IDP_PLURAL,
+            namespace,
+            self._on_metadata,
+            metadata_only=True,
+            on_listed=self._wake_governed,
         )
+        self._around = around
         self._namespace = namespace
-        self._new_keeper = new_keeper
-        self._wake_realm = wake_realm
+        # The newest resourceVersion that was taken under each name.
         self._versions: dict[str, int] = {}
+        # By registration: its realm, and what `serve` and `sync` may hold for it.
+        self._files: dict[Key, tuple[str, Leftover]] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._is_leading = False
+        # Set while this replica leads.
+        self._task_group: asyncio.TaskGroup | None = None
 
     def get(self, name: str) -> Realm | None:
+        """Returns a realm, or None if it is known to have no SamlIdentityProvider."""
         if keeper := self.keepers.get(name):
             return keeper.realm
         if Key(self._namespace, name) in self.census.undelivered:
@@ -47,61 +51,86 @@ class Realms:
         return None
 
     def delivery_of(self, registration: Registration) -> Delivery | None:
+        """Returns what was seen of a registration's clients. None if it has none."""
         if keeper := self.keepers.get(registration.spec.realm):
             return keeper.delivery_of(registration)
         return registration.status.delivery if self.get(registration.spec.realm) else None
 
     @property
     def is_known(self) -> bool:
-        """After an upgrade the CRD or the Role may not be there yet, and work goes on without them."""
+        """Whether work can start. After an upgrade the CRD or the Role may be missing, and it starts without them."""
         if self.watch.listed.is_set():
             return not self.census.undelivered
         return self.watch.refusal is not None and self.watch.refusal.status in (403, 404)
+
+    def liveness_problem(self) -> str | None:
+        crashing = (name for name, keeper in self.keepers.items() if keeper.is_crashing)
+        return next((f"keeping the realm {name} fails again and again" for name in crashing), None)
 
     def keeper_of(self, body: Json) -> RealmKeeper | None:
         keeper = self.keepers.get(body["metadata"]["name"])
         return keeper if keeper and keeper.idp.uid == body["metadata"]["uid"] else None
 
     def take(self, body: Json) -> None:
-        idp = IdentityProvider.from_json(body)
-        name = idp.key.name
-        if keeper := self.keeper_of(body):
-            keeper.update(idp)
-        elif self._versions.get(name, 0) < version_of(body):
-            self.remove(name)
-            self.keepers[name] = self._new_keeper(idp)
-            self._start(name)
-        else:
+        """Takes a SamlIdentityProvider from an event or a reply, unless a newer one has come first."""
+        name = body["metadata"]["name"]
+        if version_of(body) <= self._versions.get(name, 0) or self.census.is_gone(body):
             return
         self._versions[name] = version_of(body)
+        idp = IdentityProvider.from_json(body)
+        if keeper := self.keeper_of(body):
+            keeper.update(idp)
+        else:
+            self.remove(name)
+            self.keepers[name] = RealmKeeper(self._around, idp, partial(self._files_in, name))
+            self._start(name)
         self.census.on_delivered(idp.key, version_of(body))
-        self._wake_realm(name)
+        self._around.wake_realm(name)
 
     def remove(self, name: str) -> None:
         if self.keepers.pop(name, None):
             if task := self._tasks.pop(name, None):
                 task.cancel()
-            self._wake_realm(name)
+            self._around.wake_realm(name)
 
-    async def catch_up(self, cluster: Cluster) -> None:
-        """kopf reports no change of status, where the last leader has put the newest copy of each one's metadata."""
+    def note_files(self, key: Key, registration: Registration | None) -> None:
+        """Takes note of what `serve` and `sync` may hold for a registration. None is one that was deleted."""
+        leftover = leftover_files(registration) if registration else None
+        old = self._files.pop(key, None)
+        new = (registration.spec.realm, leftover) if registration and leftover else None
+        if new:
+            self._files[key] = new
+        if new == old:
+            return
+        for realm, _ in filter(None, (old, new)):
+            if keeper := self.keepers.get(realm):
+                keeper.report_soon()
+
+    async def catch_up(self) -> None:
+        """Reads each one anew. kopf reports no change of status, and the last leader has left its knowledge there."""
         for name in list(self.keepers):
-            if not self.watch.is_refused and (body := await cluster.get(names.IDP_PLURAL, Key(self._namespace, name))):
+            if self.watch.is_refused:
+                return
+            body = await self._around.cluster.get(names.IDP_PLURAL, Key(self._namespace, name))
+            if body and name in self.keepers:
                 self.take(body)
 
     async def lead(self) -> None:
-        self._is_leading = True
-        try:
+        """Runs the keepers. An exception that one of them lets out ends the operator."""
+        async with asyncio.TaskGroup() as self._task_group:
             for name in self.keepers:
                 self._start(name)
-            await asyncio.Future()
-        finally:
-            for task in self._tasks.values():
-                task.cancel()
+            try:
+                await asyncio.Future()
+            finally:
+                self._task_group = None
 
     def _start(self, name: str) -> None:
-        if self._is_leading:
-            self._tasks[name] = asyncio.create_task(self.keepers[name].run())
+        if self._task_group:
+            self._tasks[name] = self._task_group.create_task(self.keepers[name].run())
+
+    def _files_in(self, name: str) -> list[Leftover]:
+        return [leftover for realm, leftover in self._files.values() if realm == name]
 
     def _held(self, key: Key) -> tuple[str, int] | None:
         return (self.keepers[key.name].idp.uid, self._versions[key.name]) if key.name in self.keepers else None
@@ -109,9 +138,11 @@ class Realms:
     async def _on_metadata(self, key: Key, body: Json | None) -> None:
         was_undelivered = key in self.census.undelivered
         await self.census.on_object(key, body)
+        if body and (keeper := self.keeper_of(body)):
+            keeper.on_version(version_of(body))
         if was_undelivered and body is None:
-            self._wake_realm(key.name)
+            self._around.wake_realm(key.name)
 
     def _wake_governed(self) -> None:
         for name in self.governed - self.keepers.keys():
-            self._wake_realm(name)
+            self._around.wake_realm(name)

@@ -15,18 +15,15 @@ class ApplicationConfigMaps:
         self._config_maps = config_maps
 
     async def publish(self, registration: Registration, realm: Realm | None, known: Status) -> Result | None:
-        """With nothing to write, it keeps what it has. None where it is not asked for."""
+        """Writes <name>-idp, and returns how that went: None if it is not asked for. With no data it is left alone."""
         key = Key(registration.key.namespace, registration.idp_config_map_name)
         is_wanted = registration.spec.target.identity_provider
         is_target = key.name == registration.target_name
         if not is_wanted and (is_target or registration.status.identity_provider_config_map is None):
             return None
         try:
-            old = (
-                await self._config_maps.read(key)
-                if key in self._config_maps.seen or registration.status.identity_provider_config_map
-                else None
-            )
+            may_exist = key in self._config_maps.seen or registration.status.identity_provider_config_map
+            old = await self._config_maps.read(key) if may_exist else None
             if not is_wanted:
                 if old and old.seen.uid == registration.uid:
                     await self._delete(key, old)

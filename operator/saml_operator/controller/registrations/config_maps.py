@@ -41,6 +41,8 @@ class Seen(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Cached:
+    """What is known of a ConfigMap that has been read."""
+
     seen: Seen
     labels: Mapping[str, str]
     annotations: Mapping[str, str]
@@ -140,6 +142,8 @@ class Owned:
 
 
 class ConfigMaps:
+    """Follows the ConfigMaps, and wakes the registrations that a change concerns."""
+
     def __init__(self, cluster: Cluster, wake: Callable[[Key], None], unblock: Callable[[Key], None]) -> None:
         self._cluster = cluster
         self._wake = wake
@@ -167,18 +171,17 @@ class ConfigMaps:
             self.by_target[target] = rest
 
     def on_deleted(self, registration: Registration) -> set[Key]:
-        """Returns the ConfigMaps that it leaves behind."""
+        """Wakes those who wait for a deleted registration's ConfigMaps. Returns the ConfigMaps that it owned."""
         self._live.discard(registration.uid)
         namespace = registration.key.namespace
         left = {Key(namespace, name) for name in self._names_by_owner.get(registration.uid, ())}
-        for key in left | {
-            Key(namespace, name) for name in self._labelled.get(Key(namespace, registration.target_name), ())
-        }:
+        labelled = self._labelled.get(Key(namespace, registration.target_name), ())
+        for key in left | {Key(namespace, name) for name in labelled}:
             self.release_blocked(key)
         return left
 
     async def preload(self, scopes: Sequence[str]) -> None:
-        """Saves a GET for each ConfigMap after a restart."""
+        """Reads all of our ConfigMaps in pages, which saves a GET for each after a restart."""
         for scope in scopes:
             query = {"labelSelector": names.OUTPUT_SELECTOR}
             async for page in self._cluster.pages(path_of("configmaps", scope), query, CONFIG_MAP_PAGE):
@@ -187,6 +190,7 @@ class ConfigMaps:
                         self.record(body)
 
     def on_config_map(self, key: Key, body: Json | None) -> None:
+        """Takes an event of the watch. `body` is None for a deletion."""
         old = self.seen.pop(key, None)
         new = Seen.of(body) if body else None
         if old and old.uid:
@@ -197,7 +201,8 @@ class ConfigMaps:
             self.seen[key] = new
         if new and new.uid and new.owner:
             self._names_by_owner[new.uid].add(key.name)
-        if (has_our_label := bool(new and new.has_our_label)) != bool(old and old.has_our_label):
+        has_our_label = bool(new and new.has_our_label)
+        if has_our_label != bool(old and old.has_our_label):
             for target in (Key(key.namespace, name) for name in targets_of(key.name)):
                 rest = tuple(name for name in self._labelled.pop(target, ()) if name != key.name)
                 if has_our_label or rest:
@@ -215,7 +220,7 @@ class ConfigMaps:
             self._wake(heir.key)
 
     def on_listed(self) -> None:
-        """One that was made and deleted while the watch was down has had no event."""
+        """Forgets those that a new list lacks. One that came and went while the watch was down has had no event."""
         for key in self._cached.keys() - self.seen.keys():
             self._wake(Key(key.namespace, self._cached.pop(key).seen.owner or ""))
 
@@ -237,8 +242,7 @@ class ConfigMaps:
         return self.record(body) if body else None
 
     def heirs_of(self, key: Key) -> tuple[Registration, ...]:
-        """The registrations that it could be output of. One that names it exactly goes before one whose shard it may
-        be."""
+        """Lists the registrations that it could be output of: those that name it, else those it may be a shard of."""
         return self.by_target.get(key) or self.by_target.get(Key(key.namespace, _SHARD_SUFFIX.sub("", key.name)), ())
 
     def may_take(self, registration: Registration, cached: Cached) -> bool:
@@ -257,6 +261,7 @@ class ConfigMaps:
             self._unblock(blocked)
 
     async def owned_by(self, registration: Registration) -> Owned:
+        """Finds a registration's ConfigMaps, and sets them against its status."""
         status = registration.status
         namespace = registration.key.namespace
         owned = Owned()
@@ -285,12 +290,11 @@ class ConfigMaps:
             for entry in status.config_maps
             if entry.origins and entry.name not in owned.verified and (entry.name in owned.found or not is_writing)
         ]
-        is_waiting = not status.entity_count
+        # With nothing published, what is unproven waits for the sources and needs no repair.
+        expected = owned.found.keys() if status.entity_count else owned.found.keys() - owned.unproven
         owned.is_in_order = (
             not is_writing
-            and digests.keys()
-            == owned.found.keys() - (owned.unproven if is_waiting else set())
-            == owned.verified.keys()
+            and digests.keys() == expected == owned.verified.keys()
             and all(owned.found[name].is_in_order_for(registration) for name in digests)
         )
         return owned
@@ -305,6 +309,7 @@ class ConfigMaps:
         return cached.summary.digest in digests or (seen.has_our_label and (is_heir or bool(digests)))
 
     async def _without_extras(self, key: Key, digests: set[str]) -> Cached | None:
+        """Reads the part of a ConfigMap that a status lists, if someone has only added to it."""
         body = await self._cluster.get("configmaps", key)
         if body and (part := trusted_part(body, digests)):
             cached = Cached.of(body, Summary.of(part[1]))

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 
 class Situation(NamedTuple):
-    """The defaults are a registration at rest."""
+    """All that the decision depends on. The defaults are a registration at rest."""
 
     fetch: Literal["none", "running", "done"] = "none"
     is_suspended: bool = False

@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 
 class ClusterReferences:
+    """Reads the ConfigMaps and Secrets that a source names."""
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
 
@@ -41,6 +43,8 @@ class ClusterReferences:
 
 
 class Dependencies:
+    """Wakes a registration when something that it depends on changes."""
+
     def __init__(self, cluster: Cluster, policy: Policy, wake: Callable[[Key], None]) -> None:
         self._cluster = cluster
         self._policy = policy
@@ -56,7 +60,7 @@ class Dependencies:
         self.invalidated = time.monotonic()
 
     def watches(self, namespaces: Sequence[str]) -> list[Watch]:
-        """ConfigMaps are not among them: `ConfigMaps` watches those, and passes them to `on_object`."""
+        """Makes the watches on Secrets and namespaces. The controller passes its ConfigMap events to `on_object`."""
         watch = partial(Watch, self._cluster, metadata_only=True)
         found = [watch("secrets", scope, partial(self.on_object, "Secret")) for scope in namespaces or [ALL_NAMESPACES]]
         return found if namespaces else [*found, watch("namespaces", None, self._on_namespace)]
@@ -84,13 +88,14 @@ class Dependencies:
                     self._files.pop(dependency[1].name, None)
 
     async def bound(self, namespace: str) -> str | None:
-        """Raises ApiError rather than take a namespace that it has not seen for one with no bound."""
+        """Returns the pattern of entityIDs that a namespace may publish. Raises ApiError rather than guess at it."""
         if namespace not in self._bounds:
             body = await self._cluster.get("namespaces", Key("", namespace), METADATA)
             self._bounds.setdefault(namespace, _bound_of(body))
         return self._bounds[namespace]
 
     async def observe(self, registration: Registration) -> Observed:
+        """Hashes each kind of input as it is now."""
         spec = registration.spec
         namespace = registration.key.namespace
         versions = []
@@ -107,7 +112,7 @@ class Dependencies:
         )
 
     async def _hash_of(self, kind: str, key: Key) -> object:
-        """Of the data alone, so that another controller's annotations cause no fetch."""
+        """Hashes an object's data alone, so that another controller's annotations cause no fetch."""
         version = self._versions.get((kind, key))
         known_at, known = self._hashes.get((kind, key), (None, None))
         if version is None or version == known_at:
@@ -131,7 +136,7 @@ class Dependencies:
         self._changed((kind, key))
 
     async def poll(self, namespaces: Sequence[str]) -> None:
-        """For what cannot be watched: files, and a namespace by an operator that has rights only inside it."""
+        """Polls what cannot be watched: files, and a namespace by an operator that has rights only inside it."""
         while True:
             await asyncio.sleep(_POLL_SECONDS)
             if self._files:
@@ -165,7 +170,7 @@ class Dependencies:
                     self._wake(dependent)
 
     def invalidate_all(self, metadata: Json) -> bool:
-        """Returns whether the annotations have changed."""
+        """Wakes every registration if these annotations are new, and returns whether they were."""
         if (annotations := annotations_fingerprint(metadata)) == self._cache_annotations:
             return False
         self._cache_annotations = annotations

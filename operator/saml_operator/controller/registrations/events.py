@@ -25,7 +25,7 @@ class Event(NamedTuple):
     message: str
 
 
-def _changes(old: Status, new: Status, selection: Selection, publication: Publication) -> Iterator[Event]:
+def _about_entities(old: Status, new: Status, selection: Selection, publication: Publication) -> Iterator[Event]:
     before = publication.owned.entities
     details = publication.details
     after = {key: version for summary in publication.output.summaries for key, version in summary.entities.items()}
@@ -50,6 +50,9 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
             ready.message if ready and not after else "the sources, validity, the filter or another owner left them out"
         )
         yield Event("Warning", "Withdrawn", f"Withdrew {gone} {'entity' if gone == 1 else 'entities'}: {why}")
+
+
+def _about_troubles(old: Status, new: Status) -> Iterator[Event]:
     known = {(finding.entity_id, finding.code) for finding in old.findings or ()}
     errors = [
         each for each in new.findings or () if each.severity == "error" and (each.entity_id, each.code) not in known
@@ -62,12 +65,8 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
         yield Event("Warning", Reason.AWAITING_APPROVAL, f"Waiting for approval: {listed(fresh)}; see status.pending")
     was = old.condition("Refreshed")
     now = new.condition("Refreshed")
-    if (
-        now
-        and now.status == "False"
-        and (was is None or was.reason != now.reason)
-        and not (fresh and now.reason == Reason.AWAITING_APPROVAL)
-    ):
+    has_new_failure = now is not None and now.status == "False" and (was is None or was.reason != now.reason)
+    if now and has_new_failure and not (fresh and now.reason == Reason.AWAITING_APPROVAL):
         yield Event("Warning", now.reason, f"Refresh failed: {now.message}")
     elif now and was and (was.status, now.status) == ("False", "True"):
         yield Event("Normal", "Recovered", f"Recovered from {was.reason}")
@@ -76,16 +75,22 @@ def _changes(old: Status, new: Status, selection: Selection, publication: Public
 async def post_changes(
     cluster: Cluster, registration: Registration, new: Status, selection: Selection, publication: Publication
 ) -> None:
-    for event in _changes(registration.status, new, selection, publication):
+    old = registration.status
+    for event in (*_about_entities(old, new, selection, publication), *_about_troubles(old, new)):
         await post(cluster, registration, event)
     await post_delivery(cluster, registration, new)
 
 
 async def post_delivery(cluster: Cluster, registration: Registration, new: Status) -> None:
+    """Posts a warning when something new stands in the way of its clients."""
+
     def trouble(delivery: Delivery | None) -> Event | None:
-        if delivery and delivery.reason:
+        # An outage that holds up no change is the realm's news, and not each registration's.
+        if delivery is None or (delivery.reason == Reason.DELIVERY_FAILED and not delivery.refused_count):
+            return None
+        if delivery.reason:
             return Event("Warning", delivery.reason, delivery.message or "")
-        first = delivery.refused[0] if delivery and delivery.refused else None
+        first = delivery.refused[0] if delivery.refused else None
         return Event("Warning", first.reason, f"{first.entity_id}: {first.message}") if first else None
 
     if (event := trouble(new.delivery)) and event != trouble(registration.status.delivery):

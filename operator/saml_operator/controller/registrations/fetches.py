@@ -31,19 +31,21 @@ class Fetches:
         is_retry = is_same_spec and not asks_differently(status.observed, observed)
         task = asyncio.create_task(self.fetcher.fetch(registration, observed.annotations, invalidated, is_retry))
         task.add_done_callback(lambda _: self.wake(registration.key))
-        state.fetch = Fetch(registration.generation, registration.refresh_token, observed, task)
+        state.begin_fetch(Fetch(registration.generation, registration.refresh_token, observed, task))
 
     def results(self, round: Round) -> list[SourceResult]:
-        """Those of the fetch that is done, or else of the last one."""
+        """Returns the answers of the fetch that is done, or else of the last one."""
         if round.fetch and round.fetch.task.exception():
             round.state.end_fetch()
         return round.fetch.task.result() if round.fetch else self.fetcher.last_results(round.registration)
 
     def finish(self, round: Round, resolution: Resolution) -> None:
-        for result in resolution.results if resolution.signers.review.distrusted else ():
-            if result.download is None:
-                self.fetcher.forget(round.registration, result.source.id)
+        """Ends a round that has published, and drops the downloads that a distrusted key signed."""
+        if resolution.signers.review.distrusted:
+            for result in resolution.results:
+                if result.download is None:
+                    self.fetcher.forget(round.registration, result.source.id)
         if round.fetch:
             round.state.end_fetch()
-            if round.state.shared_download_changed or asks_differently(round.fetch.observed, round.observed):
+            if round.state.has_shared_news or asks_differently(round.fetch.observed, round.observed):
                 self.wake(round.registration.key)

@@ -22,7 +22,10 @@ class LastGood:
         self._directory = directory
 
     async def read(self, namespace: str, entries: Sequence[ConfigMapStatus]) -> list[Candidate]:
-        """Newest first, where a crash has left an entity in two ConfigMaps. Raises a 409 if one no longer matches."""
+        """Reads the entities of these ConfigMaps. Raises a 409 if one no longer matches its digest.
+
+        Where a crash has left an entity in two of them, the newer copy is taken.
+        """
         if len(entries) > 1:
             try:
                 spool = FileSpool(self._directory)

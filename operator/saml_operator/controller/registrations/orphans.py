@@ -42,7 +42,7 @@ class Orphans:
         self._reading = asyncio.Lock()
 
     def left_behind(self, key: Key, uid: str) -> None:
-        """By `kubectl delete --cascade=orphan`."""
+        """Takes note of a ConfigMap that `kubectl delete --cascade=orphan` has left."""
         self._add(key, _LEFT_BEHIND_SECONDS, uid)
 
     def on_config_map(self, key: Key) -> None:
@@ -58,6 +58,7 @@ class Orphans:
             self._add(key, _RESTORED_SECONDS)
 
     async def earlier_owner_for(self, registration: Registration) -> EarlierOwner | None:
+        """Returns a function that finds the orphan in another namespace that holds an entity."""
         if not self._orphans:
             return None
         async with self._reading:
@@ -78,6 +79,7 @@ class Orphans:
         return earlier_owner
 
     def _holds(self, key: Key, realm: str, entity_id: str) -> bool:
+        """Whether an orphan still keeps this entityID for its namespace."""
         orphan = self._orphans[key]
         heirs = self._config_maps.heirs_of(key)
         if orphan.bound is not None and (check_bound(orphan.bound) or not full_matcher(orphan.bound)(entity_id)):

@@ -38,6 +38,8 @@ _REFUSALS = (400, 403, 413, 422)
 
 @dataclass
 class Publication:
+    """The writes of one round. After `publish`, `output` says what the ConfigMaps hold."""
+
     cluster: Cluster
     config_maps: ConfigMaps
     registration: Registration
@@ -58,6 +60,8 @@ class Publication:
         # What an earlier, interrupted round wrote must stay in status until it is replaced.
         self._pending = [e for e in self.registration.status.pending_config_maps or () if verified.get(e.name) == e]
         self._handled: set[str] = set()
+        # Those that hold what this round has decided.
+        self._current: set[str] = set()
         self._found = self.owned.found
         self._failure: Failure | None = None
         self._rewritten: set[str] = set()
@@ -65,8 +69,6 @@ class Publication:
 
     async def publish(self, resolution: Resolution) -> None:
         chosen = resolution.selection.chosen
-        revoked_keys = resolution.signers.review.revoked_keys
-        blocking = resolution.blocking
         has_answers = not resolution.freeze and all(result.download for result in resolution.results)
         if not chosen and not (has_answers and resolution.selection.failure):
             self._found = {name: cached for name, cached in self._found.items() if name not in self.owned.unproven}
@@ -79,20 +81,21 @@ class Publication:
             await self._apply(shards, obsolete=[name for name in self._found if name not in planned])
         if self._failure:
             await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
-        # What could not be rewritten is taken out of status if any of it is blocked, or under a revoked key.
-        standing = [
-            (entry, summary)
-            for entry, summary in self._written.values()
-            if revoked_keys.isdisjoint(origin.signer for origin in origins_of(entry))
-            and not (blocking.status and any(map(blocking.excludes, summary.entities)))
-        ]
+        standing = [each for each in self._written.values() if self._may_stand(resolution, *each)]
         standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
         entries = [entry for entry, _ in standing]
         summaries = [summary for _, summary in standing]
-        is_tainted = bool(self._hidden) or any(
-            self._found[name].has_extras for name in self._found.keys() - self._rewritten
-        )
+        has_extras = any(self._found[name].has_extras for name in self._found.keys() - self._rewritten)
+        is_tainted = has_extras or self._hidden is not None
         self.output = Output(entries, summaries, self._failure or self._hidden, is_tainted, self.owned.damaged)
+
+    def _may_stand(self, resolution: Resolution, entry: ConfigMapStatus, summary: Summary) -> bool:
+        """Whether a ConfigMap stays in the status. One that could not be rewritten may hold what has to go."""
+        if entry.name in self._current:
+            return True
+        is_revoked = any(origin.signer in resolution.signers.review.revoked_keys for origin in origins_of(entry))
+        is_blocked = any(map(resolution.cut_off.excludes, summary.entities))
+        return not (is_revoked or is_blocked or resolution.applied.outdates_copies)
 
     def _obstacle(self, shards: list[Shard]) -> Failure | None:
         if len(shards) > _MAX_SHARDS:
@@ -107,7 +110,7 @@ class Publication:
         return None
 
     def _in_place(self, shards: list[Shard]) -> list[Shard]:
-        """When the new layout cannot be had, entities are still updated and withdrawn where they are."""
+        """Lays the entities out where they are now, to be updated and withdrawn though a new ConfigMap is refused."""
         chosen = {entity.key: entity for shard in shards for entity in shard.entities}
         found = []
         for name in sorted(self._found.keys() - self._handled - self.owned.unproven):
@@ -130,11 +133,12 @@ class Publication:
             if self._failure and stop_on_failure:
                 return
             await self._write(shard)
-        for name in () if self._failure else obsolete:
-            await self._delete(name)
+        if self._failure is None:
+            for name in obsolete:
+                await self._delete(name)
 
     async def _write_together(self, shards: list[Shard]) -> None:
-        """After an error no write is begun, and those under way are awaited, so that none outlives the round."""
+        """Writes a few at a time. After an error none is begun, and those under way are awaited."""
         waiting = deque(shards)
 
         async def write_some() -> None:
@@ -162,9 +166,11 @@ class Publication:
 
     def _record(self, shard: Shard, summary: Summary) -> None:
         self._handled.add(shard.name)
+        self._current.add(shard.name)
         self._written[shard.name] = self._entry(shard, summary.digest), summary
 
     async def _announce(self, writes: list[Shard]) -> None:
+        """Records the coming digests in the status."""
         self._pending += [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
         await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
 
@@ -218,6 +224,7 @@ class Publication:
         self._written.pop(name, None)
 
     def _refused(self, name: str, error: ApiError) -> None:
+        """Notes a failed write for the status, or raises if it is worth a quick retry."""
         if error.status not in _REFUSALS:
             self.config_maps.forget(Key(self.registration.key.namespace, name))
             if time.monotonic() < self.give_up_at or not self.cluster.may_write():

@@ -29,7 +29,8 @@ class Resolver:
         namespace = round.registration.key.namespace
         bound = await self.dependencies.bound(namespace)
         status = registration.status
-        inputs = Inputs(registration, results, [], self.policy, bound, time.time(), round.signers, status, round.realm)
+        realm = round.wanted.realm
+        inputs = Inputs(registration, results, [], self.policy, bound, time.time(), round.signers, status, realm)
         if inheritance := round.state.inheritance:
             results = with_inheritance(results, inheritance, registration.generation)
             inputs = replace(inputs, results=results, last_good=inheritance.last_good, previous=inheritance.status)
@@ -42,5 +43,5 @@ class Resolver:
         memory = Memory(round.state.memory)
         resolution = await in_thread(partial(resolve, replace(inputs, memory=memory)))
         memory.end_round()
-        round.state.memory = memory if len(resolution.selection.chosen) > SMALL else None
+        round.state.keep_memory(memory if len(resolution.selection.chosen) > SMALL else None)
         return resolution

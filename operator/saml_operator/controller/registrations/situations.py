@@ -3,11 +3,12 @@
 import math
 import time
 from dataclasses import dataclass
+from typing import Literal
 
 from saml_operator.api import names
 from saml_operator.api.failure import Reason
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import Observed
+from saml_operator.api.status import Observed, Status
 from saml_operator.api.times import earliest
 from saml_operator.controller.realms.known import Realms
 from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned
@@ -19,13 +20,15 @@ from saml_operator.downloads.fetch import Fetcher
 from saml_operator.downloads.signers import Signers
 from saml_operator.kube.client import METADATA, Cluster
 from saml_operator.policy import Policy
-from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.ownership import Claims
 from saml_operator.resolution.rules import needs_sources, rules_of
 
 # Timers run on the monotonic clock and expiry on the wall clock, so none is set further ahead than this.
 _LONGEST_SLEEP = 600
 _OVERDUE_RETRY = 5
+# How far the clocks of two replicas may differ.
+_CLOCK_SKEW = 60
 
 
 @dataclass(slots=True)
@@ -37,7 +40,7 @@ class Round:
     observed: Observed
     owned: Owned
     signers: Signers
-    realm: Realm | None
+    wanted: Wanted
     # The fetch whose answers are to be published.
     fetch: Fetch | None
 
@@ -54,13 +57,10 @@ class Situations:
     realms: Realms
 
     async def observe(self, state: State) -> Round:
+        """Begins a round: reads what the registration depends on, and what its ConfigMaps hold."""
         registration = state.registration
         observed = await self.dependencies.observe(registration)
-        # A fetch that began before an invalidation is let finish, or a busy annotator would starve it. Another follows.
-        if (fetch := state.fetch) and (
-            fetch.generation != registration.generation
-            or (not fetch.task.done() and asks_differently(fetch.observed, observed) and state.patience_left() <= 0)
-        ):
+        if _is_fetch_outdated(state, registration, observed):
             state.end_fetch()
         owned = await self.config_maps.owned_by(registration)
         if not owned.is_in_order:
@@ -68,45 +68,34 @@ class Situations:
             await confirm_alive(self.cluster, registration)
         await self.succession.look_for_predecessor(state)
         stamp = registration.generation, observed.references
-        signers = (
-            state.signers[1]
-            if state.signers and state.signers[0] == stamp
-            else await self.fetcher.signers(registration)
-        )
-        state.signers = (stamp, signers) if signers.pinned and not signers.is_partial else None
+        signers = state.signers_at(stamp) or await self.fetcher.signers(registration)
+        state.keep_signers(stamp, signers)
         realm = self.realms.get(registration.spec.realm)
-        is_trusted = self.policy.trusts(registration.key.namespace)
-        observed.rules = rules_of(registration, registration.status, signers, realm, is_trusted)
-        return Round(
-            state,
-            registration,
-            observed,
-            owned,
-            signers,
-            realm,
-            state.fetch if state.fetch and state.fetch.task.done() else None,
-        )
+        wanted = Wanted.by(registration, realm, self.policy.trusts(registration.key.namespace))
+        observed.rules = rules_of(registration, registration.status, signers, wanted)
+        done = state.fetch if state.fetch and state.fetch.task.done() else None
+        return Round(state, registration, observed, owned, signers, wanted, done)
 
     async def assess(self, round: Round) -> Situation:
+        """Compares the round with what the status says was last acted on."""
         state = round.state
         registration = round.registration
         now = time.time()
         key = registration.key
         status = registration.status
-        is_due = (status.next_refresh_time or 0) <= now
-        if state.shared_download_changed and not state.fetch:
-            state.shared_download_changed = False
+        is_due = _is_refresh_due(status, now)
+        if state.fetch is None and state.take_shared_news():
             is_due = is_due or await self.fetcher.has_newer_content(registration)
         rules_are_new = status.observed is not None and status.observed.rules != round.observed.rules
+        running: Literal["running", "none"] = "running" if state.fetch else "none"
         return Situation(
-            fetch="done" if round.fetch else "running" if state.fetch else "none",
+            fetch="done" if round.fetch else running,
             is_suspended=registration.spec.suspend,
             spec_is_new=status.observed_generation != registration.generation,
             policy_is_new=status.observed is None or status.observed.policy != round.observed.policy,
             inputs_are_new=asks_differently(status.observed, round.observed),
             rules_are_new=rules_are_new,
-            rules_need_sources=rules_are_new
-            and needs_sources(registration, round.realm, self.policy.trusts(key.namespace)),
+            rules_need_sources=rules_are_new and needs_sources(registration, round.wanted),
             refresh_is_due=is_due,
             must_withdraw=key in self.claims.displaced or _expiry(registration) <= now,
             needs_repair=not round.owned.is_in_order or key in self.claims.unsettled,
@@ -114,6 +103,7 @@ class Situations:
         )
 
     def until_due(self, round: Round) -> float | None:
+        """Returns the seconds until the next expiry, refresh or retry."""
         state = round.state
         registration = round.state.registration
         now = time.time()
@@ -130,13 +120,31 @@ class Situations:
         return None if due == math.inf else min(max(due - now, 0) + 0.001, _LONGEST_SLEEP)
 
 
+def _is_fetch_outdated(state: State, registration: Registration, observed: Observed) -> bool:
+    """Whether a fetch is given up. One from before an invalidation gets some time, or annotations could starve it."""
+    fetch = state.fetch
+    if fetch is None:
+        return False
+    if fetch.generation != registration.generation:
+        return True
+    return not fetch.task.done() and asks_differently(fetch.observed, observed) and state.patience_left() <= 0
+
+
+def _is_refresh_due(status: Status, now: float) -> bool:
+    """Whether its time has come. A schedule that a clock from the future has made does not count."""
+    is_from_the_future = (status.last_fetch_time or 0) > now + _CLOCK_SKEW
+    return is_from_the_future or (status.next_refresh_time or 0) <= now
+
+
 async def confirm_alive(cluster: Cluster, registration: Registration) -> None:
+    """Raises Deleted unless the API server still has this very registration."""
     body = await cluster.get(names.PLURAL, registration.key, METADATA)
     if body is None or body["metadata"]["uid"] != registration.uid or body["metadata"].get("deletionTimestamp"):
         raise Deleted(body)
 
 
 def asks_differently(old: Observed | None, new: Observed) -> bool:
+    """Whether something has changed that calls for asking the sources again."""
     return old is None or (old.annotations, old.references, old.policy) != (new.annotations, new.references, new.policy)
 
 

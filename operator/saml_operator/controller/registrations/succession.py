@@ -19,6 +19,7 @@ _GRACE_SECONDS = 60
 
 
 def _family(registration: Registration) -> str:
+    """Is equal for registrations that can succeed each other."""
     return " ".join(
         [registration.key.namespace, registration.spec.realm, *(source.id for source in registration.spec.sources)]
     )
@@ -42,7 +43,7 @@ class Succession:
             self._families[family] = rest
 
     def on_deleted(self, state: State) -> None:
-        """Call this while the cache still has its downloads."""
+        """Keeps a deleted registration for a successor. Call this while the cache still has its downloads."""
         self.follow(state)
         self._left[state.registration.uid] = self._downloads_of(state)
 
@@ -53,19 +54,18 @@ class Succession:
         asyncio.get_running_loop().call_later(_GRACE_SECONDS, expire)
 
     async def look_for_predecessor(self, state: State) -> None:
-        """Early, before the garbage collector takes the predecessor's ConfigMaps."""
+        """Has a registration inherit, if it can. This runs early, before the predecessor's ConfigMaps are collected."""
         registration = state.registration
-        if state.inheritance and (
-            registration.status.entity_count or state.inheritance.family != _family(registration)
-        ):
-            state.inheritance = None
+        has_moved_on = state.inheritance is not None and state.inheritance.family != _family(registration)
+        if registration.status.entity_count or has_moved_on:
+            state.inherit(None)
         if registration.status.config_maps or registration.problem:
             return
         if (predecessor := next(self._predecessors(state), None)) is None:
             return
         status = predecessor.registration.status
         if state.inheritance and state.inheritance.status.config_maps == status.config_maps:
-            state.inheritance.status = status
+            state.inherit(replace(state.inheritance, status=status))
             return
         namespace = registration.key.namespace
         entity_id = registration.spec.entity_id
@@ -80,7 +80,7 @@ class Succession:
             if error.status != 409:
                 raise
             copy = []
-        state.inheritance = Inheritance(_family(registration), status, copy, self._downloads_of(predecessor))
+        state.inherit(Inheritance(_family(registration), status, copy, self._downloads_of(predecessor)))
 
     def _predecessors(self, state: State) -> Iterator[State]:
         wanted = state.registration.spec.entity_id
@@ -103,7 +103,7 @@ class Succession:
 
 
 def with_inheritance(results: list[SourceResult], inheritance: Inheritance, generation: int) -> list[SourceResult]:
-    """A source that has never answered this registration stands where it stood for the predecessor."""
+    """Puts the predecessor's answer in the place of each source that has never answered this registration."""
     accepted = {state.id: state for state in inheritance.status.sources or () if state.accepted_generation is not None}
 
     def inherit(result: SourceResult) -> SourceResult:

@@ -6,6 +6,7 @@ from functools import partial
 
 from saml_operator.api import names
 from saml_operator.api.status import Observed, Result, Status
+from saml_operator.controller.realms.known import Realms
 from saml_operator.controller.registrations import events
 from saml_operator.controller.registrations.application import ApplicationConfigMaps
 from saml_operator.controller.registrations.config_maps import ConfigMaps
@@ -32,39 +33,47 @@ class Writer:
     config_maps: ConfigMaps
     claims: Claims
     orphans: Orphans
+    realms: Realms
 
     async def publish_idp(self, round: Round, resolution: Resolution | None) -> Result | None:
+        """Writes or removes <name>-idp, and returns how that went."""
         known = round.registration.status
         if resolution and round.registration.spec.target.identity_provider:
-            known = known.model_copy()
-            known.login = resolution.granted.login
-            known.signs_requests = resolution.granted.signs_requests
+            applied = resolution.applied
+            known = known.model_copy(update={"login": applied.in_force.login, "signs_requests": applied.signs_requests})
         applications = ApplicationConfigMaps(self.cluster, self.config_maps)
-        return await applications.publish(round.registration, round.realm, known)
+        return await applications.publish(round.registration, round.wanted.realm, known)
 
-    async def publish(self, round: Round, resolution: Resolution, delivered: Delivered) -> None:
+    async def publish(self, round: Round, resolution: Resolution, idp_config_map: Result | None) -> None:
         registration = round.registration
         earlier_owner = await self.orphans.earlier_owner_for(registration)
         if round.state.is_deleted:
             raise Deleted
-        with self.claims.claiming(registration, resolution.selection, earlier_owner):
+        resolution = self.claims.settle(registration, resolution, earlier_owner)
+        with self.claims.writing(registration.key):
             publication = await self._write_config_maps(round, resolution)
-            status = self._status(round, resolution, publication.output, delivered)
+            status = self._status(round, resolution, publication.output, idp_config_map)
             await self._write_status(round.state, status)
         held = publication.output.entities_in_realms() | blocked_entities(status)
         self.claims.commit(registration.key, held, bool(status.lost_config_maps))
         await events.post_changes(self.cluster, registration, status, resolution.selection, publication)
 
-    async def amend(self, round: Round, delivered: Delivered) -> None:
-        """For a round with nothing to publish."""
-        if (status := amended(round.registration, delivered, time.time())) is not round.registration.status:
-            await self._write_status(round.state, status)
-            await events.post_delivery(self.cluster, round.registration, status)
+    async def amend(self, round: Round, idp_config_map: Result | None) -> None:
+        """Brings the status up to date in a round with nothing to publish."""
+        if round.state.registration.status is not round.registration.status:
+            # Another status has come in during the round, and brings a round of its own.
+            return
+        status = amended(round.registration, self._delivered(round, idp_config_map), round.wanted, time.time())
+        await self._write_status(round.state, status)
+        await events.post_delivery(self.cluster, round.registration, status)
+
+    def _delivered(self, round: Round, idp_config_map: Result | None) -> Delivered:
+        """Asks what was seen of the clients. That is done last, since it can stop being true during a write."""
+        return Delivered(idp_config_map, self.realms.delivery_of(round.registration))
 
     async def _write_config_maps(self, round: Round, resolution: Resolution) -> Publication:
         state = round.state
         old = round.registration.status.observed
-        state.unwritten_since = state.unwritten_since or time.monotonic()
         publication = Publication(
             self.cluster,
             self.config_maps,
@@ -73,34 +82,30 @@ class Writer:
             partial(self._write_status, state),
             relabel=old is not None and old.target != round.observed.target,
             now=time.time(),
-            give_up_at=state.unwritten_since + _SILENT_RETRY_SECONDS,
+            give_up_at=state.begin_config_map_writes() + _SILENT_RETRY_SECONDS,
         )
         await publication.publish(resolution)
-        state.unwritten_since = state.unwritten_since if publication.output.failure else None
+        if publication.output.failure is None:
+            state.end_config_map_writes()
         return publication
 
-    def _status(self, round: Round, resolution: Resolution, output: Output, delivered: Delivered) -> Status:
+    def _status(self, round: Round, resolution: Resolution, output: Output, idp_config_map: Result | None) -> Status:
         registration = round.registration
         fetch = round.fetch
-        # What calls for asking the sources has been acted on only as far as they were asked.
-        asked = fetch.observed if fetch else registration.status.observed or Observed()
-        observed = round.observed.model_copy()
-        observed.annotations = asked.annotations
-        observed.references = asked.references
-        if not registration.spec.suspend:
-            observed.policy = asked.policy
-        outcome = Outcome.of(resolution, output, observed, fetch is not None, delivered)
+        observed = _acted_on(round)
+        outcome = Outcome.of(resolution, output, observed, fetch is not None, self._delivered(round, idp_config_map))
         outcome = replace(outcome, is_reserved=self.claims.is_reserved(registration.key))
         as_fetched = replace(registration, refresh_token=fetch.refresh_token if fetch else None)
         status = report(as_fetched, outcome, self.policy, time.time())
-        is_trusted = self.policy.trusts(registration.key.namespace)
-        observed.rules = rules_of(registration, status, round.signers, round.realm, is_trusted)
-        return status
+        # Which rules concern it depends on the new status.
+        rules = rules_of(registration, status, round.signers, round.wanted)
+        return status.model_copy(update={"observed": observed.model_copy(update={"rules": rules})})
 
     async def _write_status(self, state: State, status: Status) -> None:
         registration = state.registration
-        if status == registration.status:
+        if status == registration.status and not state.is_status_unsure:
             return
+        state.begin_status_write()
         try:
             version = await self.cluster.write_status(
                 names.PLURAL, registration.key, registration.uid, status.to_json()
@@ -109,7 +114,16 @@ class Writer:
             if error.status in (404, 422):
                 await confirm_alive(self.cluster, registration)
             raise
-        state.take_status(status, version)
+        state.end_status_write(status, version)
         if not state.is_deleted:
             # Or it would keep the earlier status alive.
             self.config_maps.follow(state.registration)
+
+
+def _acted_on(round: Round) -> Observed:
+    """Returns the round's inputs, with only the annotations, references and policy that the last fetch saw."""
+    asked = round.fetch.observed if round.fetch else round.registration.status.observed or Observed()
+    changes = {"annotations": asked.annotations, "references": asked.references}
+    if not round.registration.spec.suspend:
+        changes["policy"] = asked.policy
+    return round.observed.model_copy(update=changes)

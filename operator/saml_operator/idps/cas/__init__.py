@@ -23,9 +23,13 @@ class _Cas(Product):
     ) -> str | None:
         return unsolicited_url(sso_url, entity_id, relay_state)
 
-    def refusals(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[str]:
-        if login.mfa and not login.mfa_provider:
-            yield "mfa needs mfa.casProvider in the SamlIdentityProvider; an administrator sets it"
+    def why_not_enforced(self, idp: IdentityProviderSpec, protection: str) -> str | None:
+        if protection == "mfa" and not idp.mfa.cas_provider:
+            return "mfa needs mfa.casProvider in the SamlIdentityProvider; an administrator sets it"
+        return None
+
+    def is_given_the_login(self, idp: IdentityProviderSpec) -> bool:
+        return True
 
     def checks_entities(self, idp: IdentityProviderSpec, login: GrantedLogin) -> bool:
         return bool(login.encrypt)

@@ -23,14 +23,17 @@ class _Keycloak(Product):
     def login_url(
         self, idp: IdentityProviderSpec, sso_url: str | None, entity_id: str, relay_state: str | None
     ) -> str | None:
-        """The client holds the relay state."""
+        """Returns the link to the client. The client holds the relay state."""
         if idp.keycloak is None:
             return None
         return f"{sso_url or idp.keycloak.address('', '/protocol/saml')}/clients/{entity_key(entity_id)}"
 
-    def refusals(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[str]:
-        if not idp.keycloak and (login.mfa or login.encrypt or login.allow):
-            yield "mfa, encrypt and allow need spec.keycloak in the SamlIdentityProvider: only its clients enforce them"
+    def why_not_enforced(self, idp: IdentityProviderSpec, protection: str) -> str | None:
+        if idp.keycloak is None:
+            return (
+                "mfa, encrypt and allow need spec.keycloak in the SamlIdentityProvider: only its clients enforce them"
+            )
+        return None
 
     def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
         if login.name_id is None:
@@ -75,7 +78,7 @@ class _Keycloak(Product):
         return idp.keycloak is not None and entity_id in idp.keycloak.adopt
 
     def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
-        """Keycloak says for all that it wants signed requests. An SP with no key then refuses to send any."""
+        """Tells an SP that does not sign that it need not. Keycloak says otherwise, and the SP would send nothing."""
         if signs_requests or idp.keycloak is None:
             return document
         return document.replace(b' WantAuthnRequestsSigned="true"', b' WantAuthnRequestsSigned="false"')

@@ -24,6 +24,9 @@ WRITERS = 4
 # The first with a metadata URL for a client's keys, and with a choice of ciphers.
 LOWEST_VERSION = (26, 4)
 _TIMEOUT = 20
+# In place of an HTTP status: a call got no answer, or a write was answered and had no effect.
+NO_ANSWER = 0
+NOT_APPLIED = 1
 _ADVICE = {
     401: "it refused the token",
     403: "the account lacks a right; saml-operator setup-keycloak gives the service account those that it needs",
@@ -46,7 +49,7 @@ class Administrator(NamedTuple):
 
 
 class Admin:
-    """It acts as the service account, unless it is given an administrator."""
+    """Calls the Admin API as the service account, or as the administrator that it is given."""
 
     def __init__(self, settings: Keycloak, context: Context, administrator: Administrator | None = None) -> None:
         self._settings = settings
@@ -58,7 +61,7 @@ class Admin:
         self._logging_in = asyncio.Lock()
 
     async def close(self) -> None:
-        """The next call reads the Secret and `ca` again."""
+        """Closes the connection. The next call reads the Secret and `ca` again."""
         http = self._http
         self._http = None
         self._renew_at = 0
@@ -72,7 +75,7 @@ class Admin:
         return _json(await self._call("GET", self._settings.address("/admin", path), params=query), kind)
 
     async def find(self, path: str, kind: type = dict) -> Any:
-        """None if it is not there."""
+        """Reads something that may not be there, and then returns None."""
         try:
             return await self.get(path, kind)
         except Refused as refused:
@@ -85,12 +88,12 @@ class Admin:
         return next((each for each in found if each["clientId"] == client_id), None)
 
     async def write(self, method: str, path: str, body: object = None) -> str:
-        """Returns the id of what it has made, if anything."""
+        """Makes one change, and returns the id of what that has made, if anything."""
         reply = await self._call(method, self._settings.address("/admin", path), json=body)
         return str(reply.headers.get("location", "")).rpartition("/")[2]
 
     async def too_old(self) -> Failure | None:
-        """Recent versions tell theirs only to an administrator of the whole server."""
+        """Returns a failure if Keycloak tells a version that is too low. Recent ones tell only its administrators."""
         with contextlib.suppress(Failure):
             info = _json(await self._call("GET", f"{self._settings.url.rstrip('/')}/admin/serverinfo"), dict)
             found = re.match(r"(\d{1,4})\.(\d{1,4})", str((info.get("systemInfo") or {}).get("version")))
@@ -103,7 +106,7 @@ class Admin:
         return None
 
     def has_role(self, role: str) -> bool | None:
-        """None where the token does not list its roles."""
+        """Whether the token has a role of realm-management. None where it does not list its roles."""
         try:
             claims = json.loads(base64.urlsafe_b64decode(self._token.split(".")[1] + "=="))
             return role in claims["resource_access"]["realm-management"]["roles"]
@@ -197,7 +200,7 @@ def _unusable(problem: str) -> Failure:
 
 
 async def a_few_at_a_time(jobs: Iterable[Callable[[], Awaitable[object]]]) -> None:
-    """The first failure stops those that have not begun, and is raised when the others are over."""
+    """Runs jobs side by side. The first failure stops those that have not begun, and is raised at the end."""
     pending = iter(jobs)
     errors: list[Exception] = []
 

@@ -26,7 +26,7 @@ class GatedFlow:
     token: str
 
     async def changes(self, original: str, groups: Sequence[str], is_shared: bool) -> list[Change]:
-        """The flow keeps its id, since clients are bound to that. An empty `original` is no flow."""
+        """Lists what the flow lacks. It keeps its id, since clients are bound to that. `original` may be empty."""
         steps = await read_flow(self.admin, self.alias)
         changes: list[Change] = [] if steps is not None else [(f"make the flow {self.alias}", self._make)]
         copies = [each for each in steps or () if each.alias.startswith(_COPY_ALIAS)]
@@ -57,7 +57,7 @@ class GatedFlow:
         await self.admin.write("POST", _FLOWS, body)
 
     async def _copy(self, original: str) -> None:
-        """Keycloak's own copy carries over secrets that it never shows, such as reCAPTCHA's."""
+        """Has Keycloak copy a flow into ours. Only its own copy keeps secrets that it never shows, as reCAPTCHA's."""
         for stray in await self.admin.get(_FLOWS):
             if stray["alias"].startswith(_COPY_ALIAS):
                 await self.admin.write("DELETE", f"{_FLOWS}/{stray['id']}")
@@ -107,7 +107,7 @@ class GatedFlow:
 
 
 def _shape(steps: Sequence[Step]) -> list[object]:
-    """All but the aliases, which a copy changes."""
+    """Reduces steps to what a copy has in common with its original: all but the aliases."""
     return [
         (
             each.provider,

@@ -24,13 +24,13 @@ from saml_operator.idps.keycloak.limits import (
     refusals,
 )
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS, format_with_attribute, mappers_for
+from saml_operator.idps.keycloak.marks import OWNER, REALM, REGISTRATION
 from saml_operator.idps.keycloak.survey import Protection
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
 from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats, saml2_roles
 from saml_operator.metadata.xml import Element
 
-OWNER, REALM, REGISTRATION = (f"saml-operator.io/{name}" for name in ("owner", "realm", "registration"))
 LINK_NAME = "saml_idp_initiated_sso_url_name"
 RELAY_STATE = "saml_idp_initiated_sso_relay_state"
 _XMLENC = "http://www.w3.org/2001/04/xmlenc#"
@@ -75,7 +75,7 @@ class Terms(NamedTuple):
 
 
 def client_for(entity: Element, terms: Terms, now: float) -> Json:
-    """Raises Failure for what Keycloak would misread or fail on."""
+    """Makes the client of an entity. Raises Failure for what Keycloak would misread or fail on."""
     entity_id = entity.get("entityID", "")
     roles = saml2_roles(entity)
     login = terms.login
@@ -106,27 +106,25 @@ def client_for(entity: Element, terms: Terms, now: float) -> Json:
         "saml_assertion_consumer_url_post": next(iter(by_post), ""),
         "saml_artifact_binding_url": next(iter(by_artifact), ""),
     }
-    attributes |= (
-        logouts | _signing(role, entity_id, terms.keycloak, now) | (_encryption(role, now) if login.encrypt else {})
-    )
-    return (
-        _FIELDS
-        | release
-        | {
-            "clientId": entity_id,
-            "name": str(terms.registration)[:LONGEST],
-            "description": "Kept by saml-operator, which puts edits back.",
-            # Without it Keycloak would itself post to a tenant's logout URL, which may be an internal address.
-            "frontchannelLogout": bool(logouts),
-            "redirectUris": sorted({*by_post, *by_artifact}),
-            "webOrigins": [],
-            "attributes": _ATTRIBUTES | attributes | release["attributes"],
-        }
-    )
+    attributes |= logouts
+    attributes |= _signing(role, entity_id, terms.keycloak, now)
+    if login.encrypt:
+        attributes |= _encryption(role, now)
+    own = {
+        "clientId": entity_id,
+        "name": str(terms.registration)[:LONGEST],
+        "description": "Kept by saml-operator, which puts edits back.",
+        # Without it Keycloak would itself post to a tenant's logout URL, which may be an internal address.
+        "frontchannelLogout": bool(logouts),
+        "redirectUris": sorted({*by_post, *by_artifact}),
+        "webOrigins": [],
+        "attributes": _ATTRIBUTES | attributes | release["attributes"],
+    }
+    return _FIELDS | release | own
 
 
 def release_for(entity_id: str, terms: Terms, offered_formats: list[str]) -> Json:
-    """The part that says what is released, and to whom. It applies even while an entity's new metadata is refused."""
+    """Makes the part of a client that says what is released, and to whom. It needs none of the entity's endpoints."""
     login = terms.login
     name_id_format = opaque_format(offered_formats, login) or (login.name_id and format_with_attribute(login.name_id))
     start = login.idp_initiated
@@ -148,12 +146,12 @@ def release_for(entity_id: str, terms: Terms, offered_formats: list[str]) -> Jso
 
 
 def has_our_link(client: Json) -> bool:
-    """A link that an administrator has named is theirs, and stays."""
+    """Whether we named its login link. One that an administrator has named is theirs, and stays."""
     return bool((client.get("attributes") or {}).get(LINK_NAME) == entity_key(client["clientId"]))
 
 
 def digest_of(client: Json) -> str:
-    """Equal for what we want and what Keycloak has, when they agree in all that we set but `enabled`."""
+    """Hashes all that we set of a client but `enabled`, alike for what we write and what Keycloak returns."""
     attributes = client.get("attributes") or {}
     mappers = client.get("protocolMappers") or ()
     return fingerprint(

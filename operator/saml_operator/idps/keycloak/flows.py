@@ -37,6 +37,7 @@ def flow_path(alias: str) -> str:
 
 
 async def read_flow(admin: Admin, alias: str) -> list[Step] | None:
+    """Reads a flow with the settings of its steps. None if there is no such flow."""
     executions = await admin.find(f"{flow_path(alias)}/executions", list)
     if executions is None:
         return None
@@ -64,7 +65,7 @@ def walk(steps: Sequence[Step]) -> Iterator[Step]:
 
 
 def always_demands_second_factor(steps: Sequence[Step]) -> bool:
-    """Keycloak runs a flow's alternatives only if it has no required or conditional step."""
+    """Whether every way through these steps has one. Alternatives run only beside no required or conditional step."""
 
     def demands(step: Step) -> bool:
         return always_demands_second_factor(step.steps) if step.alias else not step.provider.startswith(_FIRST_FACTORS)

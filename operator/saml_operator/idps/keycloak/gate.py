@@ -33,7 +33,10 @@ def group_path(source: str) -> str:
 
 
 def group_id(source: str) -> str:
-    """From Keycloak's own name alone, so that a changed `from` never finds the old group's role. A stored format."""
+    """Names a group in the gate. This is a stored format.
+
+    It comes from Keycloak's own name alone, so that a changed `from` never finds the old group's role.
+    """
     path = group_path(source)
     words = re.sub(r"[^a-z0-9]+", "-", path.lower())[:40].strip("-")
     return f"{words}-{hashlib.sha256(path.encode()).hexdigest()[:12]}"
@@ -44,11 +47,12 @@ def member_role(group: str) -> str:
 
 
 def allow_scope(group: str) -> str:
+    """Names the scope by which a client lets the group in."""
     return _ALLOW + group
 
 
 def tell_scope(group: str) -> str:
-    """It puts the group's role within a client's sight, for `roles`."""
+    """Names the scope that puts the group's role within a client's sight, for `roles`."""
     return _TELL + group
 
 
@@ -60,13 +64,25 @@ def is_of_a_group(scope: str) -> bool:
     return scope.startswith((_ALLOW, _TELL))
 
 
-def groups_among(names: Iterable[str]) -> list[str]:
-    """Of these roles."""
-    return sorted(name.removeprefix(_MEMBER) for name in names if name.startswith(_MEMBER))
+def groups_among(roles: Iterable[str]) -> list[str]:
+    """The group ids in these role names."""
+    return _after(_MEMBER, roles)
+
+
+def groups_allowed_by(scopes: Iterable[str]) -> list[str]:
+    return _after(_ALLOW, scopes)
+
+
+def groups_told_by(scopes: Iterable[str]) -> list[str]:
+    return _after(_TELL, scopes)
+
+
+def _after(prefix: str, names: Iterable[str]) -> list[str]:
+    return sorted(name.removeprefix(prefix) for name in names if name.startswith(prefix))
 
 
 def gate_step(alias: str, groups: Sequence[str], is_shared: bool) -> Step:
-    """`is_shared`: other clients pass through this flow too."""
+    """Makes the gate for these groups. A flow `is_shared` if clients that are not ours pass through it too."""
 
     def when(name: str, *steps: Step) -> Step:
         return Step(requirement=CONDITIONAL, alias=f"{alias} {name}", steps=list(steps))
@@ -103,7 +119,7 @@ def gate_step(alias: str, groups: Sequence[str], is_shared: bool) -> Step:
 
 
 def groups_gated_by(flow: Sequence[Step] | None, is_shared: bool) -> list[str] | None:
-    """None unless the flow ends in a gate that is exactly as `gate_step` makes it."""
+    """Lists the groups in a flow's gate. None unless it ends in a gate that is exactly as `gate_step` makes it."""
     required = [step for step in flow or () if step.requirement in (REQUIRED, CONDITIONAL)]
     if not required or not required[-1].alias.startswith(GATE_ALIAS):
         return None

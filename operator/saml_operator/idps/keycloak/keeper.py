@@ -1,8 +1,8 @@
 """Decides which clients to read, write and withdraw, and remembers how each went."""
 
-import logging
+import math
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,208 +11,285 @@ from saml_operator.api.identity_provider import IdentityProviderSpec, Keycloak
 from saml_operator.api.login import PERSISTENT
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.clients import Connection, PublishedEntity, Verdict, Wanted
-from saml_operator.idps.keycloak.admin import Admin, Refused, a_few_at_a_time
+from saml_operator.idps.clients import Assurance, Connection, Order, PublishedEntity, SeenClient
+from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
+from saml_operator.idps.keycloak.calls import ClientCalls
 from saml_operator.idps.keycloak.clients import Terms, client_for, digest_of, release_for
 from saml_operator.idps.keycloak.limits import opaque_format
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS
-from saml_operator.idps.keycloak.registry import Registry
+from saml_operator.idps.keycloak.marks import Holder, Marks
+from saml_operator.idps.keycloak.registry import PAGE, Known, Registry
 from saml_operator.idps.keycloak.survey import Survey, needs_survey, survey
 from saml_operator.metadata import xml
 from saml_operator.metadata.facts import name_id_formats, next_key_change
 
-_LIST_EVERY = 300
-_PROBE_EVERY = 30
-_RETRY_SECONDS = 5
+# Keycloak is asked something this often. Listing all clients takes a call for each page, so with more it is rarer.
+_LOOK_EVERY = 30
+_LIST_AT_LEAST_EVERY = 300
 # With more than these to look at again, one list is cheaper.
 _READ_ONE_BY_ONE = 50
-_NO_ANSWER = 504
 _DISABLED = Failure(
     Reason.DISABLED_AT_IDENTITY_PROVIDER,
     "an administrator has disabled its client in Keycloak; it stays so until one enables it there",
 )
-log = logging.getLogger(__name__)
 
 
-class _Done(NamedTuple):
-    """How it went for one entity, and what that was for."""
+class _Basis(NamedTuple):
+    """All that one client is made from."""
 
-    basis: tuple[bytes, Terms, bool]
-    # That of the client, as it was written. None when it could not be.
+    entity_digest: bytes
+    terms: Terms
+    may_take_over: bool
+
+
+class _Outcome(NamedTuple):
+    """How it went for one entity."""
+
+    basis: _Basis
+    # The digest that its client should have. None when no client can be made of it.
     digest: str | None
     failure: Failure | None
-    # The time at which to try again.
-    until: float
+    # The client as it was left. After a failure, a change of that is a reason to try again.
+    left: Known | None
+    # The times between which the same certificates are the ones to use.
+    keys_hold: tuple[float, float]
 
 
 class Keeper:
+    """The `ClientKeeper` for Keycloak."""
+
     def __init__(self, settings: Keycloak, connection: Connection) -> None:
-        self.complaint: Failure | None = None
         self._settings = settings
-        self._realm = connection.realm
+        self._owner = connection.owner
         self._adoptable = set(settings.adopt)
         self._admin = Admin(settings, connection.context)
-        self._registry = Registry(self._admin, settings, connection.realm, connection.may_write)
-        self._done: dict[str, _Done] = {}
+        self._marks = Marks(settings, connection.owner)
+        self._registry = Registry(self._admin, self._marks, connection.before_write)
+        self._calls = ClientCalls(self._admin, on_new_failure=self.distrust)
+        self._outcomes: dict[str, _Outcome] = {}
         self._survey = Survey()
-        self._list_at = self._probe_at = 0.0
-        self._has_delivered = False
+        self._too_old: Failure | None = None
+        # These are monotonic times.
+        self._looked_at = -math.inf
+        self._listed_at = -math.inf
+        self._list_at = -math.inf
+        self._ask_version_at = -math.inf
 
-    def is_for(self, idp: IdentityProviderSpec) -> bool:
-        return idp.keycloak == self._settings
+    def remember_delivered(self, entity_ids: Iterable[str]) -> None:
+        self._registry.left_enabled.update(entity_ids)
 
-    def invalidate(self) -> None:
-        self._list_at = 0
+    def distrust(self) -> None:
+        self._list_at = -math.inf
+        self._ask_version_at = -math.inf
 
     async def close(self) -> None:
-        self._probe_at = 0
+        self.distrust()
         await self._admin.close()
 
-    async def look_again(self, entity_ids: Sequence[str]) -> None:
-        if time.monotonic() >= self._list_at or len(entity_ids) > _READ_ONE_BY_ONE:
-            await self._registry.read_all()
-            self.complaint = await self._admin.too_old()
-            self._list_at = time.monotonic() + _LIST_EVERY
-        elif entity_ids:
-            await a_few_at_a_time(partial(self._on_its_own, partial(self._registry.read, each)) for each in entity_ids)
-        elif time.monotonic() >= self._probe_at:
-            await self._probe()
+    def seconds_until_due(self) -> float:
+        return min(self._looked_at + _LOOK_EVERY, self._list_at, self._calls.next_retry) - time.monotonic()
+
+    async def look(self, entity_ids: Sequence[str]) -> None:
+        if self._marks.is_another_named:
+            raise self._marks.owned_elsewhere()
+        self._calls.retry_now(entity_ids)
+        to_read = sorted({*entity_ids, *self._registry.unsure})
+        if time.monotonic() >= self._list_at or len(to_read) > _READ_ONE_BY_ONE:
+            await self._list()
+        elif to_read:
+            await a_few_at_a_time(partial(self._read, client_id) for client_id in to_read)
+        elif time.monotonic() >= self._looked_at + _LOOK_EVERY:
+            await self._calls.probe()
         else:
             return
-        self._probe_at = time.monotonic() + _PROBE_EVERY
-        for client_id in entity_ids:
-            if client_id in self._done and self._done[client_id].failure:
-                del self._done[client_id]
+        self._looked_at = time.monotonic()
 
-    async def deliver(self, wanted: Sequence[Wanted]) -> None:
-        if logins := [each.login for each in wanted if needs_survey(each.login)]:
+    async def _read(self, client_id: str) -> None:
+        """Reads one client. If only that fails, it counts as unknown until the next list."""
+        if await self._calls.failure_in(partial(self._registry.read, client_id)):
+            self._registry.unsure.add(client_id)
+
+    async def _list(self) -> None:
+        """Reads all clients. Raises if none is ours and some are another cluster's: then nothing may be written."""
+        await self._registry.read_all()
+        if time.monotonic() >= self._ask_version_at:
+            self._too_old = await self._admin.too_old()
+            self._ask_version_at = time.monotonic() + _LIST_AT_LEAST_EVERY
+        pages = max(1, math.ceil(len(self._registry.known) / PAGE))
+        self._listed_at = time.monotonic()
+        self._list_at = self._listed_at + min(pages * _LOOK_EVERY, _LIST_AT_LEAST_EVERY)
+        if not self._has_any() and self._is_contested():
+            raise self._marks.owned_elsewhere()
+
+    def _has_any(self) -> bool:
+        return any(known.is_ours for known in self._registry.known.values())
+
+    def _is_contested(self) -> bool:
+        return any(
+            known.holder is Holder.OTHER_CLUSTER and self._owner.watches(known.registration.namespace)
+            for known in self._registry.known.values()
+        )
+
+    def ours(self) -> Iterator[SeenClient]:
+        for client_id, known in self._registry.known.items():
+            if known.is_ours:
+                yield SeenClient(client_id, known.registration, known.is_enabled or client_id in self._registry.unsure)
+
+    def login_of(self, entity_id: str, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
+        parts = self._registry.known[entity_id].parts
+        assert parts is not None
+        return parts.login(idp, like)
+
+    async def withdraw(self, may_delete: Mapping[str, bool]) -> None:
+        work: dict[str, Callable[[], Awaitable[None]]] = {}
+        for client_id, is_prunable in may_delete.items():
+            known = self._registry.known[client_id]
+            should_delete = is_prunable and self._settings.prune and not known.is_disabled_by_hand
+            if should_delete or known.is_enabled or client_id in self._registry.unsure:
+                work[client_id] = partial(self._withdraw, client_id, should_delete)
+        self._calls.forget("withdraw", except_for=work)
+        await self._attempt_each("withdraw", work)
+
+    async def _withdraw(self, client_id: str, should_delete: bool) -> None:
+        if not should_delete:
+            await self._registry.disable(client_id)
+        elif failure := await self._calls.failure_in(partial(self._registry.delete, client_id)):
+            await self._registry.disable(client_id)
+            raise failure
+
+    async def _attempt_each(self, purpose: str, work: Mapping[str, Callable[[], Awaitable[None]]]) -> None:
+        due = [client_id for client_id in work if self._calls.is_due(client_id, purpose)]
+        await a_few_at_a_time(partial(self._calls.attempt, purpose, each, work[each]) for each in due)
+
+    async def deliver(self, orders: Sequence[Order]) -> None:
+        if logins := [order.login for order in orders if needs_survey(order.login)]:
             if not self._survey.has_rights:
                 # A token has only the rights that the account had when it was issued.
                 self._admin.forget_token()
             self._survey = await survey(self._admin, logins)
-        if not self._has_delivered:
-            for client_id in (e.entity_id for each in wanted for e in each.entities if e.entity_id in each.delivered):
-                self._registry.note_delivered(client_id)
-            self._has_delivered = True
-        jobs = [
-            (terms, partial(self._put, entity, terms, each.may_take_over))
-            for each in wanted
-            for terms in [self._terms(each)]
-            for entity in each.entities
-            if not self._is_done(entity, terms, each.may_take_over)
+        ordered = {entity.entity_id for order in orders for entity in order.entities}
+        self._outcomes = {client_id: outcome for client_id, outcome in self._outcomes.items() if client_id in ordered}
+        self._calls.forget("deliver", except_for=ordered)
+        due = [
+            (entity, basis) for order in orders for entity, basis in self._bases(order) if self._is_due(entity, basis)
         ]
+        if due and not self._has_any() and time.monotonic() > self._listed_at + 1:
+            # Another cluster may have made its first clients since the last list.
+            await self._list()
         # Those that have to be shut go first.
-        await a_few_at_a_time(job for _, job in sorted(jobs, key=lambda each: not each[0].protection.is_closed))
+        due.sort(key=lambda each: not each[1].terms.protection.assurance.is_open)
+        await a_few_at_a_time(partial(self._put, entity, basis) for entity, basis in due)
+        await self._renew_marks()
 
-    async def withdraw(self, is_withdrawn: Callable[[str, str], bool], is_blocked: Callable[[str, str], bool]) -> None:
-        jobs = []
-        for client_id, known in self._registry.known.items():
-            if known.is_ours and is_blocked(client_id, known.namespace):
-                jobs += [partial(self._withdraw, client_id, False)] if known.is_enabled else []
-            elif known.is_ours and (
-                not known.has_mark if known.is_disabled_by_hand else known.is_enabled or self._settings.prune
-            ):
-                is_due = is_withdrawn(client_id, known.namespace)
-                jobs += [partial(self._withdraw, client_id, self._settings.prune)] if is_due else []
-        await a_few_at_a_time(jobs)
+    async def _renew_marks(self) -> None:
+        """Marks the clients that this cluster has taken over, or that have an earlier ownerID."""
+        work = {
+            client_id: partial(self._registry.renew_marks, client_id)
+            for client_id, known in self._registry.known.items()
+            if known.needs_marks and self._owner.watches(known.registration.namespace)
+        }
+        self._calls.forget("mark", except_for=work)
+        await self._attempt_each("mark", work)
 
-    def is_done(self, wanted: Wanted) -> bool:
-        terms = self._terms(wanted)
-        return all(self._is_done(entity, terms, wanted.may_take_over) for entity in wanted.entities)
+    def is_settled(self, order: Order) -> bool:
+        return all(self._is_settled(entity.entity_id, basis) for entity, basis in self._bases(order))
 
     def failure_of(self, entity_id: str) -> Failure | None:
         known = self._registry.known.get(entity_id)
-        done = self._done.get(entity_id)
-        return _DISABLED if known and known.is_disabled_by_hand else done.failure if done else None
+        if known and known.is_disabled_by_hand:
+            return _DISABLED
+        outcome = self._outcomes.get(entity_id)
+        return self._calls.failure_of("withdraw", entity_id) or (outcome.failure if outcome else None)
 
-    def verdict_on(self, wanted: Wanted) -> Verdict:
-        return self._terms(wanted).protection.verdict
+    def has_missed_a_write(self, entity_id: str) -> bool:
+        return self._calls.failure_of("deliver", entity_id) is not None
 
-    def _terms(self, wanted: Wanted) -> Terms:
-        protection = self._survey.protection_for(wanted.login)
-        return Terms(self._settings, self._realm, wanted.registration, wanted.login, protection)
+    def assurance_of(self, login: GrantedLogin) -> Assurance:
+        return self._survey.protection_for(login).assurance
 
-    def _is_done(self, entity: PublishedEntity, terms: Terms, may_take_over: bool) -> bool:
-        done = self._done.get(entity.entity_id)
-        if done is None or done.basis != (entity.digest, terms, may_take_over) or time.time() >= done.until:
+    @property
+    def complaint(self) -> Failure | None:
+        for purpose in ("withdraw", "mark"):
+            for client_id, failure in self._calls.failures(purpose):
+                return Failure(Reason.DELIVERY_FAILED, f"it could not {purpose} {client_id}: {failure.message}")
+        return self._marks.owned_elsewhere() if self._is_contested() else self._too_old
+
+    def _bases(self, order: Order) -> Iterator[tuple[PublishedEntity, _Basis]]:
+        protection = self._survey.protection_for(order.login)
+        terms = Terms(self._settings, self._owner.realm, order.registration, order.login, protection)
+        return ((entity, _Basis(entity.digest, terms, order.may_take_over)) for entity in order.entities)
+
+    def _is_settled(self, client_id: str, basis: _Basis) -> bool:
+        outcome = self._outcomes.get(client_id)
+        if outcome is None or outcome.basis != basis:
             return False
-        return bool(done.failure) or self._has(entity.entity_id, done.digest, terms)
+        return outcome.failure is not None or self._is_in_step(client_id, outcome.digest, basis.terms)
 
-    def _has(self, client_id: str, digest: str | None, terms: Terms) -> bool:
+    def _is_due(self, entity: PublishedEntity, basis: _Basis) -> bool:
+        client_id = entity.entity_id
+        if not self._is_settled(client_id, basis):
+            return True
+        outcome = self._outcomes[client_id]
+        if self.has_missed_a_write(client_id):
+            return self._calls.is_due(client_id, "deliver")
+        if outcome.failure and outcome.left != self._registry.known.get(client_id):
+            return True
+        since, until = outcome.keys_hold
+        return not since <= time.time() < until
+
+    def _is_in_step(self, client_id: str, digest: str | None, terms: Terms) -> bool:
         known = self._registry.known.get(client_id)
-        if known is None or known.digest != digest:
+        if known is None or known.digest != digest or client_id in self._registry.unsure:
             return False
-        # A client that was disabled by hand gets a mark, so that a later run knows it too.
-        return known.has_mark if known.is_disabled_by_hand else known.is_enabled != terms.protection.is_closed
+        return known.is_disabled_by_hand or known.is_enabled != terms.protection.assurance.is_open
 
-    async def _put(self, entity: PublishedEntity, terms: Terms, may_take_over: bool) -> None:
+    async def _put(self, entity: PublishedEntity, basis: _Basis) -> None:
+        """Brings one client in step. If that fails, the client that is there still gets the login."""
         client_id = entity.entity_id
         element = xml.parse(entity.body)
         now = time.time()
-        protection = terms.protection
-        digest = None
-        failure = protection.verdict.failure if protection.lacks_flow else None
-        until = next_key_change(element, now)
-        if failure is None:
-            try:
-                digest = digest_of(client := client_for(element, terms, now))
-            except Failure as refusal:
-                failure = refusal.detached()
-        if digest and not self._has(client_id, digest, terms):
+        client, refusal = _client_or_refusal(element, basis.terms, now)
+        digest = digest_of(client) if client else None
+        failure = None
+        if client and not self._is_in_step(client_id, digest, basis.terms):
+            is_enabled = not basis.terms.protection.assurance.is_open
             # A client that works by hand is not taken over only to be shut.
-            may_adopt = may_take_over and client_id in self._adoptable and not protection.is_closed
-            failure = await self._on_its_own(partial(self._registry.put, client, not protection.is_closed, may_adopt))
-            until = now + _RETRY_SECONDS if isinstance(failure, Refused) and failure.status > 500 else until
-        until = min(until, now + _LIST_EVERY) if failure else until
+            may_adopt = basis.may_take_over and client_id in self._adoptable and is_enabled
+            failure = await self._calls.failure_in(partial(self._registry.put, client, is_enabled, may_adopt))
         known = self._registry.known.get(client_id)
-        if failure and known and known.is_ours and await self._restrict(client_id, terms, name_id_formats(element)):
-            until = now + _RETRY_SECONDS
-        self._done[client_id] = _Done((entity.digest, terms, may_take_over), digest, failure, until)
+        if (refusal or failure) and known and known.is_ours:
+            unrestricted = await self._restrict(client_id, basis.terms, name_id_formats(element))
+            failure = failure or unrestricted
+        self._calls.record("deliver", client_id, failure)
+        left = self._registry.known.get(client_id)
+        keys_hold = now, next_key_change(element, now)
+        self._outcomes[client_id] = _Outcome(basis, digest, refusal or failure, left, keys_hold)
 
     async def _restrict(self, client_id: str, terms: Terms, offered: list[str]) -> Failure | None:
+        """Gives a client its login and leaves its endpoints and keys. `offered` are the entity's NameID formats."""
+
         def release(found: Json) -> Json:
             # Users keep their NameIDs, unless the entity now rules that format out.
-            own = [
-                uri for uri, word in NAME_ID_FORMATS.items() if word == found["attributes"].get("saml_name_id_format")
-            ]
-            changes = release_for(client_id, terms, [each for each in own if not offered or each in offered] + offered)
+            word = found["attributes"].get("saml_name_id_format")
+            own = [uri for uri in NAME_ID_FORMATS if NAME_ID_FORMATS[uri] == word and (not offered or uri in offered)]
+            changes = release_for(client_id, terms, own + offered)
             kept = ("authenticationFlowBindingOverrides", "defaultClientScopes") if terms.protection.lacks_flow else ()
             return {name: value for name, value in changes.items() if name not in kept}
 
-        restrict = self._registry.restrict
-        namespace = terms.registration.namespace
-        may_stay = not terms.protection.is_closed and not _poisons_name_ids(client_id, terms.login, offered)
-        failure = await self._on_its_own(partial(restrict, client_id, namespace, release, may_stay))
-        if failure and may_stay and terms.login.allow:
-            # It may still let in those whom `allow` no longer names.
-            await self._on_its_own(partial(restrict, client_id, namespace, release, False))
-        return failure
+        may_stay = not terms.protection.assurance.is_open and not _poisons_name_ids(client_id, terms.login, offered)
+        restrict = partial(self._registry.restrict, client_id, terms.registration.namespace, release, may_stay)
+        return await self._calls.failure_in(restrict)
 
-    async def _withdraw(self, client_id: str, may_delete: bool) -> None:
-        self._done.pop(client_id, None)
-        if failure := await self._on_its_own(partial(self._registry.withdraw, client_id, may_delete)):
-            log.warning("withdrawing %s: %s; retrying", client_id, failure.message)
 
-    async def _on_its_own(self, work: Callable[[], Awaitable[object]]) -> Failure | None:
-        """Returns a failure that is this client's alone. A proxy may refuse one client's call in any way at all."""
-        try:
-            await work()
-        except Refused as refused:
-            if refused.status == 403 and self._admin.has_role("manage-clients") is False:
-                raise
-            await self._probe()
-            message = f"Keycloak answered HTTP {refused.status} to its client; its log, or its proxy's, says why"
-            return Refused(refused.status, message)
-        except Failure as failure:
-            if failure.reason != Reason.DELIVERY_CONFLICT:
-                await self._probe()
-                return Refused(_NO_ANSWER, failure.message)
-            return failure.detached()
-        return None
-
-    async def _probe(self) -> None:
-        await self._admin.get("/clients", clientId="saml-operator-probe")
+def _client_or_refusal(entity: xml.Element, terms: Terms, now: float) -> tuple[Json | None, Failure | None]:
+    if terms.protection.lacks_flow:
+        return None, terms.protection.assurance.failure
+    try:
+        return client_for(entity, terms, now), None
+    except Failure as refusal:
+        return None, refusal.detached()
 
 
 def _poisons_name_ids(client_id: str, login: GrantedLogin, offered: list[str]) -> bool:
+    """Whether Keycloak would give this client's persistent NameID to every other client."""
     return client_id == "*" and opaque_format(offered, login) == PERSISTENT

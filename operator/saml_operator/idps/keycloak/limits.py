@@ -31,19 +31,23 @@ _RESERVED_PARAMETERS = {
 
 
 def consumers(roles: list[Element], binding: str) -> list[str]:
-    """The default first, as SAML picks it."""
+    """Lists the ACS addresses of one binding. The default comes first, as SAML picks it."""
     nodes = [
         node
         for role in roles
         for node in role.iterchildren(xml.CONSUMER)
         if node.get("Binding", "").strip() == xml.BINDINGS + binding and is_absolute(node)
     ]
-    nodes.sort(key=lambda node: 0 if xml.is_true(node, "isDefault") else 2 if node.get("isDefault") else 1)
+    nodes.sort(key=lambda node: (not xml.is_true(node, "isDefault"), _is_never_default(node)))
     return [node.get("Location", "").strip() for node in nodes]
 
 
+def _is_never_default(consumer: Element) -> bool:
+    return bool(consumer.get("isDefault")) and not xml.is_true(consumer, "isDefault")
+
+
 def logout_services(role: Element) -> dict[str, Element]:
-    """By binding, the first that Keycloak can be given."""
+    """Picks for each binding the first logout service that Keycloak can be given."""
     return {
         _binding_of(node): node
         for node in reversed(_offered_logouts(role))
@@ -52,7 +56,7 @@ def logout_services(role: Element) -> dict[str, Element]:
 
 
 def best_certificate(role: Element, use: str, now: float) -> Certificate | None:
-    """The newest that Keycloak takes now. It checks the dates, and encrypts only to RSA."""
+    """Picks the newest certificate that Keycloak takes now. It checks the dates, and encrypts only to RSA."""
     current = [each for each in certificates_for(role, use) if (start_of(each.der) or 0) <= now < (each.not_after or 0)]
     rsa = [each for each in current if is_rsa(each.der)]
     return newest(rsa if rsa or use == "encryption" else current)
@@ -63,7 +67,7 @@ def newest(certificates: list[Certificate]) -> Certificate | None:
 
 
 def opaque_format(offered: list[str], login: GrantedLogin) -> str | None:
-    """None if the NameID is an attribute. Any format but these two would carry the login name."""
+    """Picks transient or persistent, or None if the NameID is an attribute. Others would carry the login name."""
     if login.name_id is None:
         return next((each for each in offered if each in (TRANSIENT, PERSISTENT)), TRANSIENT)
     if login.name_id.source:
@@ -72,7 +76,7 @@ def opaque_format(offered: list[str], login: GrantedLogin) -> str | None:
 
 
 def refusals(entity: Element, login: GrantedLogin, now: float) -> Iterator[Problem]:
-    """Why no client can be made of it."""
+    """Yields each reason why no client can be made of the entity."""
     entity_id = entity.get("entityID", "")
     roles = saml2_roles(entity)
     if entity_id == "*":
@@ -104,7 +108,7 @@ def refusals(entity: Element, login: GrantedLogin, now: float) -> Iterator[Probl
 
 
 def troubles(entity: Element, login: GrantedLogin, keycloak: Keycloak) -> Iterator[Problem]:
-    """What its client will do otherwise than the metadata says."""
+    """Yields what its client will do otherwise than the metadata says."""
     if not (roles := saml2_roles(entity)):
         return
     signs = xml.is_true(roles[0], "AuthnRequestsSigned")
@@ -138,9 +142,8 @@ def troubles(entity: Element, login: GrantedLogin, keycloak: Keycloak) -> Iterat
 
 def _about_logout(role: Element, login: GrantedLogin) -> Iterator[Problem]:
     usable = logout_services(role)
-    if found := next(
-        filter(None, (_MISREAD.search(each.get("Location", "").strip()) for each in _offered_logouts(role))), None
-    ):
+    misread = (_MISREAD.search(each.get("Location", "").strip()) for each in _offered_logouts(role))
+    if found := next(filter(None, misread), None):
         yield _not_enforced(f"a SingleLogoutService with {found[0]!r} in its Location is left out; percent-encode that")
     if usable.keys() == {"SOAP"}:
         yield _not_enforced("Keycloak will send it no logout by SOAP; add a SingleLogoutService with HTTP-Redirect")

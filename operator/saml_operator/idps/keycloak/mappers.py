@@ -8,24 +8,26 @@ from saml_operator.idps.keycloak import gate
 NAME_ID_FORMATS = {TRANSIENT: "transient", PERSISTENT: "persistent", EMAIL_ADDRESS: "email", UNSPECIFIED: "username"}
 NAME_FORMATS = {"URI": "URI Reference", "Basic": "Basic", "Unspecified": "Unspecified"}
 USER_PROPERTIES = ("email", "firstName", "lastName", "username", "id")
+NAME_ID_MAPPER = "saml-user-attribute-nameid-mapper"
+ROLE_LIST_MAPPER = "saml-role-list-mapper"
+ROLE_NAME_MAPPER = "saml-role-name-mapper"
+CONSTANT_MAPPER = "saml-hardcode-attribute-mapper"
 
 
 def mappers_for(login: GrantedLogin) -> list[Json]:
     mappers = [_for_attribute(each, login) for each in login.attributes or ()]
     if login.name_id and login.name_id.source:
         config = {"user.attribute": login.name_id.source, "mapper.nameid.format": format_with_attribute(login.name_id)}
-        mappers.append(_mapper("NameID", "saml-user-attribute-nameid-mapper", config))
+        mappers.append(_mapper("NameID", NAME_ID_MAPPER, config))
     if login.roles:
         # It lists the roles in the client's sight, which are those of the groups' scopes alone.
-        mappers.append(
-            _mapper("roles", "saml-role-list-mapper", _naming(login.roles.attribute, login) | {"single": "true"})
-        )
+        mappers.append(_mapper("roles", ROLE_LIST_MAPPER, _naming(login.roles.attribute, login) | {"single": "true"}))
         for group in login.roles.groups:
             config = {"role": gate.member_role(gate.group_id(group.source)), "new.role.name": group.value or ""}
-            mappers.append(_mapper(group.name, "saml-role-name-mapper", config))
+            mappers.append(_mapper(group.name, ROLE_NAME_MAPPER, config))
     for number, (name, value) in enumerate(sorted((login.constants or {}).items())):
         config = _naming(name, login) | {"attribute.value": value}
-        mappers.append(_mapper(f"constant {number + 1}", "saml-hardcode-attribute-mapper", config))
+        mappers.append(_mapper(f"constant {number + 1}", CONSTANT_MAPPER, config))
     return mappers
 
 

@@ -6,58 +6,58 @@ Our role could change any client. Only this file keeps to ours.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.identity_provider import Keycloak
 from saml_operator.api.model import Json
+from saml_operator.api.registration import Key
 from saml_operator.idps.keycloak import gate
-from saml_operator.idps.keycloak.admin import Admin, Refused
-from saml_operator.idps.keycloak.clients import (
-    LINK_NAME,
-    OWNER,
-    REALM,
-    REGISTRATION,
-    RELAY_STATE,
-    digest_of,
-    has_our_link,
-)
+from saml_operator.idps.keycloak.admin import NOT_APPLIED, Admin, Refused
+from saml_operator.idps.keycloak.clients import LINK_NAME, RELAY_STATE, digest_of, has_our_link
+from saml_operator.idps.keycloak.marks import LEFT_ENABLED, REGISTRATION, Holder, Marks
+from saml_operator.idps.keycloak.seen import LoginParts
 
-# What we last set `enabled` to. A client that is disabled while this says true was disabled by an administrator.
-LEFT_ENABLED = "saml-operator.io/enabled"
-_PAGE = 100
+PAGE = 100
+# An HTTP method, and a path below the client's.
+_ScopeCall = tuple[str, str]
 
 
 class Known(NamedTuple):
-    is_ours: bool
-    # Of the registration that it was last written for.
-    namespace: str
+    """What was last seen of one client."""
+
+    holder: Holder
+    # The one that it was last written for.
+    registration: Key
     is_enabled: bool
-    # None for a client that format version 2 wrote, which had no LEFT_ENABLED.
-    was_left_enabled: bool | None
-    has_mark: bool
-    digest: str
+    is_disabled_by_hand: bool = False
+    needs_marks: bool = False
+    # These two are only for ours.
+    digest: str = ""
+    parts: LoginParts | None = None
 
     @property
-    def is_disabled_by_hand(self) -> bool:
-        return self.is_ours and not self.is_enabled and bool(self.was_left_enabled)
+    def is_ours(self) -> bool:
+        return self.holder is Holder.US
 
 
 class Registry:
-    def __init__(self, admin: Admin, settings: Keycloak, realm: str, may_write: Callable[[], bool]) -> None:
+    def __init__(self, admin: Admin, marks: Marks, before_write: Callable[[str], None]) -> None:
         # By clientId.
         self.known: dict[str, Known] = {}
+        # The clients that have not been read since a write to them failed. It may have been applied, or in part.
+        self.unsure: set[str] = set()
+        # The clients of format version 2, which have no LEFT_ENABLED, that we are known to have left enabled.
+        self.left_enabled: set[str] = set()
         self._admin = admin
-        self._settings = settings
-        self._realm = realm
-        self._may_write = may_write
+        self._marks = marks
+        self._before_write = before_write
 
     async def read_all(self) -> None:
-        """Keycloak cannot search by our attribute, so all are listed."""
+        """Lists every client, since Keycloak cannot search by our attribute."""
         known: dict[str, Known] = {}
         first = 0
-        while page := await self._admin.get("/clients", first=first, max=_PAGE):
+        while page := await self._admin.get("/clients", first=first, max=PAGE):
             known |= {client["clientId"]: self._summarise(client) for client in page}
             first += len(page)
         self.known = known
+        self.unsure.clear()
 
     async def read(self, client_id: str) -> Json | None:
         client = await self._admin.find_client(client_id)
@@ -65,137 +65,166 @@ class Registry:
             self.known.pop(client_id, None)
         else:
             self.known[client_id] = self._summarise(client)
+        self.unsure.discard(client_id)
         return client
 
-    def note_delivered(self, client_id: str) -> None:
-        """For a client with no mark, whose registration's status shows that we left it enabled."""
-        if (known := self.known.get(client_id)) and known.was_left_enabled is None:
-            self.known[client_id] = known._replace(was_left_enabled=True)
-
     async def put(self, client: Json, is_enabled: bool, may_adopt: bool) -> None:
+        """Makes or updates a client. Raises Failure if its clientId is another's."""
         client_id = client["clientId"]
-        if client_id not in self.known and await self._create(client, is_enabled):
-            return
-        found = await self.read(client_id)
-        if found is None and await self._create(client, is_enabled):
-            return
-        if found and not self.known[client_id].is_ours and may_adopt and _is_adoptable(found):
-            # If it is disabled, then an administrator did that.
-            self.known[client_id] = self.known[client_id]._replace(is_ours=True, was_left_enabled=True)
-        if not (found and self.known[client_id].is_ours):
-            raise Failure(
-                Reason.DELIVERY_CONFLICT,
-                "Keycloak has a client with this clientId that is not ours; delete it, or list it in keycloak.adopt, "
-                "which takes a trusted namespace or an approval",
-            )
-        await self._update(found, client, is_enabled)
+        found = await self.read(client_id) if client_id in self.known else None
+        if found is None:
+            if await self._create(client, is_enabled):
+                return
+            found = await self.read(client_id)
+        if found is None:
+            raise Refused(NOT_APPLIED, "Keycloak says that its clientId is taken, and shows no such client")
+        known = self.known[client_id]
+        if known.holder is Holder.NOBODY and may_adopt and found.get("protocol") == "saml":
+            known = known._replace(is_disabled_by_hand=not known.is_enabled, needs_marks=True)
+        elif not known.is_ours:
+            raise self._marks.conflict_with(found.get("attributes") or {})
+        await self._update(found, known, client, is_enabled)
 
     async def restrict(self, client_id: str, namespace: str, release: Callable[[Json], Json], may_stay: bool) -> None:
-        """For an entity whose metadata is refused: its client keeps its endpoints, and follows the login."""
+        """Updates only the login of a client whose new metadata is refused, or disables it."""
         if (found := await self._read_ours(client_id)) is None:
             return
         known = self.known[client_id]
-        if known.namespace == namespace and may_stay:
-            await self._update(found, release(found), known.is_enabled)
+        if known.registration.namespace == namespace and may_stay:
+            await self._update(found, known, release(found), known.is_enabled)
         else:
-            await self._update(found, {}, is_enabled=False)
+            await self._update(found, known, {}, is_enabled=False)
 
-    async def withdraw(self, client_id: str, may_delete: bool) -> None:
-        if (found := await self._read_ours(client_id)) is None:
+    async def disable(self, client_id: str) -> None:
+        if found := await self._read_ours(client_id):
+            await self._update(found, self.known[client_id], {}, is_enabled=False)
+
+    async def delete(self, client_id: str) -> None:
+        """Deletes a client, unless an administrator has disabled it: made anew, it would be enabled."""
+        found = await self._read_ours(client_id)
+        if found is None or self.known[client_id].is_disabled_by_hand:
             return
-        # Made anew, it would be enabled.
-        if may_delete and not self.known[client_id].is_disabled_by_hand:
-            await self._write("DELETE", f"/clients/{found['id']}")
-            del self.known[client_id]
-        else:
-            await self._update(found, {}, is_enabled=False)
+        await self._write(client_id, "DELETE", f"/clients/{found['id']}")
+        if await self.read(client_id):
+            raise _not_applied()
+
+    async def renew_marks(self, client_id: str) -> None:
+        if found := await self._read_ours(client_id):
+            known = self.known[client_id]
+            await self._update(found, known, {}, known.is_enabled)
 
     async def _read_ours(self, client_id: str) -> Json | None:
         found = await self.read(client_id)
         return found if found and self.known[client_id].is_ours else None
 
     async def _create(self, client: Json, is_enabled: bool) -> bool:
-        """False when its clientId is taken."""
+        """Makes a client. Returns False when its clientId is taken."""
+        client_id = client["clientId"]
         attributes = {name: value for name, value in client["attributes"].items() if value}
-        client = client | {"enabled": is_enabled, "attributes": attributes | {LEFT_ENABLED: str(is_enabled).lower()}}
+        attributes |= self._marks.current | {LEFT_ENABLED: str(is_enabled).lower()}
+        client = client | {"enabled": is_enabled, "attributes": attributes}
         try:
-            await self._write("POST", "/clients", client)
+            await self._write(client_id, "POST", "/clients", client)
         except Refused as refused:
             if refused.status == 409:
                 return False
             raise
-        self.known[client["clientId"]] = self._summarise(client)
+        self.known[client_id] = self._summarise(client)
+        self.unsure.discard(client_id)
         return True
 
-    async def _update(self, found: Json, changes: Json, is_enabled: bool) -> None:
-        """A PUT merges, and "" removes an attribute."""
-        known = self.known[found["clientId"]]
-        old = found.get("attributes") or {}
-        attributes = dict(changes.get("attributes", {}))
-        if changes and has_our_link(found):
-            attributes = {LINK_NAME: "", RELAY_STATE: ""} | attributes
-        if not known.is_disabled_by_hand and is_enabled != known.is_enabled:
-            changes = changes | {"enabled": is_enabled}
-        attributes[LEFT_ENABLED] = str(is_enabled or known.is_disabled_by_hand).lower()
-        wanted = found | changes | {"attributes": old | attributes}
-        is_unmarked = known.is_disabled_by_hand and not known.has_mark
-        if digest_of(wanted) == digest_of(found) and "enabled" not in changes and not is_unmarked:
+    async def _update(self, found: Json, known: Known, changes: Json, is_enabled: bool) -> None:
+        """Writes what differs, and reads the client back. A PUT merges, and "" removes an attribute."""
+        client_id = found["clientId"]
+        attributes = {LINK_NAME: "", RELAY_STATE: ""} if changes and has_our_link(found) else {}
+        attributes |= changes.get("attributes", {}) | self._marks.current
+        if known.is_disabled_by_hand:
+            attributes[LEFT_ENABLED] = "true"
+        wanted = found | changes | {"attributes": (found.get("attributes") or {}) | attributes}
+        is_switched = is_enabled != known.is_enabled and not known.is_disabled_by_hand
+        if digest_of(wanted) == digest_of(found) and not is_switched and not known.needs_marks:
             return
+        body = changes | {"clientId": client_id, "attributes": attributes}
+        before, after = await self._scope_changes(found, wanted)
         path = f"/clients/{found['id']}"
-        (before, after) = await self._scope_changes(found, wanted)
-        if changes.get("enabled") is False:
+        # A client is disabled first and enabled last, so that it never works with half of its login.
+        is_enabled_last = is_switched and is_enabled and bool(after)
+        if is_switched and not is_enabled:
             before, after = [], [*before, *after]
+        if not (known.is_disabled_by_hand or is_enabled_last):
+            body = _switched(body, is_enabled, is_switched)
         for method, scope in before:
-            await self._write(method, f"{path}/{scope}")
-        await self._write("PUT", path, changes | {"clientId": found["clientId"], "attributes": attributes})
+            await self._write(client_id, method, f"{path}/{scope}")
+        await self._write(client_id, "PUT", path, body)
         for method, scope in after:
-            await self._write(method, f"{path}/{scope}")
-        self.known[found["clientId"]] = self._summarise(wanted)
+            await self._write(client_id, method, f"{path}/{scope}")
+        if is_enabled_last:
+            await self._write(client_id, "PUT", path, _switched({"clientId": client_id}, True, is_switched))
+        await self._confirm(client_id, digest_of(wanted), is_enabled)
 
-    async def _scope_changes(self, found: Json, wanted: Json) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
-        """A PUT leaves scopes as they are. Returns the calls for before it and for after it.
+    async def _confirm(self, client_id: str, digest: str, is_enabled: bool) -> None:
+        """Raises unless the client is now as it was written."""
+        await self.read(client_id)
+        known = self.known.get(client_id)
+        if known is None or known.digest != digest or known.needs_marks:
+            raise _not_applied()
+        if known.is_enabled != is_enabled and not known.is_disabled_by_hand:
+            raise _not_applied()
 
-        At no moment may a client lack a scope that guards it, or see a role that it has no mapper for. An
-        adopted client keeps the attributes of its old scopes until it has its own.
+    async def _scope_changes(self, found: Json, wanted: Json) -> tuple[list[_ScopeCall], list[_ScopeCall]]:
+        """Returns the calls that change a client's scopes: those for before its PUT, and those for after it.
+
+        A PUT leaves scopes as they are. At no moment may a client lack a scope that guards it, or see a role that it
+        has no mapper for. An adopted client keeps the attributes of its old scopes until it has its own.
         """
-        before = list[tuple[str, str]]()
-        after = list[tuple[str, str]]()
         changes = []
         for kind in ("optional", "default"):
-            old, new = (set(each.get(f"{kind}ClientScopes") or ()) for each in (found, wanted))
+            old = set(found.get(f"{kind}ClientScopes") or ())
+            new = set(wanted.get(f"{kind}ClientScopes") or ())
             changes += [("PUT", kind, name) for name in sorted(new - old)]
             changes += [("DELETE", kind, name) for name in sorted(old - new)]
         ids = {each["name"]: each["id"] for each in await self._admin.get("/client-scopes")} if changes else {}
+        before = list[_ScopeCall]()
+        after = list[_ScopeCall]()
         for method, kind, name in changes:
             is_late = gate.is_tell_scope(name) if method == "PUT" else not gate.is_of_a_group(name)
-            (after if is_late else before).append((method, f"{kind}-client-scopes/{ids.get(name, name)}"))
+            calls = after if is_late else before
+            calls.append((method, f"{kind}-client-scopes/{ids.get(name, name)}"))
         return before, sorted(after)
 
-    async def _write(self, method: str, path: str, body: Json | None = None) -> None:
-        if not self._may_write():
-            raise Failure(Reason.DELIVERY_FAILED, "this replica is no longer the leader")
+    async def _write(self, client_id: str, method: str, path: str, body: Json | None = None) -> None:
+        self._before_write(client_id)
+        self.unsure.add(client_id)
         await self._admin.write(method, path, body)
 
     def _summarise(self, client: Json) -> Known:
+        client_id = client["clientId"]
         attributes = client.get("attributes") or {}
+        holder = self._marks.holder_of(attributes)
+        namespace, _, name = attributes.get(REGISTRATION, "").partition("/")
         is_enabled = bool(client.get("enabled"))
-        # Two realms of one cluster may share a Keycloak realm, and the default ownerID.
-        is_ours = attributes.get(OWNER) == self._settings.owner_id and attributes.get(REALM, self._realm) == self._realm
-        if LEFT_ENABLED in attributes:
-            was_left_enabled: bool | None = attributes[LEFT_ENABLED] == "true"
-        else:
-            earlier = self.known.get(client["clientId"])
-            was_left_enabled = True if is_enabled else earlier.was_left_enabled if earlier else None
-        namespace = attributes.get(REGISTRATION, "").partition("/")[0]
-        return Known(
-            is_ours,
-            namespace,
-            is_enabled,
-            was_left_enabled,
-            LEFT_ENABLED in attributes,
-            digest_of(client) if is_ours else "",
+        known = Known(holder, Key(namespace, name), is_enabled)
+        if not known.is_ours:
+            return known
+        has_mark = LEFT_ENABLED in attributes
+        if is_enabled and not has_mark:
+            self.left_enabled.add(client_id)
+        was_left_enabled = attributes[LEFT_ENABLED] == "true" if has_mark else client_id in self.left_enabled
+        is_disabled_by_hand = was_left_enabled and not is_enabled
+        return known._replace(
+            is_disabled_by_hand=is_disabled_by_hand,
+            # One that was disabled by hand gets its mark now, so that a later run knows it too.
+            needs_marks=self._marks.are_outdated(attributes) or (is_disabled_by_hand and not has_mark),
+            digest=digest_of(client),
+            parts=LoginParts.of(client),
         )
 
 
-def _is_adoptable(client: Json) -> bool:
-    return client.get("protocol") == "saml" and not (client.get("attributes") or {}).get(OWNER)
+def _switched(body: Json, is_enabled: bool, is_changed: bool) -> Json:
+    """Adds to a PUT whether we leave the client enabled. Unless that changes, the switch itself is not sent."""
+    attributes = body.get("attributes", {}) | {LEFT_ENABLED: str(is_enabled).lower()}
+    return body | {"attributes": attributes} | ({"enabled": is_enabled} if is_changed else {})
+
+
+def _not_applied() -> Refused:
+    return Refused(NOT_APPLIED, "Keycloak took a write to its client, and the client is not as it was written")

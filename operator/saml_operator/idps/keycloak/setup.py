@@ -34,7 +34,7 @@ class Setup:
     tell: Callable[[str], None]
 
     async def run(self) -> str | None:
-        """Returns the service account's secret, unless it is a dry run."""
+        """Makes all that is missing. Returns the service account's secret, unless it is a dry run."""
         if complaint := await self.admin.too_old():
             raise complaint
         realm = await self.admin.get("", dict)
@@ -58,9 +58,10 @@ class Setup:
         if own_flow:
             await self._flow(gate.BROWSER_FLOW_WITH_MFA, own_flow, groups, is_shared=False)
         await self._shared_flows(realm, groups)
-        return (
-            None if self.is_dry_run else str((await self.admin.get(f"/clients/{client}/client-secret", dict))["value"])
-        )
+        if self.is_dry_run:
+            return None
+        secret = await self.admin.get(f"/clients/{client}/client-secret", dict)
+        return str(secret["value"])
 
     async def _group(self, source: str) -> Json:
         group: Json | None = await self.admin.find(f"/group-by-path{quote(gate.group_path(source))}")
@@ -69,7 +70,7 @@ class Setup:
         return group
 
     async def _service_account(self) -> str:
-        """Returns its client's id."""
+        """Makes the service account and gives it its roles. Returns its client's id."""
         found = await self.admin.find_client(self.client_id)
         if found and not found.get("serviceAccountsEnabled"):
             raise _wrong(f"the client {self.client_id} exists and has no service account; give another --client-id")
@@ -79,11 +80,10 @@ class Setup:
             "serviceAccountsEnabled": True,
             "standardFlowEnabled": False,
         }
-        client = (
-            found["id"]
-            if found
-            else await self._change(f"make the service account {self.client_id}", "POST", "/clients", body)
-        )
+        if found:
+            client = found["id"]
+        else:
+            client = await self._change(f"make the service account {self.client_id}", "POST", "/clients", body)
         if (management := await self.admin.find_client("realm-management")) is None:
             raise _wrong("the realm has no client realm-management; use a realm other than master")
         user = (await self.admin.get(f"/clients/{client}/service-account-user", dict))["id"] if client else ""
@@ -122,7 +122,7 @@ class Setup:
                 await self._change(f"give {holder} the role {role_name}", "POST", path, [role])
 
     async def _shared_flows(self, realm: Json, groups: Sequence[str]) -> None:
-        """Also those that are off: whoever turns one on then opens nothing."""
+        """Gates each other way in, even one that is off: whoever turns that on then opens nothing."""
         made: dict[str, str] = {}
 
         async def gated(alias: str) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedGroup, GrantedLogin
-from saml_operator.idps.clients import Verdict
+from saml_operator.idps.clients import Assurance
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.admin import Admin, Refused, a_few_at_a_time
 from saml_operator.idps.keycloak.flows import always_demands_second_factor, read_flow
@@ -24,14 +24,14 @@ class Protection(NamedTuple):
     # The id of its browser flow.
     flow: str = ""
     scopes: tuple[str, ...] = ()
-    # `allow` cannot be kept, so the client is disabled.
-    is_closed: bool = False
     # `mfa` has no flow, so no client is made, and one that exists keeps the flow that it has.
     lacks_flow: bool = False
-    verdict: Verdict = Verdict()
+    assurance: Assurance = Assurance()
 
 
 class _Checked(NamedTuple):
+    """What one flow was found to do."""
+
     # None where it has no gate.
     groups: list[str] | None = None
     always_demands_second_factor: bool = False
@@ -39,6 +39,8 @@ class _Checked(NamedTuple):
 
 @dataclass
 class Survey:
+    """The gate and the ways in, as they were last seen."""
+
     # Ids by name.
     flows: dict[str, str] = field(default_factory=dict)
     scopes: dict[str, str] = field(default_factory=dict)
@@ -51,35 +53,39 @@ class Survey:
     groups: set[str] = field(default_factory=set)
 
     def protection_for(self, login: GrantedLogin) -> Protection:
+        """Works out the flow and the scopes for a client with this login, and what they assure."""
         told = [group for group in login.roles.groups if self._has(group, gate.tell_scope)] if login.roles else []
         scopes = [gate.tell_scope(gate.group_id(group.source)) for group in told]
         missing = [group for group in login.roles.groups if group not in told] if login.roles else []
         if not (login.allow or login.mfa):
-            return Protection("", tuple(sorted(set(scopes))), verdict=Verdict(_not_found(missing)))
+            return Protection("", tuple(sorted(set(scopes))), assurance=Assurance(_not_found(missing)))
         alias = _browser_flow(login)
         ways = {_BROWSER: alias} | self.ways
         flow = self.flows.get(alias, "")
         scopes += [gate.MFA] if login.mfa else []
         if login.allow:
             if open_way := self._open_to_all(ways):
-                return Protection(is_closed=True, verdict=Verdict(open_way))
+                return Protection(assurance=Assurance(open_way, is_open=True))
             allowed = [group for group in login.allow.groups if self._has(group, gate.allow_scope, ways)]
             missing += (group for group in login.allow.groups if group not in allowed)
             scopes += [gate.GATED, *(gate.allow_scope(gate.group_id(group.source)) for group in allowed)]
         elif not flow:
-            return Protection(lacks_flow=True, verdict=Verdict(_no_flow(login)))
+            return Protection(lacks_flow=True, assurance=Assurance(_no_flow(login)))
         elif alias == gate.BROWSER_FLOW:
             scopes.append(gate.ANYONE)
-        verdict = self._about_mfa(ways, scopes) if login.mfa else Verdict()
+        assurance = self._about_mfa(ways, scopes) if login.mfa else Assurance()
+        failure = assurance.failure or _not_found(missing)
         present = tuple(sorted(self.scopes.keys() & set(scopes)))
-        return Protection(flow, present, verdict=verdict._replace(failure=verdict.failure or _not_found(missing)))
+        return Protection(flow, present, assurance=assurance._replace(failure=failure))
 
     def _has(self, group: GrantedGroup, scope_of: Callable[[str], str], ways: dict[str, str] | None = None) -> bool:
+        """Whether Keycloak has the group's role and this scope of it, and the gate of each of these ways knows it."""
         name = gate.group_id(group.source)
         is_in_gates = all(name in (self.checked[alias].groups or ()) for alias in (ways or {}).values())
         return is_in_gates and scope_of(name) in self.scopes and (name in self.groups or not self.has_rights)
 
     def _open_to_all(self, ways: dict[str, str]) -> Failure | None:
+        """Says why `allow` cannot be kept, if it cannot."""
         ungated = [way for way, alias in ways.items() if self.checked.get(alias, _Checked()).groups is None]
         if not self.has_rights:
             problem = "the service account may not see whether every way in is gated"
@@ -91,23 +97,22 @@ class Survey:
             return None
         return Failure(Reason.NOT_ENFORCEABLE, f"its client is disabled, because {problem}; {_MEND}")
 
-    def _about_mfa(self, ways: dict[str, str], scopes: list[str]) -> Verdict:
+    def _about_mfa(self, ways: dict[str, str], scopes: list[str]) -> Assurance:
         if gate.ANYONE in scopes and gate.ANYONE not in self.scopes:
             problem = f"the gate's client scope {gate.ANYONE} is gone, so nobody gets in; {_MEND}"
-            return Verdict(Failure(Reason.NOT_ENFORCEABLE, problem))
+            return Assurance(Failure(Reason.NOT_ENFORCEABLE, problem))
         if not self.has_rights:
-            return Verdict(
+            return Assurance(
                 warning="a brokered login, a registration or a password reset may get round the second factor, "
                 f"and the service account may not look; {_MEND}"
             )
-        bypasses = [
-            way
-            for way, alias in ways.items()
-            for checked in [self.checked.get(alias, _Checked())]
-            if not (checked.always_demands_second_factor or (checked.groups is not None and gate.MFA in self.scopes))
-        ]
+        bypasses = [way for way, alias in ways.items() if not self._demands_second_factor(alias)]
         problem = f"a user can get in with no second factor by {' or by '.join(bypasses)}; {_MEND}"
-        return Verdict(Failure(Reason.MFA_BYPASSABLE, problem) if bypasses else None)
+        return Assurance(Failure(Reason.MFA_BYPASSABLE, problem) if bypasses else None)
+
+    def _demands_second_factor(self, alias: str) -> bool:
+        checked = self.checked.get(alias, _Checked())
+        return checked.always_demands_second_factor or (checked.groups is not None and gate.MFA in self.scopes)
 
 
 def needs_survey(login: GrantedLogin) -> bool:
@@ -115,6 +120,7 @@ def needs_survey(login: GrantedLogin) -> bool:
 
 
 async def survey(admin: Admin, logins: list[GrantedLogin]) -> Survey:
+    """Reads the flows, scopes and roles that these logins depend on."""
     found = Survey(
         {each["alias"]: each["id"] for each in await admin.get("/authentication/flows")},
         {each["name"]: each["id"] for each in await admin.get("/client-scopes")},
@@ -161,9 +167,10 @@ def _open_ways(realm: Json, providers: list[Json]) -> dict[str, str]:
 
 
 async def _check_group(admin: Admin, name: str, found: Survey) -> None:
-    """Without query-groups only the role can be seen. With its group gone, it lets nobody in."""
+    """Adds the group to the survey if its role exists. Only with query-groups can we see that a group has it."""
     role = f"/roles/{gate.member_role(name)}"
-    if await (admin.find(f"{role}/groups", list) if admin.has_role("query-groups") else admin.find(role)):
+    look_up = admin.find(f"{role}/groups", list) if admin.has_role("query-groups") else admin.find(role)
+    if await look_up:
         found.groups.add(name)
 
 

@@ -16,13 +16,14 @@ from saml_operator.resolution.selection import Chosen, Selection, select
 
 
 def standing_approval(inputs: Inputs) -> str | None:
-    """The one that has granted it attributes, for as long as its entry is there."""
+    """Returns the digest of the approval that has granted it attributes, for as long as the realm lists that."""
     idp = inputs.idp
     digest = inputs.previous.approved_digest
     return digest if idp and digest in idp.approved.get(inputs.spec.entity_id or "", ()) else None
 
 
 def may_be_held(inputs: Inputs) -> bool:
+    """Whether a change of this registration can need approval."""
     by_realm = inputs.idp and inputs.idp.require_approval and not inputs.is_trusted
     return bool(by_realm or inputs.spec.require_approval or standing_approval(inputs))
 
@@ -39,7 +40,7 @@ class Baseline:
 
     @cached_property
     def published(self) -> dict[str, Chosen]:
-        """The copy that stays while a change waits."""
+        """The published entities, which stay while a change waits."""
         inputs = self._inputs
         in_realm = [each for each in inputs.last_good if each.realm == inputs.spec.realm]
         if not (in_realm and may_be_held(inputs)):
@@ -74,7 +75,7 @@ class Baseline:
         return entity and approval_digest(self._inputs.registration.key.namespace, self._inputs.spec.login, entity)
 
     def entity_digest(self, chosen: Chosen) -> str | None:
-        """None for a last good copy whose original is not known."""
+        """Hashes the entity as its vendor wrote it. None for a last good copy whose original is not known."""
         if self.is_last_good(chosen):
             return self._recorded
         if chosen.key not in self._digests:
@@ -82,7 +83,7 @@ class Baseline:
         return self._digests[chosen.key]
 
     def as_published(self, chosen: Chosen) -> Element:
-        """Under the login that is in force."""
+        """Returns the entity as it would be published under the login in force."""
         inputs = self._inputs
         previous = self._inputs.previous
         element = xml.parse(chosen.entity.body(chosen.cuts))
@@ -94,7 +95,7 @@ class Baseline:
 
     @cached_property
     def _is_all_as_it_was(self) -> bool:
-        """Lets deleted output be rebuilt, where no copy is left to compare with."""
+        """Whether the selection has the digest of what was published. Deleted output can so be rebuilt."""
         chosen = self._selection.chosen
         previous = self._inputs.previous
         if not self._inputs.is_same_realm or previous.entity_count != len(chosen):

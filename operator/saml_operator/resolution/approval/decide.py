@@ -13,7 +13,9 @@ from saml_operator.resolution.selection import Chosen, Selection
 
 
 @dataclass(frozen=True)
-class Approval:
+class ApprovalDecision:
+    """What the approvals let through."""
+
     # The one to grant: while a new login waits, the old.
     login: Login | None
     # Whether it gets the attributes that are not selfService.
@@ -28,11 +30,13 @@ class Approval:
         return self.waiting.hold
 
 
-def approve(inputs: Inputs, selection: Selection, is_frozen: bool) -> tuple[Selection, Approval]:
+def approve(inputs: Inputs, selection: Selection, is_frozen: bool) -> tuple[Selection, ApprovalDecision]:
     idp = inputs.idp
     asked = inputs.spec.login
+    if is_frozen and inputs.is_same_realm:
+        return selection, _as_before(inputs)
     if is_frozen or idp is None:
-        return selection, _as_before(inputs) if is_frozen and inputs.is_same_realm else Approval(asked)
+        return selection, ApprovalDecision(asked)
     entities = list(selection.chosen.values())
     baseline = Baseline(inputs, idp, selection)
     change = login_change(inputs, idp)
@@ -56,11 +60,12 @@ def approve(inputs: Inputs, selection: Selection, is_frozen: bool) -> tuple[Sele
         (only,) = entities
         entity_digest = baseline.entity_digest(only)
         granting = baseline.approval_digest(only) if baseline.is_approved(only) else granting
-    requesting = entities if not granting and restricted_in(asked, inputs, idp) else []
-    grants_restricted = bool(granting and restricted_in(login, inputs, idp))
+    requesting = entities if not granting and restricted_in(asked, inputs) else []
+    grants_restricted = bool(granting and restricted_in(login, inputs))
 
     waiting = describe_waiting(inputs, idp, baseline, held or requesting, is_held=bool(held))
-    approval = Approval(login, grants_restricted, entity_digest, granting if grants_restricted else None, waiting)
+    approved_digest = granting if grants_restricted else None
+    approval = ApprovalDecision(login, grants_restricted, entity_digest, approved_digest, waiting)
     return _with_published_copies(selection, held, baseline, waiting), approval
 
 
@@ -70,7 +75,7 @@ def _needs_approval(inputs: Inputs, idp: IdentityProviderSpec, chosen: Chosen) -
 
 
 def _with_published_copies(selection: Selection, held: list[Chosen], baseline: Baseline, waiting: Waiting) -> Selection:
-    """The published copy stands in for a changed entity. A new entity is left out."""
+    """Puts the published copy in the place of each changed entity that is held, and leaves out each new one."""
     chosen = dict(selection.chosen)
     for each in held:
         if not baseline.is_unchanged(each):
@@ -80,9 +85,9 @@ def _with_published_copies(selection: Selection, held: list[Chosen], baseline: B
     return replace(selection, chosen=chosen, failure=waiting.hold if held and not chosen else selection.failure)
 
 
-def _as_before(inputs: Inputs) -> Approval:
-    """Nothing new is published, so nothing waits. An approval that was taken back still counts as that."""
+def _as_before(inputs: Inputs) -> ApprovalDecision:
+    """Keeps the last decision for a frozen registration, less an approval that has been taken back."""
     standing = standing_approval(inputs)
     previous = inputs.previous
     approved_digest = standing if inputs.idp else previous.approved_digest
-    return Approval(inputs.spec.login, standing is not None, previous.entity_digest, approved_digest)
+    return ApprovalDecision(inputs.spec.login, standing is not None, previous.entity_digest, approved_digest)

@@ -7,7 +7,7 @@ from saml_operator.api.login import Login
 
 
 def approval_digest(namespace: str, login: Login | None, entity: str) -> str:
-    """A stored format. `entity` is `entity_digest`'s."""
+    """Hashes what an approval covers. `entity` is from `entity_digest`. This is a stored format."""
     asked = {name: value for name, value in (login.to_json() if login else {}).items() if value != {}}
     if login and login.idp_initiated:
         # It means something even when it is empty.

@@ -24,6 +24,8 @@ _CHANGES_LENGTH = 16_000
 
 @dataclass(frozen=True)
 class Waiting:
+    """What waits for approval, as the status lists it."""
+
     shown: list[Pending] = field(default_factory=list)
     count: int = 0
     since: float | None = None
@@ -47,7 +49,8 @@ def describe_waiting(
         refreshed = previous.condition("Refreshed")
         is_held |= bool(earlier and refreshed and refreshed.reason == Reason.AWAITING_APPROVAL)
         unlisted = (previous.pending_count or 0) - len(previous.pending or ())
-        shown, count = [*shown, *earlier][:PENDING_SHOWN], max(count, len(shown) + len(earlier) + unlisted)
+        count = max(count, len(shown) + len(earlier) + unlisted)
+        shown = [*shown, *earlier][:PENDING_SHOWN]
     if not count:
         return Waiting()
     names = listed([each.entity_id for each in shown] or ["its login"], count if shown else 1)
@@ -87,7 +90,7 @@ def _changes(inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, chos
 
 def _about_login(inputs: Inputs, idp: IdentityProviderSpec) -> Iterator[str]:
     login = inputs.spec.login or Login()
-    restricted = restricted_in(login, inputs, idp)
+    restricted = restricted_in(inputs.spec.login, inputs)
     settings = login.to_json()
     asked = [
         f"{name} (not selfService: this grants it)" if name in restricted else name
@@ -101,6 +104,7 @@ def _about_login(inputs: Inputs, idp: IdentityProviderSpec) -> Iterator[str]:
 
 
 def _bounded(lines: Iterator[str]) -> str:
+    """Joins the lines, and says how many did not fit."""
     text = "\n".join(map(printable, lines))
     if len(text) <= _CHANGES_LENGTH:
         return text

@@ -13,6 +13,7 @@ from saml_operator.metadata.review import entity_digest
 from saml_operator.metadata.rewrite import remove_our_tags
 from saml_operator.metadata.xml import Element
 from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.login.realm import Realm
 from saml_operator.resolution.selection import Selection
 
 # A status must fit etcd's 1.5 MB.
@@ -20,7 +21,9 @@ _COPIES_KEPT = 5000
 
 
 @dataclass(frozen=True)
-class Blocking:
+class CutOff:
+    """What the realm's blocks take from one registration."""
+
     # Set when all that the registration could publish is blocked.
     failure: Failure | None = None
     # The SHA-1s of the blocked entityIDs that it covers.
@@ -32,41 +35,39 @@ class Blocking:
         return self.failure is not None or key in self.keys
 
 
-def blocks_concerning(registration: Registration, idp: IdentityProviderSpec | None) -> list[Block]:
+def blocks_concerning(registration: Registration, realm: Realm | None) -> list[Block]:
+    """The one block that cuts off the whole registration, or else those of entities that its pattern covers."""
     spec = registration.spec
-    namespace = registration.key.namespace
+    idp = realm.readable if realm else None
     if idp is None or not idp.blocked:
         return []
-    if whole := idp.block_for(namespace, spec.entity_id):
+    if whole := idp.block_for(registration.key.namespace, spec.entity_id):
         return [whole]
-    return (
-        []
-        if spec.entity_id
-        else [each for each in idp.blocked if each.entity_id and spec.covers(each.entity_id.strip())]
-    )
+    if spec.entity_id:
+        return []
+    return [each for each in idp.blocked if each.entity_id and spec.covers(each.entity_id.strip())]
 
 
-def without_blocked(inputs: Inputs, selection: Selection) -> tuple[Selection, Blocking]:
-    idp = inputs.idp
-    namespace = inputs.registration.key.namespace
+def without_blocked(inputs: Inputs, selection: Selection) -> tuple[Selection, CutOff]:
+    if inputs.realm is None:
+        return selection, CutOff()
+    idp = inputs.realm.readable
     earlier = inputs.previous.blocked if inputs.is_same_realm else None
-    blocks = blocks_concerning(inputs.registration, idp)
+    blocks = blocks_concerning(inputs.registration, inputs.realm)
     if idp is None or not (blocks or earlier):
         # While the realm cannot be read, nothing is known to have changed.
-        return selection, Blocking(status=earlier if inputs.realm else None)
+        return selection, CutOff(status=earlier)
+    namespace = inputs.registration.key.namespace
     refused = {
         key: _failure(block)
         for key, each in selection.chosen.items()
         if (block := idp.block_for(namespace, each.entity.entity_id))
     }
-    copies = dict(earlier.copies or {}) if earlier else {}
-    for each in inputs.last_good:
-        if each.realm == inputs.spec.realm and idp.block_for(namespace, each.entity.entity_id):
-            copies[entity_key(each.entity.entity_id)] = copy_digest(xml.parse(each.entity.body()))
+    copies = _copies(inputs, idp, earlier)
     whole = idp.block_for(namespace, inputs.spec.entity_id)
     by_entity = {} if whole else {(block.entity_id or "").strip(): block for block in blocks}
     keys = frozenset(map(entity_key, by_entity))
-    if not whole and inputs.results and all(result.download for result in inputs.results):
+    if not whole and inputs.idp and inputs.results and all(result.download for result in inputs.results):
         # What is no longer blocked, and no source has any more, will not come back.
         copies = {key: digest for key, digest in copies.items() if key in keys or key in selection.chosen}
     problems = tuple(
@@ -75,20 +76,30 @@ def without_blocked(inputs: Inputs, selection: Selection) -> tuple[Selection, Bl
         if entity_key(entity_id) in refused or entity_key(entity_id) in copies
     )
     status = Blocked(entity_ids=sorted(by_entity) or None, copies=dict(sorted(copies.items())[:_COPIES_KEPT]) or None)
-    return selection.without(refused), Blocking(_failure(whole) if whole else None, keys, status, problems)
+    return selection.without(refused), CutOff(_failure(whole) if whole else None, keys, status, problems)
 
 
-def still_blocked(blocking: Blocking, selection: Selection) -> Blocked | None:
-    """For the status. A copy's digest is kept until the entity is published again."""
-    if blocking.status is None:
+def _copies(inputs: Inputs, idp: IdentityProviderSpec, earlier: Blocked | None) -> dict[str, str]:
+    """The digest of each entity that was published until it was blocked, by the SHA-1 of its entityID."""
+    copies = dict(earlier.copies or {}) if earlier else {}
+    for each in inputs.last_good:
+        entity = each.entity
+        if each.realm == inputs.spec.realm and idp.block_for(inputs.registration.key.namespace, entity.entity_id):
+            copies[entity_key(entity.entity_id)] = copy_digest(xml.parse(entity.body()))
+    return copies
+
+
+def still_blocked(cut_off: CutOff, selection: Selection) -> Blocked | None:
+    """Returns `status.blocked`. A copy's digest is kept there until the entity is published again."""
+    if cut_off.status is None:
         return None
-    copies = {key: digest for key, digest in (blocking.status.copies or {}).items() if key not in selection.chosen}
-    entity_ids = blocking.status.entity_ids
+    copies = {key: digest for key, digest in (cut_off.status.copies or {}).items() if key not in selection.chosen}
+    entity_ids = cut_off.status.entity_ids
     return Blocked(entity_ids=entity_ids, copies=copies or None) if copies or entity_ids else None
 
 
 def copy_digest(published: Element) -> str:
-    """A stored format."""
+    """Hashes a published entity for `status.blocked`. This is a stored format."""
     return entity_digest(remove_our_tags(published))[:32]
 
 

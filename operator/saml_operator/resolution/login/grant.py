@@ -7,22 +7,30 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
-from saml_operator.api.status import GrantedIdpInitiated, GrantedLogin, GrantedNameId, Status
+from saml_operator.api.status import GrantedIdpInitiated, GrantedLogin, GrantedNameId
 from saml_operator.idps import product_named
+from saml_operator.resolution.login.fields import FIELDS, Effect, Field
 from saml_operator.resolution.login.groups import with_groups_and_constants
-from saml_operator.resolution.login.realm import Realm
 from saml_operator.resolution.login.slips import slips_in
 
 
 class Grant(NamedTuple):
+    """A realm's answer to a login."""
+
     login: GrantedLogin
     # What will not be as the login says. The SP is published all the same.
     problems: list[Problem]
-    # A promise that the product cannot keep. The SP is not published.
-    refusal: Failure | None
+    # The protections that the product cannot give, and why. Nothing new is published.
+    unenforceable: dict[Field, str]
+
+    @property
+    def refusal(self) -> Failure | None:
+        reasons = dict.fromkeys(self.unenforceable.values())
+        return Failure(Reason.NOT_ENFORCEABLE, "; ".join(reasons)) if reasons else None
 
 
-def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool = False) -> Grant:
+def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool) -> Grant:
+    """Applies the realm's defaults, and leaves out what it does not grant."""
     product = product_named(idp.product)
     defaults = idp.defaults or Login()
     login = (asked or Login()).over(defaults)
@@ -30,11 +38,8 @@ def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool
     open_to_all = {*(each.name for each in idp.attributes if each.self_service), *(defaults.attributes or ())}
     granted = _released(idp, login, idp.releasable.keys() if may_have_all else idp.releasable.keys() & open_to_all)
     granted.sign = login.sign
-    granted.encrypt = login.encrypt
-    granted.mfa = login.mfa
-    if not is_trusted:
-        granted.encrypt = defaults.encrypt or granted.encrypt
-        granted.mfa = defaults.mfa or granted.mfa
+    granted.encrypt = login.encrypt if is_trusted else defaults.encrypt or login.encrypt
+    granted.mfa = login.mfa if is_trusted else defaults.mfa or login.mfa
     if granted.mfa:
         granted.mfa_context = idp.mfa.context
         granted.mfa_provider = product.mfa_provider(idp)
@@ -44,30 +49,12 @@ def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool
         granted.name_format = login.name_format
     if login.idp_initiated and "idpInitiated" not in product.cannot_enforce:
         granted.idp_initiated = GrantedIdpInitiated(relay_state=login.idp_initiated.relay_state)
-    refusals = [*_cannot_promise(idp, granted), *product.refusals(idp, granted)]
-    return Grant(
-        granted,
-        [*product.warnings(idp, granted), *_cannot_set(idp, login, granted), *slips_in(asked, login, granted)],
-        Failure(Reason.NOT_ENFORCEABLE, "; ".join(refusals)) if refusals else None,
-    )
-
-
-def login_url(realm: Realm | None, entity_id: str | None, login: GrantedLogin | None) -> str | None:
-    if not (realm and realm.spec and entity_id and login and login.idp_initiated):
-        return None
-    sso_url = (realm.application_data or {}).get("sso-url", b"").decode() or None
-    return product_named(realm.spec.product).login_url(realm.spec, sso_url, entity_id, login.idp_initiated.relay_state)
-
-
-def requested_login_of(status: Status) -> Login | None:
-    """Fields that a newer release wrote are left out."""
-    known = {field.alias for field in Login.model_fields.values()}
-    stored = status.requested_login
-    return None if stored is None else Login.model_validate({name: stored[name] for name in stored if name in known})
+    problems = [*product.warnings(idp, granted), *_cannot_set(idp, login, granted), *slips_in(asked, login, granted)]
+    return Grant(granted, problems, dict(_unenforceable(idp, granted)))
 
 
 def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) -> GrantedLogin:
-    """The attributes and the NameID."""
+    """Grants the attributes and the NameID."""
     releasable = idp.releasable
     granted = GrantedLogin()
     wanted = list(dict.fromkeys(login.attributes or ()))
@@ -90,16 +77,21 @@ def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) 
     return granted
 
 
-def _cannot_promise(idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[str]:
-    for name, is_on in (("mfa", login.mfa), ("encrypt", login.encrypt), ("allow", login.allow)):
-        if is_on and name in product_named(idp.product).cannot_enforce:
-            yield (
-                f"{idp.product} cannot be made to enforce {name} from here; take it out of login, "
-                "and set it in the IdP itself"
-            )
+def _unenforceable(idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[tuple[Field, str]]:
+    """Yields each protection of the login that this realm cannot give, and why."""
+    product = product_named(idp.product)
+    for field in FIELDS:
+        if field.effect is not Effect.PROTECTS or not getattr(login, field.name):
+            continue
+        if field.title in product.cannot_enforce:
+            mend = "take it out of login, and set it in the IdP itself"
+            yield field, f"{idp.product} cannot be made to enforce {field.title} from here; {mend}"
+        elif why := product.why_not_enforced(idp, field.title):
+            yield field, why
 
 
 def _cannot_set(idp: IdentityProviderSpec, asked: Login, granted: GrantedLogin) -> Iterator[Problem]:
+    """Warns of each setting in use that the product cannot take."""
     in_use = {
         "rename": asked.rename,
         "nameID.attribute": granted.name_id and granted.name_id.attribute,

@@ -13,6 +13,7 @@ _SPELLINGS = re.compile(r"^(urn:oid:|urn:mace:dir:attribute-def:)")
 def with_groups_and_constants(
     granted: GrantedLogin, idp: IdentityProviderSpec, login: Login, is_trusted: bool, may_have_all: bool
 ) -> GrantedLogin:
+    """Returns the granted login, with what the realm grants of `allow`, `roles` and `constants`."""
     product = product_named(idp.product)
     defaults = idp.defaults or Login()
     granted = granted.model_copy()
@@ -22,7 +23,8 @@ def with_groups_and_constants(
     withheld = list(granted.withheld or ())
 
     if login.allow:
-        named += (wanted := list(dict.fromkeys(login.allow.groups)))
+        wanted = list(dict.fromkeys(login.allow.groups))
+        named += wanted
         ceiling = defaults.allow.groups if defaults.allow and not is_trusted else wanted
         granted.allow = GrantedAllow(groups=[listed[name] for name in wanted if name in listed and name in ceiling])
         granted.groups_not_granted = [name for name in wanted if name in listed and name not in ceiling] or None
@@ -52,7 +54,7 @@ def with_groups_and_constants(
 
 
 def _names_of_identity(idp: IdentityProviderSpec) -> set[str]:
-    """The IdP signs what roles and constants say, and under these names that would say who the user is."""
+    """Lists the names under which a role or a constant would have the IdP state who the user is."""
     listed = (each for each in idp.releasable.values() if each.name != "isMemberOf")
     names = {name for each in listed for name in (each.name, each.uri, each.source)}
     names |= {name for pair in KNOWN_URIS.items() if pair[0] != "isMemberOf" for name in pair}
@@ -60,5 +62,5 @@ def _names_of_identity(idp: IdentityProviderSpec) -> set[str]:
 
 
 def _plain(name: str) -> str:
-    """Much SP software takes these spellings for one name."""
+    """Reduces a name to one spelling, as much SP software does."""
     return _SPELLINGS.sub("", name.lower())

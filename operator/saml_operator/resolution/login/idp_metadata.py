@@ -34,11 +34,12 @@ class IdpMetadata(NamedTuple):
 
 
 def cache_key(idp: IdentityProvider) -> Key:
-    """One that no registration can have."""
+    """Returns a key for its downloads that no registration can have."""
     return Key(idp.key.namespace, f"identity provider {idp.key.name}")
 
 
 def as_registration(idp: IdentityProvider, source: Source, states: list[SourceStatus] | None = None) -> Registration:
+    """Makes a registration that selects the IdP from this source, for the code that fetches."""
     entity_id = idp.spec.entity_id if idp.spec else None
     spec = Spec.model_construct(
         entity_id=entity_id,
@@ -60,7 +61,7 @@ async def fetch_idp_metadata(
     last: IdpMetadata | None = None,
     invalidated: float | None = None,
 ) -> IdpMetadata:
-    """It is read as a registration's would be, with all the same checks. Raises Failure."""
+    """Fetches the IdP's metadata, with all the checks of a registration's. Raises Failure."""
     stand_in = as_registration(idp, source, last.sources if last else None)
     (result,) = await fetcher.fetch(stand_in, idp.annotations, invalidated)
     if result.failure:
@@ -102,7 +103,7 @@ def application_data(document: bytes) -> dict[str, bytes]:
 
 
 def _locations(roles: list[Element], kind: str) -> list[str]:
-    """With HTTP-Redirect first, then with HTTP-POST."""
+    """Lists the addresses of one kind of endpoint: those with HTTP-Redirect, then those with HTTP-POST."""
     nodes = [node for role in roles for node in role.iterchildren(f"{{{xml.MD}}}{kind}") if node.get("Location")]
     return [
         node.get("Location", "").strip()

@@ -17,7 +17,7 @@ _SHOWN = 8
 
 
 def unmet_needs(entity: Element, login: GrantedLogin, rewrite: Rewrite, encrypts: bool) -> Iterator[Problem]:
-    """`entity` is as its vendor wrote it."""
+    """Yields what the entity needs and the login does not give. `entity` is as its vendor wrote it."""
     roles = saml2_roles(entity)
     if encrypts and roles and not any(has_key_for(role, "encryption") for role in roles):
         yield Problem(
@@ -50,14 +50,11 @@ def _missing_attributes(entity: Element, login: GrantedLogin) -> Iterator[Proble
         if not xml.is_true(node, "isRequired") or name in sent or friendly_name in met:
             continue
         if released := _released_as_another(login, name, friendly_name):
-            misnamed.append(
-                f"its RequestedAttribute {name[:100]} isRequired, and {released.name} is sent as {released.sent_as}; "
-                + (
-                    f"take {released.name} out of login.rename"
-                    if name == released.uri
-                    else f"set login.rename to {{{released.name}: {name[:100]}}}"
-                )
-            )
+            mend = f"set login.rename to {{{released.name}: {name[:100]}}}"
+            if name == released.uri:
+                mend = f"take {released.name} out of login.rename"
+            sent_as = f"{released.name} is sent as {released.sent_as}"
+            misnamed.append(f"its RequestedAttribute {name[:100]} isRequired, and {sent_as}; {mend}")
         else:
             missing.append((friendly_name or name)[:100])
     if missing:

@@ -20,12 +20,18 @@ from saml_operator.resolution.selection import Chosen
 
 
 def rewrite_of(product: str, login: GrantedLogin | None, is_trusted: bool, stripped: tuple[str, ...]) -> Rewrite:
-    """What the login leaves open stays as a trusted entity has it. A tenant's gets nothing, and a transient NameID."""
+    """Says a login as changes to an entity.
+
+    What the login leaves open stays as a trusted entity has it. A tenant's gets no attribute, and a transient NameID.
+    """
     login = login or GrantedLogin()
     attributes = login.attributes if login.attributes is not None or is_trusted else []
+    name_id_format = None if is_trusted else TRANSIENT
+    if login.name_id:
+        name_id_format = format_uri(login.name_id.format)
     standard = Rewrite(
         attributes=None if attributes is None else tuple((each.sent_as, each.name) for each in attributes),
-        name_id_format=format_uri(login.name_id.format) if login.name_id else None if is_trusted else TRANSIENT,
+        name_id_format=name_id_format,
         wants_assertions_signed=login.sign != "Response" if login.sign else None,
         stripped_prefixes=stripped,
         name_format=login.name_format,
@@ -103,7 +109,7 @@ def _can_be_encrypted_to(chosen: Chosen, body: bytes, outline: Outline) -> bool:
 
 
 def foreign_settings(inputs: Inputs, chosen: Chosen) -> tuple[str, ...]:
-    """The prefixes of its entity attributes that configure an IdP. Whoever runs a web server must not get to do so."""
+    """Lists the prefixes of its entity attributes that configure an IdP, which no vendor's web server may do."""
     if not chosen.entity.tag_spans or chosen.entity.signer in inputs.policy.trusted_signers:
         return ()
     if not any(source.id == chosen.source and (source.url or source.mdq) for source in inputs.spec.sources):

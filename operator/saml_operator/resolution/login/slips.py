@@ -16,7 +16,7 @@ _STANDARD_FORMATS = (
 
 
 def slips_in(asked: Login | None, login: Login, granted: GrantedLogin) -> Iterator[Problem]:
-    """`login` is what was `asked`, with the realm's defaults."""
+    """Yields the slips in a login. `login` is what was `asked`, with the realm's defaults."""
     for name, count in Counter(granted.sent_names).items():
         if count > 1:
             yield Problem(
@@ -25,7 +25,8 @@ def slips_in(asked: Login | None, login: Login, granted: GrantedLogin) -> Iterat
                 "leave one out, or rename it",
             )
     wanted = login.attributes or []
-    for name, sent_as in (asked.rename or {}).items() if asked else ():
+    renames = (asked and asked.rename) or {}
+    for name, sent_as in renames.items():
         if name not in wanted:
             mend = f"write it the other way round, as {sent_as}: {name}" if sent_as in wanted else "add it there"
             near = "" if sent_as in wanted else did_you_mean(name, wanted)

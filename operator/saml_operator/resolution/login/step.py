@@ -1,88 +1,72 @@
-"""The step that works out the login, and makes each entity's XML say it."""
+"""The step that makes each entity's XML say the login in force."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 from saml_operator.api.findings import Code, Found, Problem
-from saml_operator.api.login import Login
 from saml_operator.api.status import GrantedLogin, GrantedNameId
-from saml_operator.resolution.approval.decide import Approval
+from saml_operator.idps import product_named
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.login.grant import grant_login, login_url, requested_login_of
-from saml_operator.resolution.login.narrowing import narrowed_allow, within
+from saml_operator.resolution.login.fields import as_login, exceeds
+from saml_operator.resolution.login.in_force import InForce
 from saml_operator.resolution.login.needs import ABOUT_THE_ORIGINAL
-from saml_operator.resolution.login.rewriting import Rewriter, foreign_settings
+from saml_operator.resolution.login.rewriting import Rewriter, foreign_settings, rewrite_of
 from saml_operator.resolution.selection import Selection
 
 _SIGNS_REQUESTS = re.compile(rb' AuthnRequestsSigned="\s*(true|1)\s*"')
 
 
 @dataclass(frozen=True)
-class Granted:
-    # None where no SamlIdentityProvider governs what is published.
-    product: str | None = None
-    login: GrantedLogin | None = None
-    # What it was granted for.
-    asked: Login | None = None
-    problems: list[Found] = field(default_factory=list)
-    signs_requests: bool | None = None
+class AppliedLogin:
+    """The login in force, and what came of writing it into the entities."""
+
+    in_force: InForce
+    problems: list[Found]
+    signs_requests: bool | None
+    # The IdP reads the login from the XML, and what was published before says another.
+    changes_metadata: bool
+    # What was published before gives more than is now allowed. A copy that cannot be rewritten has to go.
+    outdates_copies: bool
 
 
-def grant(inputs: Inputs, selection: Selection, approval: Approval, is_frozen: bool) -> tuple[Selection, Granted]:
-    granted = _kept(inputs, selection, approval) if is_frozen else _new(inputs, approval)
+def apply_login(inputs: Inputs, selection: Selection, in_force: InForce) -> tuple[Selection, AppliedLogin]:
+    if in_force.refusal:
+        selection = selection.without(dict.fromkeys(selection.chosen, in_force.refusal))
+    selection, problems = _rewritten(inputs, selection, in_force)
+    signs_requests = None
+    if in_force.product:
+        problems = _with_earlier_findings(inputs, selection, in_force, problems)
+        signs_requests = _signs_requests(inputs, selection)
+    in_force = replace(in_force, login=_for_status(inputs, selection, in_force.login, problems))
+    changes_metadata = _changes_metadata(inputs, in_force)
+    outdates_copies = in_force.refusal is not None or (changes_metadata and _gave_more(inputs, in_force))
+    return selection, AppliedLogin(in_force, problems, signs_requests, changes_metadata, outdates_copies)
+
+
+def _rewritten(inputs: Inputs, selection: Selection, in_force: InForce) -> tuple[Selection, list[Found]]:
+    """Returns the entities as they are to be published, and what was found in them or in the login."""
+    subject = inputs.spec.entity_id or inputs.spec.entity_id_pattern or ""
+    problems = [(subject, problem) for problem in in_force.problems]
     chosen = dict(selection.chosen)
-    problems = list(granted.problems)
-    rewriter_for = cache(partial(Rewriter, inputs, granted.product or "", granted.login or GrantedLogin()))
+    rewriter_for = cache(partial(Rewriter, inputs, in_force.product or "", in_force.login or GrantedLogin()))
     for key, each in selection.chosen.items():
         prefixes = foreign_settings(inputs, each)
-        found = [_about_settings(prefixes, granted)] if prefixes and (granted.product or inputs.is_trusted) else []
-        if granted.product:
+        found = [_about_settings(prefixes, in_force)] if prefixes and (in_force.product or inputs.is_trusted) else []
+        if in_force.product:
             chosen[key], more = rewriter_for(inputs.is_trusted_entity(each), prefixes).apply(each)
             found += more
         problems += ((each.entity.entity_id, problem) for problem in found)
-    if granted.product:
-        problems = _with_earlier_findings(inputs, selection, granted, problems)
-    login = _for_status(inputs, selection, granted.login, problems)
-    signs_requests = _signs_requests(inputs, selection) if granted.product else None
-    return replace(selection, chosen=chosen), Granted(granted.product, login, granted.asked, problems, signs_requests)
-
-
-def _new(inputs: Inputs, approval: Approval) -> Granted:
-    if inputs.idp is None:
-        return Granted()
-    login, problems, _ = grant_login(inputs.idp, approval.login, inputs.is_trusted, approval.grants_restricted)
-    login.url = login_url(inputs.realm, inputs.spec.entity_id, login)
-    if login.idp_initiated and not login.url:
-        message = (
-            "there is no link for idpInitiated: that takes spec.entityID, and metadata in the SamlIdentityProvider"
-        )
-        problems.append(Problem(Code.NOT_ENFORCED, message))
-    subject = inputs.spec.entity_id or inputs.spec.entity_id_pattern or ""
-    return Granted(inputs.idp.product, login, approval.login, [(subject, problem) for problem in problems])
-
-
-def _kept(inputs: Inputs, selection: Selection, approval: Approval) -> Granted:
-    """The login of what is published, less what the realm has taken back since."""
-    previous = inputs.previous
-    if not (selection.chosen or previous.entity_count or previous.lost_config_maps or previous.blocked):
-        return Granted()
-    login = previous.login
-    asked = requested_login_of(previous)
-    if login and inputs.idp:
-        # The team's own `allow` may be narrower by now, whatever else is wrong with its spec.
-        at_most = narrowed_allow(asked, inputs.spec.login, inputs.idp.defaults)
-        login = within(login, grant_login(inputs.idp, at_most, inputs.is_trusted, approval.grants_restricted))
-    return Granted(previous.product, login, asked)
+    return replace(selection, chosen=chosen), problems
 
 
 def _with_earlier_findings(
-    inputs: Inputs, selection: Selection, granted: Granted, problems: list[Found]
+    inputs: Inputs, selection: Selection, in_force: InForce, problems: list[Found]
 ) -> list[Found]:
-    """For last good copies, while the login is the one that they were found under."""
+    """Adds what was found in the originals of last good copies, while the login is the one that it was found under."""
     previous = inputs.previous
     last_good = {id(each.entity) for each in inputs.last_good}
-    if not last_good or previous.requested_login != (granted.asked and granted.asked.to_json()):
+    if not last_good or previous.requested_login != (in_force.asked and in_force.asked.to_json()):
         return problems
     copies = {each.entity.entity_id for each in selection.chosen.values() if id(each.entity) in last_good}
     earlier = [
@@ -96,9 +80,10 @@ def _with_earlier_findings(
 def _for_status(
     inputs: Inputs, selection: Selection, login: GrantedLogin | None, problems: list[Found]
 ) -> GrantedLogin | None:
-    """A tenant's own metadata decides nothing. Entities that it is not ours to rewrite keep what they ask for."""
+    """Spells out what a tenant gets where its login is silent. Trusted entities keep what their metadata asks for."""
     entities = selection.chosen.values()
-    if login and not (all(map(inputs.is_trusted_entity, entities)) if entities else inputs.is_trusted):
+    is_trusted = all(map(inputs.is_trusted_entity, entities)) if entities else inputs.is_trusted
+    if login and not is_trusted:
         login = login.model_copy()
         login.attributes = login.attributes or []
         is_unwanted = any(problem.code == Code.NAME_ID_MISMATCH for _, problem in problems)
@@ -107,15 +92,35 @@ def _for_status(
     return login if login and login.to_json() else None
 
 
+def _changes_metadata(inputs: Inputs, in_force: InForce) -> bool:
+    previous = inputs.previous
+    idp = inputs.realm.readable if inputs.realm else None
+    if idp is None or in_force.product is None or product_named(in_force.product).is_given_the_login(idp):
+        return False
+    if previous.product != in_force.product:
+        return True
+    say = partial(rewrite_of, in_force.product, is_trusted=inputs.is_trusted, stripped=())
+    return say(previous.login) != say(in_force.login)
+
+
+def _gave_more(inputs: Inputs, in_force: InForce) -> bool:
+    """Whether the XML that was published gives more than the login in force. It says nothing to another product."""
+    earlier = inputs.previous.login if inputs.previous.product == in_force.product else None
+    return exceeds(as_login(earlier), as_login(in_force.login))
+
+
 def _signs_requests(inputs: Inputs, selection: Selection) -> bool | None:
-    if not (inputs.spec.target.identity_provider and selection.chosen):
-        return inputs.previous.signs_requests if inputs.spec.target.identity_provider else None
+    """Whether what is published has AuthnRequestsSigned. None unless <name>-idp needs to know."""
+    if not inputs.spec.target.identity_provider:
+        return None
+    if not selection.chosen:
+        return inputs.previous.signs_requests
     return any(_SIGNS_REQUESTS.search(each.entity.body(each.cuts)) for each in selection.chosen.values())
 
 
-def _about_settings(prefixes: tuple[str, ...], granted: Granted) -> Problem:
+def _about_settings(prefixes: tuple[str, ...], in_force: InForce) -> Problem:
     what = f"it has entity attributes under {', '.join(prefixes)}, which configure the IdP"
-    if granted.product:
+    if in_force.product:
         return Problem(
             Code.IDP_CONFIGURATION_TAGS, f"{what}; they were stripped, so ask for those settings in spec.login"
         )

@@ -21,7 +21,7 @@ class _Part(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _as_keycloak_reads_it(cls, given: Any) -> Any:
-        """To Keycloak a null is no value, and true in a map of text is "true"."""
+        """Drops nulls, and turns true in a map of text into "true", as Keycloak does."""
         if not isinstance(given, dict):
             return given
         found = {name: value for name, value in given.items() if value is not None}
@@ -147,7 +147,7 @@ def read_part(model: type[Part], given: Any) -> Part:
 
 
 def read_export(file: IO[bytes], realm: str | None) -> Export:
-    """Raises ValueError. An export of a whole server is a list of realms."""
+    """Reads one Keycloak realm from an export of it or of a whole server. Raises ValueError."""
     if len(data := file.read(LARGEST_EXPORT + 1)) > LARGEST_EXPORT:
         raise ValueError(f"it is larger than {LARGEST_EXPORT // 10**6} MB; export the realm without its users")
     if data.startswith((b"\x1f\x8b", b"PK\x03\x04")):

@@ -11,13 +11,14 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import object_name
-from saml_operator.idps.keycloak.clients import LINK_NAME, OWNER
+from saml_operator.idps.keycloak.clients import LINK_NAME
 from saml_operator.idps.keycloak.flows import always_demands_second_factor, walk
 from saml_operator.idps.keycloak.importing.export import Client, Export, read_part
 from saml_operator.idps.keycloak.importing.release import Catalogue, Release
 from saml_operator.idps.keycloak.importing.remarks import Remarks
 from saml_operator.idps.keycloak.importing.source import source_for
 from saml_operator.idps.keycloak.limits import refusals
+from saml_operator.idps.keycloak.marks import OWNER
 
 _SECOND_FACTORS = ("auth-otp-form", "webauthn-authenticator")
 
@@ -58,7 +59,7 @@ class RealmImport:
                 yield Imported(client_id, None, [f"NOT IMPORTED: {error}"], has_failed=True)
 
     def identity_provider(self, url: str) -> Json:
-        """For the registrations so far. Raises ValueError."""
+        """Makes the SamlIdentityProvider for the registrations so far. Raises ValueError."""
         keycloak = {"url": url, "realm": self._export.realm, "secretRef": {"name": "keycloak"}, "adopt": self._adopted}
         spec = {
             "product": "Keycloak",
@@ -96,7 +97,7 @@ class RealmImport:
         return name
 
     def _has_second_factor(self, client: Client, remarks: Remarks) -> bool:
-        """A realm has one mfa.keycloakFlow, and `mfa` gives a client exactly that flow."""
+        """Whether its own browser flow can become `mfa`. A realm has only one mfa.keycloakFlow."""
         if not (flow_id := client.authentication_flow_binding_overrides.get("browser")):
             return False
         steps = self._export.steps_of(alias := self._export.flow_alias(flow_id) or flow_id)

@@ -12,20 +12,25 @@ from saml_operator.api.model import Json
 from saml_operator.idps.keycloak.importing.export import Client, Export, Mapper
 from saml_operator.idps.keycloak.importing.remarks import Remarks
 from saml_operator.idps.keycloak.limits import PERSISTENT_PREFIX
-from saml_operator.idps.keycloak.mappers import NAME_FORMATS, NAME_ID_FORMATS, USER_PROPERTIES
+from saml_operator.idps.keycloak.mappers import (
+    CONSTANT_MAPPER,
+    NAME_FORMATS,
+    NAME_ID_FORMATS,
+    NAME_ID_MAPPER,
+    ROLE_LIST_MAPPER,
+    USER_PROPERTIES,
+)
 
 _NAMES = {source: name for name, source in KEYCLOAK_SOURCES.items()}
 _NAME_FORMATS = {word: name for name, word in NAME_FORMATS.items()}
 _NAME_ID_URIS = {word: uri for uri, word in NAME_ID_FORMATS.items()}
-_NAME_ID_MAPPER = "saml-user-attribute-nameid-mapper"
-_ROLE_LIST = "saml-role-list-mapper"
 _ORGANIZATIONS = "saml-organization-membership-mapper"
 _ACR = "saml-authn-context-class-ref-mapper"
 # Every realm has these, so a realm file that was written by hand need not list them.
 _STOCK_SCOPES = {
     scope: [Mapper.model_validate({"protocolMapper": kind, "config": {"attribute.name": "Role"}})]
     for scope, kind in (
-        ("role_list", _ROLE_LIST),
+        ("role_list", ROLE_LIST_MAPPER),
         ("saml_organization", _ORGANIZATIONS),
         ("AuthnContextClassRef", _ACR),
     )
@@ -42,7 +47,7 @@ class Catalogue:
     def name_for(
         self, source: str, wanted: str | None = None, uri: str | None = None, taken: Container[str] = ()
     ) -> str:
-        """Raises ValidationError for what a SamlIdentityProvider cannot list."""
+        """Lists an attribute and returns its name. Raises ValidationError for what cannot be listed."""
         stem = wanted or _NAMES.get(source) or source
         stem = re.sub(r"[^A-Za-z0-9_.-]+", "-", re.sub(r"^[^A-Za-z]+", "", stem))[:60] or "attribute"
         entry = (uri or KNOWN_URIS.get(stem, stem), source)
@@ -94,7 +99,7 @@ class Release:
         }
 
     def _mappers(self) -> Iterator[Mapper]:
-        """SAML has no way to ask for an optional scope."""
+        """Yields its own mappers and those of its default scopes. SAML has no way to ask for an optional one."""
         yield from self._client.protocol_mappers
         for scope in self._client.default_client_scopes:
             mappers = self._export.mappers_by_scope.get(scope, _STOCK_SCOPES.get(scope))
@@ -106,9 +111,9 @@ class Release:
         kind = mapper.protocol_mapper
         config = mapper.config
         name = config.get("attribute.name", "")
-        if kind == _NAME_ID_MAPPER or self._is_a_default_of_the_realm(mapper):
+        if kind == NAME_ID_MAPPER or self._is_a_default_of_the_realm(mapper):
             return
-        if kind == "saml-hardcode-attribute-mapper":
+        if kind == CONSTANT_MAPPER:
             constant = {name: config.get("attribute.value", "")}
             self._check_unused(name)
             self._constants |= Login.model_validate({"constants": constant}).constants or {}
@@ -123,11 +128,11 @@ class Release:
             raise ValueError(f"another mapper sends {name} too")
 
     def _is_a_default_of_the_realm(self, mapper: Mapper) -> bool:
-        """Keycloak gives every new client these, whether it has a use for them or not."""
+        """Whether it is a mapper that Keycloak gives every new client, and that this one has no use for."""
         client = self._client
         if mapper in client.protocol_mappers:
             return False
-        if mapper.protocol_mapper == _ROLE_LIST and not self._export.roles.client.get(client.client_id):
+        if mapper.protocol_mapper == ROLE_LIST_MAPPER and not self._export.roles.client.get(client.client_id):
             self._remarks.note(
                 f"the user's roles are no longer sent as {mapper.config.get('attribute.name')} (the client scope "
                 "role_list); if the application reads them, set login.roles first"
@@ -138,7 +143,7 @@ class Release:
         return mapper.protocol_mapper == _ORGANIZATIONS and not self._export.organizations_enabled
 
     def _add_attribute(self, source: str, saml_name: str, friendly_name: str) -> None:
-        """An attribute's FriendlyName is its name in the realm, or what it is renamed to."""
+        """Adds an attribute to the login. Its FriendlyName will be its name in the realm, or what it is renamed to."""
         Login.model_validate({"rename": {"any": saml_name}})
         if friendly_name in ("", saml_name):
             name = self._catalogue.name_for(source, taken=self._attributes)
@@ -162,7 +167,7 @@ class Release:
         name_id = {"format": (name := uri.rpartition(":")[2])}
         if not self._client.is_on("saml_force_name_id_format"):
             self._about_a_choice_of_format(name)
-        own = (each.config for each in mappers if each.protocol_mapper == _NAME_ID_MAPPER)
+        own = (each.config for each in mappers if each.protocol_mapper == NAME_ID_MAPPER)
         source = next((each.get("user.attribute") for each in own if each.get("mapper.nameid.format") == uri), None)
         if not (source := source or {"unspecified": "username", "emailAddress": "email"}.get(name)):
             return name_id

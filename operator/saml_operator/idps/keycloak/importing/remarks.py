@@ -13,12 +13,12 @@ class Remarks:
         self.notes.append(text)
 
     def would_lose(self, text: str) -> None:
-        """The application may need it, so its client stays as it is until a person has looked."""
+        """Notes something that the application may need. Its client stays as it is until a person has looked."""
         self.may_adopt = False
         self.note(text)
 
     def would_widen(self, text: str) -> None:
-        """More people could get in, even through a new client in another Keycloak."""
+        """Notes that more people could get in. It is not even published, since that could make a client elsewhere."""
         self.may_publish = False
         self.would_lose(text)
 

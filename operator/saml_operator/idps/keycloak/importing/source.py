@@ -18,7 +18,7 @@ _ENCRYPTION_METHODS = ("saml.encryption.algorithm", "saml.encryption.keyAlgorith
 
 
 def source_for(client: Client, remarks: Remarks) -> tuple[Json, Element]:
-    """The source, and the entity that it gives. Raises ValueError where there can be none."""
+    """Makes a client's source, and the entity that it gives. Raises ValueError where there can be none."""
     consumers = _consumers(client, remarks)
     logouts = _logouts(client, remarks)
     signs = client.is_on("saml.client.signature", default=True)
@@ -49,7 +49,7 @@ def source_for(client: Client, remarks: Remarks) -> tuple[Json, Element]:
 
 
 def _consumers(client: Client, remarks: Remarks) -> Endpoints:
-    """The default first."""
+    """Lists the addresses that responses may go to, the default first."""
     uses_artifacts = client.is_on("saml.artifact.binding")
     default = client.attributes.get(
         "saml_artifact_binding_url" if uses_artifacts else "saml_assertion_consumer_url_post"

@@ -1,0 +1,104 @@
+"""Turns what a realm has published into orders for clients, and what came of an order into `status.delivery`."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.registration import Key
+from saml_operator.api.status import Delivery, GrantedLogin, Skipped, Status
+from saml_operator.delivery.entities import Served
+from saml_operator.delivery.view import View
+from saml_operator.idps.clients import ClientKeeper, Order
+from saml_operator.resolution.report import SKIPPED_SHOWN
+
+
+@dataclass
+class Snapshot:
+    """What one registration had published when a pass began. The view may move on while the clients are written."""
+
+    key: Key
+    uid: str
+    status: Status
+    is_trusted: bool
+    # All that its status lists has been read.
+    is_whole: bool
+    entities: list[Served] = field(default_factory=list)
+
+    @cached_property
+    def order(self) -> Order:
+        may_take_over = self.is_trusted or self.status.approved_digest is not None
+        return Order(self.key, self.status.login or GrantedLogin(), self.entities, may_take_over)
+
+    @cached_property
+    def digest(self) -> str:
+        return self.status.delivery_digest()
+
+    @property
+    def last_refresh(self) -> object:
+        """Changes with each refresh, which is when its clients are looked at again."""
+        status = self.status
+        return status.last_fetch_time, status.last_handled_refresh, status.observed and status.observed.annotations
+
+    def delivered_before(self) -> set[str]:
+        """The entityIDs whose clients its status shows to have been in step."""
+        seen = self.status.delivery
+        if (
+            seen is None
+            or seen.digest != self.digest
+            or seen.reason in (Reason.DELIVERY_FAILED, Reason.OWNED_ELSEWHERE)
+        ):
+            return set()
+        refused = {each.entity_id for each in seen.refused or ()}
+        is_list_whole = len(refused) == (seen.refused_count or 0)
+        return {each.entity_id for each in self.entities} - refused if is_list_whole else set()
+
+    def seen_by(self, clients: ClientKeeper) -> Delivery:
+        """Says how its clients stand, after a pass that went through."""
+        if not clients.is_settled(self.order):
+            return Delivery()
+        failures = [(each.entity_id, clients.failure_of(each.entity_id)) for each in self.entities]
+        failed = [(entity_id, failure) for entity_id, failure in failures if failure]
+        refused = [
+            Skipped(entity_id=entity_id, reason=failure.reason, message=failure.message)
+            for entity_id, failure in failed[:SKIPPED_SHOWN]
+        ]
+        assurance = clients.assurance_of(self.order.login)
+        result = Delivery(
+            digest=self.digest, refused=refused or None, refused_count=len(failed) or None, warning=assurance.warning
+        )
+        # With a pattern, one entity's fault does not count against the rest.
+        if len(failed) == len(self.entities):
+            result.reason = refused[0].reason
+            result.message = f"{refused[0].entity_id}: {refused[0].message}"
+        elif assurance.failure:
+            result.reason = assurance.failure.reason
+            result.message = assurance.failure.message
+        return result
+
+    def unseen(self, failure: Failure, last: Delivery) -> Delivery:
+        """Says that nothing is known of its clients. They count as undelivered only if a change waits."""
+        is_waiting = last.digest != self.digest or last.refused_count
+        return Delivery(
+            reason=failure.reason,
+            message=failure.message,
+            digest=self.digest,
+            refused_count=len(self.entities) if is_waiting else None,
+            warning=last.warning,
+        )
+
+
+def take_snapshots(view: View, idp: IdentityProviderSpec, now: float) -> dict[Key, Snapshot]:
+    """Gathers what is published, less what is blocked or has not been held to this realm's grants yet."""
+    snapshots: dict[Key, Snapshot] = {}
+    for _, member, served in view.entries(now):
+        registration = member.registration
+        key = registration.key
+        status = registration.status
+        is_governed = status.product == idp.product and status.realm == view.scope.realm
+        if view.members.get(key) is not member or not is_governed or idp.block_for(key.namespace, served.entity_id):
+            continue
+        if key not in snapshots:
+            snapshots[key] = Snapshot(key, registration.uid, status, member.competitor.trusted, member.is_in_step)
+        snapshots[key].entities.append(served)
+    return snapshots

@@ -1,0 +1,111 @@
+"""Reads back from a client what it releases and protects. It is the reverse of `release_for` in `clients.py`."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.model import Json
+from saml_operator.api.status import (
+    GrantedAllow,
+    GrantedAttribute,
+    GrantedGroup,
+    GrantedLogin,
+    GrantedNameId,
+    GrantedRoles,
+)
+from saml_operator.idps.keycloak import gate
+from saml_operator.idps.keycloak.mappers import CONSTANT_MAPPER, NAME_ID_MAPPER, ROLE_LIST_MAPPER, ROLE_NAME_MAPPER
+
+
+class _Mapper(NamedTuple):
+    name: str
+    kind: str
+    config: tuple[tuple[str, str], ...]
+
+    def get(self, setting: str) -> str:
+        return dict(self.config).get(setting, "")
+
+
+class LoginParts(NamedTuple):
+    """The parts of a client that say who gets in and what is sent."""
+
+    flow: str
+    scopes: frozenset[str]
+    mappers: frozenset[_Mapper]
+
+    @staticmethod
+    def of(client: Json) -> "LoginParts":
+        flow = (client.get("authenticationFlowBindingOverrides") or {}).get("browser") or ""
+        mappers = (
+            _Mapper(each["name"], each["protocolMapper"], tuple(sorted((each.get("config") or {}).items())))
+            for each in client.get("protocolMappers") or ()
+        )
+        return _shared(LoginParts(flow, frozenset(client.get("defaultClientScopes") or ()), frozenset(mappers)))
+
+    def login(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
+        """Names the parts as the realm does. What the realm has no name for gets one that no login can have."""
+        asks_the_gate = not self.scopes.isdisjoint((gate.GATED, gate.ANYONE))
+        # A flow with no gate is mfa.keycloakFlow.
+        has_mfa = bool(self.flow) and (gate.MFA in self.scopes or not asks_the_gate)
+        constants = {each.get("attribute.name"): each.get("attribute.value") for each in self._all(CONSTANT_MAPPER)}
+        return GrantedLogin(
+            attributes=self._attributes(),
+            name_id=self._name_id(idp, like),
+            roles=self._roles(idp, like),
+            constants=constants or None,
+            allow=self._allow(idp, like),
+            mfa=has_mfa,
+        )
+
+    def _all(self, kind: str) -> list[_Mapper]:
+        return sorted(each for each in self.mappers if each.kind == kind)
+
+    def _attributes(self) -> list[GrantedAttribute]:
+        """Counts a mapper of any other kind as an attribute, so that one added by hand is not overlooked."""
+        known = (CONSTANT_MAPPER, NAME_ID_MAPPER, ROLE_LIST_MAPPER, ROLE_NAME_MAPPER)
+        return [
+            GrantedAttribute(
+                name=each.name.removesuffix(f" ({each.kind})"),
+                uri=each.get("attribute.name"),
+                source=each.get("user.attribute"),
+            )
+            for each in sorted(self.mappers)
+            if each.kind not in known
+        ]
+
+    def _name_id(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedNameId | None:
+        for mapper in self._all(NAME_ID_MAPPER):
+            source = mapper.get("user.attribute")
+            names = [each.name for each in idp.releasable.values() if each.source == source]
+            preferred = [name for name in names if like and name in like.released]
+            name = next(iter([*preferred, *names]), f"unlisted {source}")
+            return GrantedNameId(format=mapper.get("mapper.nameid.format"), attribute=name, source=source)
+        return None
+
+    def _roles(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedRoles | None:
+        values = {each.get("role"): each.get("new.role.name") for each in self._all(ROLE_NAME_MAPPER)}
+        preferred = like.roles.groups if like and like.roles else []
+        groups = [
+            _group(group_id, idp, preferred).model_copy(update={"value": values.get(gate.member_role(group_id))})
+            for group_id in gate.groups_told_by(self.scopes)
+        ]
+        lists = self._all(ROLE_LIST_MAPPER)
+        return GrantedRoles(attribute=lists[0].get("attribute.name"), groups=groups) if lists else None
+
+    def _allow(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedAllow | None:
+        if not self.flow or gate.GATED not in self.scopes or gate.ANYONE in self.scopes:
+            return None
+        preferred = like.allow.groups if like and like.allow else []
+        return GrantedAllow(groups=[_group(each, idp, preferred) for each in gate.groups_allowed_by(self.scopes)])
+
+
+def _group(group_id: str, idp: IdentityProviderSpec, preferred: list[GrantedGroup]) -> GrantedGroup:
+    listed = (GrantedGroup(name=each.name, source=each.source or each.name) for each in idp.groups)
+    unlisted = GrantedGroup(name=f"unlisted {group_id}", source=group_id)
+    return next((each for each in (*preferred, *listed) if gate.group_id(each.source) == group_id), unlisted)
+
+
+@lru_cache(maxsize=256)
+def _shared(parts: LoginParts) -> LoginParts:
+    """Returns one copy for all equal parts: the thousands of clients of a federation have the same."""
+    return parts

@@ -1,0 +1,64 @@
+"""A login as it is asked of a realm. Nothing else calls `grant_login`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.login import Login
+from saml_operator.api.registration import Registration
+from saml_operator.api.status import Status
+from saml_operator.resolution.login.grant import Grant, grant_login
+from saml_operator.resolution.login.realm import Realm
+
+
+@dataclass(frozen=True)
+class Request:
+    """One login, under one realm's defaults and grants."""
+
+    idp: IdentityProviderSpec
+    login: Login | None
+    is_trusted: bool
+
+    @cached_property
+    def unapproved(self) -> Grant:
+        return grant_login(self.idp, self.login, self.is_trusted, is_approved=False)
+
+    @cached_property
+    def approved(self) -> Grant:
+        if not self.unapproved.login.withheld:
+            return self.unapproved
+        return grant_login(self.idp, self.login, self.is_trusted, is_approved=True)
+
+    def grant(self, is_approved: bool) -> Grant:
+        return self.approved if is_approved else self.unapproved
+
+    def most_for(self, entity_id: str | None) -> Grant:
+        """The grant for an entity whose content is not known, so that any approval of it may be the right one."""
+        return self.grant(is_approved=entity_id in self.idp.approved)
+
+    def for_login(self, login: Login | None) -> "Request":
+        return self if login is self.login else Request(self.idp, login, self.is_trusted)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a registration's spec asks for, and of whom."""
+
+    realm: Realm | None = None
+    # None where there is no realm, or it cannot be read.
+    request: Request | None = None
+
+    @classmethod
+    def by(cls, registration: Registration, realm: Realm | None, is_trusted: bool) -> "Wanted":
+        if realm is None or realm.spec is None:
+            return cls(realm)
+        return cls(realm, Request(realm.spec, registration.spec.login, is_trusted))
+
+
+def requested_login_of(status: Status) -> Login | None:
+    """The login that the one in force was granted for. Fields that a newer release wrote are left out."""
+    stored = status.requested_login
+    if stored is None:
+        return None
+    known = {field.alias for field in Login.model_fields.values()}
+    return Login.model_validate({name: value for name, value in stored.items() if name in known})
