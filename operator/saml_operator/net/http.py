@@ -7,28 +7,26 @@ import ssl
 import tempfile
 import time
 import zlib
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from importlib.metadata import version
 from typing import IO
 
-import httpcore
 import httpx
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.net.connection import Connection, Reach, basic_authorization
-from saml_operator.net.egress import Guard, is_address, look_up, operator_proxy
+from saml_operator.net.egress import operator_proxy
 from saml_operator.net.labels import label_of
 from saml_operator.net.threads import in_thread
 from saml_operator.net.tls import explain_tls, tls_context
+from saml_operator.net.transport import GuardedTransport
 
 USER_AGENT = f"saml-operator/{version('saml-operator')}"
 MAX_REDIRECTS = 5
 _IN_MEMORY_BYTES = 128 * 1024
 _INFLATE_BYTES = 1024 * 1024
-# How long one of a host's addresses may take before the next is tried.
-_SECONDS_PER_ADDRESS = 5
 _CUT_OFF = "the connection was cut off, or the reply was not HTTP; ask the server's operator if this lasts"
 _NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
@@ -52,31 +50,6 @@ class Download:
 
 class NotFound(Failure):
     pass
-
-
-async def _addresses_of(host: str) -> list[str]:
-    return [host] if is_address(host) else await in_thread(lambda: look_up(host))
-
-
-class _GuardedBackend(httpcore.AnyIOBackend):
-    """Connects to the very address that was checked, so a second DNS answer cannot differ from the first."""
-
-    def __init__(self, guard: Guard) -> None:
-        self._guard = guard
-
-    async def connect_tcp(
-        self,
-        host: str,
-        port: int,
-        timeout: float | None = None,
-        local_address: str | None = None,
-        socket_options: Iterable[httpcore.SOCKET_OPTION] | None = None,
-    ) -> httpcore.AsyncNetworkStream:
-        *others, last = self._guard.choose(host, await _addresses_of(host))
-        for address in others:
-            with contextlib.suppress(httpcore.ConnectError, httpcore.ConnectTimeout):
-                return await super().connect_tcp(address, port, _SECONDS_PER_ADDRESS)
-        return await super().connect_tcp(last, port)
 
 
 async def download(
@@ -193,7 +166,7 @@ def _redirect_target(origin: httpx.URL, location: str) -> httpx.URL:
 
 async def _transport(
     reach: Reach, url: httpx.URL, connection: Connection, *, with_certificate: bool
-) -> httpx.AsyncHTTPTransport:
+) -> GuardedTransport:
     proxy = connection.proxy or operator_proxy(str(url))
     if proxy:
         await in_thread(lambda: reach.guard.check_proxied(url.raw_host.decode()))
@@ -201,11 +174,9 @@ async def _transport(
     if url.scheme == "https":
         certificate = connection.client_certificate if with_certificate else None
         tls = await in_thread(lambda: tls_context(connection.ca, certificate, reach.scratch))
-    transport = httpx.AsyncHTTPTransport(verify=tls, proxy=await _proxy(reach, proxy, connection) if proxy else None)
-    if connection.proxy or not proxy:
-        # httpx has no argument for httpcore's backend. The guard's tests fail should this stop working.
-        transport._pool._network_backend = _GuardedBackend(reach.guard)
-    return transport
+    is_operators_proxy = bool(proxy) and not connection.proxy
+    guard = None if is_operators_proxy else reach.guard
+    return GuardedTransport(guard, tls, await _proxy(reach, proxy, connection) if proxy else None)
 
 
 async def _proxy(reach: Reach, address: str, connection: Connection) -> httpx.Proxy:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from saml_operator.api.identity_provider import Leftover
 from saml_operator.api.status import GrantedLogin
 from saml_operator.controller.realms.leftovers import Judge, leftover_client
-from saml_operator.delivery.doubts import Doubt
+from saml_operator.delivery.doubts import LOST, Doubt
 from saml_operator.idps.clients import Order, Owner, SeenClient
 from saml_operator.resolution.login.fields import as_login, gaps
 
@@ -33,6 +33,12 @@ class Withdrawals:
 def plan_withdrawals(judge: Judge, owner: Owner, orders: Mapping[str, Order], assured: list[Order]) -> Withdrawals:
     """`orders` is by entityID. `assured` has the leftovers' orders that the last delivery was given."""
     plan = Withdrawals()
+    lost = {
+        served.entity_id: Doubt(LOST, member.registration, served.valid_until)
+        for member in judge.view.members.values()
+        if member.registration.status.lost_config_maps
+        for served in member.lost_entities()
+    }
     for client in judge.clients.ours():
         namespace = client.registration.namespace
         if judge.idp.block_for(namespace, client.entity_id):
@@ -40,6 +46,8 @@ def plan_withdrawals(judge: Judge, owner: Owner, orders: Mapping[str, Order], as
         elif order := orders.get(client.entity_id):
             if client.may_be_enabled and _lets_in_the_wrong_people(judge, client, order):
                 plan.add(client)
+            elif client.entity_id in lost:
+                _keep(plan, client, lost[client.entity_id])
         elif judge.view.is_published(client.entity_id, judge.now):
             # Its registration is about to be held to this realm's grants.
             continue

@@ -1,0 +1,158 @@
+"""Who may log in and how, by the manual. It reads plain manifests, and imports nothing of the product."""
+
+import re
+from typing import NamedTuple
+
+TRUSTED = "home"
+USERS = {
+    name: {
+        "groups": groups,
+        "email": f"{name}@example.org",
+        "firstName": name.title(),
+        "lastName": f"{name.title()}son",
+    }
+    for name, groups in (("sam", ["/staff"]), ("ada", ["/cloud-admins"]), ("ned", []))
+}
+
+
+class Assertion(NamedTuple):
+    after_second_factor: bool
+    is_encrypted: bool
+    # "transient", "persistent", or the value of an attribute.
+    name_id: str
+    # The values, by SAML name.
+    sent: dict[str, set[str]]
+
+    @property
+    def facts(self):
+        """All that the application learns."""
+        return {self.name_id}.union(*self.sent.values()) - {"transient", "persistent"}
+
+
+def is_valid(spec):
+    """The one mistake that the histories make, and that the API server lets through."""
+    renames = list((spec.get("login") or spec.get("defaults") or {}).get("rename", {}).values())
+    return len(set(renames)) == len(renames)
+
+
+def covers(spec, entity_id):
+    return spec.get("entityID") == entity_id or bool(re.fullmatch(spec.get("entityIDPattern", "(?!)"), entity_id))
+
+
+def is_blocked(realm, namespace, entity_id):
+    return any(each in ({"namespace": namespace}, {"entityID": entity_id}) for each in realm.get("blocked", ()))
+
+
+def is_reserved(realm, namespace, entity_id):
+    return namespace != TRUSTED and bool(re.fullmatch(realm.get("reservedEntityIDs", "(?!)"), entity_id))
+
+
+class Login:
+    """What a registration's login comes to in a realm."""
+
+    def __init__(self, realm, namespace, spec, is_approved):
+        self._defaults = realm.get("defaults", {})
+        self._asked = self._defaults | spec.get("login", {})
+        self._is_trusted = namespace == TRUSTED
+        self._may_have_all = self._is_trusted or (is_approved and "entityID" in spec)
+        self._attributes = {each["name"]: each for each in realm["attributes"]}
+        self._groups = {each["name"]: each for each in realm["groups"]}
+
+    def logins(self):
+        """What each user gets: an assertion, or None."""
+        return {name: self._assertion(user) if self._lets_in(user) else None for name, user in USERS.items()}
+
+    def is_granted_whole(self):
+        asked = self._asked
+        allowed, told = asked.get("allow", {}).get("groups", []), asked.get("roles", {}).get("groups", {})
+        return (
+            all(map(self._releases, asked.get("attributes", ())))
+            and (self._name_id_attribute() is None or self._releases_name_id())
+            and all(map(self._admits, allowed))
+            and all(map(self._tells, told))
+        )
+
+    def _lets_in(self, user):
+        allow = self._asked.get("allow")
+        return allow is None or any(self._admits(name) and self._is_member(user, name) for name in allow["groups"])
+
+    def _admits(self, group):
+        ceiling = None if self._is_trusted else self._defaults.get("allow")
+        return group in self._groups and (ceiling is None or group in ceiling["groups"])
+
+    def _is_member(self, user, group):
+        return self._groups[group]["from"] in user["groups"]
+
+    def _tells(self, group):
+        is_default = self._asked["roles"] == self._defaults.get("roles")
+        return group in self._groups and bool(
+            self._groups[group].get("selfService") or self._may_have_all or is_default
+        )
+
+    def _releases(self, name):
+        is_open = self._attributes.get(name, {}).get("selfService") or name in self._defaults.get("attributes", ())
+        return name in self._attributes and bool(is_open or self._may_have_all)
+
+    def _name_id_attribute(self, login=None):
+        name_id = (self._asked if login is None else login).get("nameID", {})
+        return name_id.get("attribute", "mail" if name_id.get("format") == "emailAddress" else None)
+
+    def _releases_name_id(self):
+        name = self._name_id_attribute()
+        return self._releases(name) or (name in self._attributes and name == self._name_id_attribute(self._defaults))
+
+    def _demands(self, protection):
+        return bool(self._asked.get(protection) or (self._defaults.get(protection) and not self._is_trusted))
+
+    def _assertion(self, user):
+        asked = self._asked
+        sent = {name: {value} for name, value in asked.get("constants", {}).items()}
+        for name in filter(self._releases, asked.get("attributes", ())):
+            attribute = self._attributes[name]
+            sent[asked.get("rename", {}).get(name, attribute["uri"])] = {user[attribute["from"]]}
+        roles = asked.get("roles", {"groups": {}})
+        if values := {
+            value for name, value in roles["groups"].items() if self._tells(name) and self._is_member(user, name)
+        }:
+            sent[roles["attribute"]] = values
+        name_id = asked.get("nameID", {}).get("format", "transient")
+        if name := self._name_id_attribute():
+            name_id = user[self._attributes[name]["from"]] if self._releases_name_id() else "transient"
+        return Assertion(self._demands("mfa"), self._demands("encrypt"), name_id, sent)
+
+
+def excess(real, wanted, may_lack_encryption=False):
+    """Says how real logins give more than the wanted ones, if they do."""
+    for user, got in real.items():
+        if got is None:
+            continue
+        if wanted[user] is None:
+            return f"{user} gets in"
+        if wanted[user].after_second_factor and not got.after_second_factor:
+            return f"{user} gets in with no second factor"
+        if wanted[user].is_encrypted and not (got.is_encrypted or may_lack_encryption):
+            return f"{user}'s assertion is not encrypted"
+        if more := got.facts - wanted[user].facts:
+            return f"{sorted(more)} is sent of {user}"
+    return None
+
+
+def breach_of_the_realm(realm, namespace, real):
+    """Says how real logins go against what the realm demands of any registration in this namespace, if they do."""
+    defaults, admitted = realm.get("defaults", {}), {user for user, got in real.items() if got}
+    names = [each["name"] for each in realm["groups"]]
+    if "allow" in defaults and namespace != TRUSTED:
+        names = [name for name in names if name in defaults["allow"]["groups"]]
+    paths = {each["from"] for each in realm["groups"] if each["name"] in names}
+    members = {name for name, user in USERS.items() if paths.intersection(user["groups"])}
+    is_open_to_all = admitted == set(USERS) and "allow" not in defaults
+    if not (is_open_to_all or admitted <= members):
+        return f"{sorted(admitted - members)} get in, and are in no group that may"
+    for name in admitted:
+        listed = {USERS[name][each["from"]] for each in realm["attributes"]}
+        personal = {value for key, value in USERS[name].items() if key != "groups"}
+        if unlisted := real[name].facts & personal - listed:
+            return f"{sorted(unlisted)} is sent, and the realm does not list it"
+        if defaults.get("mfa") and namespace != TRUSTED and not real[name].after_second_factor:
+            return f"{name} gets in with no second factor"
+    return None

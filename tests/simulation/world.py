@@ -1,0 +1,329 @@
+"""A cluster with the operator, a Keycloak and some vendors, and all that can happen to them."""
+
+import asyncio
+import base64
+import contextlib
+import logging
+import random
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+from tests.simulation import model
+from tests.simulation.api_server import REALMS, REGISTRATIONS, ApiServer
+from tests.simulation.checks import Checks
+from tests.simulation.clock import virtual_time
+from tests.simulation.faults import LATE_SECONDS, Faults
+from tests.simulation.keycloak import AdminConnection, Keycloak
+from tests.simulation.process import SERVER, Process
+from tests.simulation.site import SLOTS, WIKI, Site
+from tests.simulation.vendors import Vendors
+
+_HOME = model.TRUSTED
+_KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
+_SECRET = dict.fromkeys(("clientID", "clientSecret"), base64.b64encode(b"operator").decode())
+_BOUND = "saml-operator.io/allowed-entity-ids"
+
+
+class World(Site):
+    def __init__(self, directory):
+        super().__init__(dict(_KEYCLOAK), "https://vendors.example.org")
+        self.checks = Checks(self)
+        self.vendors, self.keycloak = Vendors(), Keycloak()
+        self.api_faults = Faults(self.checks.on_api_fault)
+        self.keycloak_faults = Faults(self.checks.on_keycloak_fault)
+        self.api = _new_cluster("first", self.checks.on_object_written)
+        self.operator = self._standby = None
+        # By namespace.
+        self.bounds = {}
+        self._directory, self._clusters, self._starting = directory, 0, None
+        # Each state of Keycloak's clients, and since when.
+        self._past = [(0, {})]
+        self._backup = None
+
+    async def start(self):
+        self.begin()
+        self.restart()
+        await asyncio.sleep(2)
+        self.back_up_keycloak()
+
+    async def take(self, step, pause):
+        """Takes one step of a history, lets time pass, and checks what must hold."""
+        name, *arguments = step
+        if asyncio.iscoroutine(result := getattr(self, name)(*arguments)):
+            await result
+        await self.pass_time(pause)
+
+    async def pass_time(self, seconds):
+        """Also plays the kubelet, which restarts a process that is no longer alive."""
+        end = time.monotonic() + seconds
+        while True:
+            await asyncio.sleep(min(end - time.monotonic(), 10))
+            if self.operator and self.operator.liveness_problem():
+                self.restart()
+            self.checks.check_now()
+            if time.monotonic() >= end:
+                return
+
+    # How `Site` stores its manifests.
+
+    def _apply(self, slot):
+        self.checks.on_edit()
+        self.api.apply(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0], spec=self.spec_of(slot))
+
+    def _delete(self, namespace, name):
+        self.checks.on_edit()
+        self.api.delete(REGISTRATIONS, namespace, name)
+
+    def _apply_realm(self):
+        self.checks.on_edit(is_of_the_realm=True)
+        spec = {name: value for name, value in self.realm.items() if name != "keycloak" or self.has_keycloak}
+        self.api.apply(REALMS, _HOME, "default", spec=spec)
+
+    def _status(self, slot):
+        return self.body_of(slot).get("status", {})
+
+    def body_of(self, slot):
+        return self.api.get(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0]) or {}
+
+    @property
+    def has_keycloak(self):
+        return self.has_realm and self.realm["product"] == "Keycloak"
+
+    @property
+    def realm_status(self):
+        return (self.api.get(REALMS, _HOME, "default") or {}).get("status", {})
+
+    # Steps, besides those of `Site`.
+
+    def delete(self, slot):
+        if slot in self.registrations:
+            self.checks.on_deletion(*self.registrations[slot], SLOTS[slot][0], self._status(slot))
+        super().delete(slot)
+
+    def wait(self):
+        pass
+
+    def refresh(self, slot):
+        if slot in self.registrations:
+            token = {"saml-operator.io/refresh": str(time.monotonic())}
+            self.api.apply(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0], token)
+
+    def set_vendor(self, slot, state):
+        self.vendors.set(slot, state)
+        self.refresh(slot)
+
+    def set_bound(self, namespace, pattern):
+        self.checks.on_edit(is_of_the_realm=True)
+        self.bounds[namespace] = pattern
+        self.api.apply("namespaces", "", namespace, {_BOUND: pattern} if pattern else {})
+
+    def damage_output(self, slot, how):
+        for entry in self._status(slot).get("configMaps", ()) if slot in self.registrations else ():
+            key = "configmaps", SLOTS[slot][0], entry["name"]
+            self.checks.on_edit()
+            if how == "delete":
+                self.api.delete(*key)
+            elif body := self.api.get(*key):
+                self.api.apply(*key, data={name: text.replace("/acs", "/evil") for name, text in body["data"].items()})
+
+    def delete_realm(self):
+        """Its next edit makes it anew."""
+        self.checks.on_edit(is_of_the_realm=True)
+        self.has_realm = False
+        self.api.delete(REALMS, _HOME, "default")
+
+    def restart(self, after=0):
+        """Kills the operator. The next steps may come before it is back."""
+        self._kill()
+        self._starting = asyncio.get_running_loop().call_later(after, self._take_over)
+
+    def fail_over(self):
+        """Has the standby take over, and starts another."""
+        if self._standby:
+            self._kill()
+            self._take_over(self._standby)
+        self._standby = Process(self.api, self.api_faults, self._directory)
+
+    def _kill(self):
+        if self._starting:
+            self._starting.cancel()
+        if self.operator:
+            self.operator.kill()
+        self.operator = None
+
+    def _take_over(self, standby=None):
+        self.operator = (standby or Process(self.api, self.api_faults, self._directory)).lead()
+        self.checks.on_start()
+
+    async def restore_cluster(self, is_new_cluster):
+        """Loses every object, and brings them back from a backup: the registrations 8 s after the rest."""
+        self._kill()
+        if self._standby:
+            self._standby.kill()
+        self._standby = None
+        backup = dict(self.api.objects)
+        if is_new_cluster:
+            self._clusters += 1
+            self.api = _new_cluster(f"new-{self._clusters}", self.checks.on_object_written)
+            for namespace, pattern in self.bounds.items():
+                self.set_bound(namespace, pattern)
+        restored = {key: body for key, body in backup.items() if key[0] in (REALMS, "configmaps", REGISTRATIONS)}
+        for key in restored:
+            self.api.delete(*key)
+        for key, body in restored.items():
+            if key[0] != REGISTRATIONS:
+                self.api.restore(key[0], body)
+        self._take_over()
+        await asyncio.sleep(8)
+        for key, body in restored.items():
+            if key[0] == REGISTRATIONS:
+                self.api.restore(key[0], body)
+        self.checks.on_edit(is_of_the_realm=True)
+
+    def name_this_cluster(self):
+        """Does what the manual says after a restore into a new cluster."""
+        here = self.realm_status.get("cluster")
+        marks = [each["attributes"]["saml-operator.io/cluster"] for each in self.keycloak.clients.values()]
+        named = self.realm["keycloak"].get("owningCluster", here)
+        if here and self.has_keycloak and not all(each.startswith(here) for each in (*marks, named)):
+            self.realm["keycloak"]["formerOwnerIDs"] = sorted({each.partition("/")[2] for each in marks})
+            self.edit_realm("keycloak.owningCluster", here)
+
+    async def start_staging(self):
+        """Runs a second cluster with the same manifests and Secret for a while. Its logins are open to all."""
+        owner_id = self.realm["keycloak"].get("ownerID", "default")
+        owners = [each["attributes"]["saml-operator.io/owner"] for each in self.keycloak.clients.values()]
+        if owners.count(owner_id) < 3 or not self.has_keycloak or not self.checks.is_calm():
+            # With none of production's clients to see, it would be the first.
+            return None
+        staging = _new_cluster("staging")
+        staging.restore(REALMS, self.api.get(REALMS, _HOME, "default"))
+        for body in self.api.all(REGISTRATIONS)[1:]:
+            staging.restore(REGISTRATIONS, body | {"spec": body["spec"] | {"login": {}}})
+        process = Process(staging, Faults(None), self._directory).lead()
+        await asyncio.sleep(5)
+        process.kill()
+        return staging
+
+    def skew_clock(self, seconds):
+        """Restarts the operator on a node whose clock is so far ahead."""
+        asyncio.get_running_loop().skew = seconds
+        self.restart()
+
+    def back_up_keycloak(self):
+        self._backup = dict(self.keycloak.clients)
+
+    def restore_keycloak(self, outage):
+        self.keycloak.clients = dict(self._backup)
+        self.keycloak_faults.add("down", "any", outage)
+        self.on_meddling()
+
+    def meddle(self, how):
+        """What an administrator may do in Keycloak's console."""
+        keycloak = self.keycloak
+        if how == "open a way":
+            keycloak.has_open_broker = True
+        elif how == "delete a scope":
+            keycloak.delete_scope("saml-operator-gated")
+        elif how == "widen a client":
+            keycloak.edit(WIKI, authenticationFlowBindingOverrides={"browser": ""})
+        elif how == "disable a client":
+            keycloak.edit(WIKI, enabled=False)
+        else:
+            keycloak.mend_gate()
+            for client in list(keycloak.clients.values()):
+                keycloak.edit(client["clientId"], enabled=client["attributes"]["saml-operator.io/enabled"] == "true")
+        self.on_meddling()
+
+    def fail_keycloak(self, seconds, calls, effect, hits, status=500):
+        self.keycloak_faults.add(effect, hits, seconds, status=status, calls=calls)
+
+    def fail_api(self, seconds, calls, effect, hits, status=500):
+        self.api_faults.add(effect, hits, seconds, status=status, calls=calls)
+
+    def cut_watches(self):
+        self.checks.on_start()
+        self.api.cut_watches()
+
+    def stop_faults(self):
+        """Mends all that is not the manifests' doing."""
+        self.api_faults.clear()
+        self.keycloak_faults.clear()
+        self.vendors.mend()
+        self.meddle("mend")
+        if asyncio.get_running_loop().skew or self.operator is None:
+            self.skew_clock(0)
+
+    # What the simulated Keycloak tells.
+
+    def on_meddling(self):
+        self._past.append((time.monotonic(), dict(self.keycloak.clients)))
+        self.checks.on_meddling()
+
+    def on_client_written(self, cluster, method, url, body):
+        self._past.append((time.monotonic(), dict(self.keycloak.clients)))
+        self.checks.on_client_written(cluster, method, url, body)
+
+    def clients_a_while_ago(self):
+        return next(clients for since, clients in reversed(self._past) if since < time.monotonic() - LATE_SECONDS)
+
+    async def connect_to_keycloak(self, *_):
+        """Stands in for `net.http.api_client`."""
+        return AdminConnection(self, SERVER.get())
+
+
+def _new_cluster(name, on_write=lambda *_: None):
+    api = ApiServer(name, on_write)
+    for namespace in (_HOME, "apps", "other"):
+        api.apply("namespaces", "", namespace)
+    api.apply("secrets", _HOME, "keycloak", data=_SECRET)
+    return api
+
+
+class _Errors(logging.Handler):
+    """The operator logs an error only for a fault of its own."""
+
+    def __init__(self, checks):
+        super().__init__(logging.ERROR)
+        self._checks = checks
+
+    def emit(self, record):
+        self._checks.fail(f"the operator logged an error: {record.getMessage()}")
+
+
+@contextlib.contextmanager
+def _logging_to(handler):
+    logger = logging.getLogger("saml_operator")
+    with mock.patch.multiple(logger, handlers=[handler], propagate=False):
+        yield
+
+
+def simulate(story):
+    """Runs `story`, an async function of a world in which four registrations are LoginReady."""
+    random.seed(0)
+
+    async def run(directory):
+        world = World(Path(directory))
+        with (
+            mock.patch("saml_operator.sources.url.download", world.vendors.download),
+            mock.patch("saml_operator.idps.keycloak.admin.api_client", world.connect_to_keycloak),
+            _logging_to(_Errors(world.checks)),
+        ):
+            await world.start()
+            return await story(world)
+
+    with tempfile.TemporaryDirectory() as directory, virtual_time() as loop:
+        return loop.run_until_complete(run(directory))
+
+
+def run_history(history):
+    """Raises AssertionError if the operator and the model disagree on the way, or in the end."""
+
+    async def story(world):
+        for step, pause in history:
+            await world.take(step, pause)
+        await world.checks.check_convergence()
+
+    simulate(story)
