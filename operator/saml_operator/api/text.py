@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_PLAIN = re.compile(r"[A-Za-z0-9:/._~?=&-]*")
 _PASTED = re.compile(r"""["`<>\x00-\x1f\x7f\u201e\u201a\u2026]|^'""")
 
 
@@ -44,7 +45,9 @@ def printable(text: str) -> str:
 
 def odd_character_in(text: str) -> str | None:
     """The first that comes from pasting out of a document or a mail: a quote, a bracket, a dash, or one unseen."""
-    for character in "" if text.isascii() and not _PASTED.search(text) else text:
+    if _PLAIN.fullmatch(text):
+        return None
+    for character in text:
         is_odd_kind = not character.isascii() and unicodedata.category(character) in ("Pi", "Pf", "Pd", "Zs", "Zl")
         if is_odd_kind or not character.isprintable() or _PASTED.match(character):
             return f"U+{ord(character):04X} {unicodedata.name(character, '(a control character)')}"

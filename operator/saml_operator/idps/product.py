@@ -8,7 +8,6 @@ from saml_operator.api.findings import Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientKeeper, Connection
-from saml_operator.metadata.outline import Outline
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.metadata.xml import Element
 
@@ -51,10 +50,6 @@ class Product:
 
     def checks_entities(self, idp: IdentityProviderSpec, login: GrantedLogin) -> bool:
         """Whether `problems_in` has anything to look for. Parsing each entity of a federation takes time."""
-        return False
-
-    def clears(self, body: bytes, outline: Outline, login: GrantedLogin) -> bool:
-        """Whether an entity's bytes alone show that `problems_in` would never find anything. It only saves time."""
         return False
 
     def problems_in(

@@ -19,9 +19,6 @@ from saml_operator.api.times import earliest
 
 _ARMOURED = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END")
 _ARMOUR = re.compile(r"-----[A-Z0-9 ]+-----")
-_STRONG_RSA = re.compile(
-    rb"\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01\x05\x00\x03\x82..\x00\x30\x82..\x02\x82(?!\x01\x00)", re.DOTALL
-)
 _IN_BODY = b"X509Certificate"
 _UNREADABLE = (ValueError, TypeError, KeyError, OverflowError, x509.InvalidVersion, UnsupportedAlgorithm)
 
@@ -74,12 +71,16 @@ def to_pem(der: bytes) -> str:
 
 def public_key_of(der: bytes) -> PublicKey:
     """The key of a certificate or a bare public key."""
+    key = _key_in(der)
+    return PublicKey(key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo))
+
+
+def _key_in(der: bytes) -> PublicKeyTypes:
     for load in (_certificate_key, serialization.load_der_public_key, _lenient_certificate_key):
         try:
-            key = load(der)
+            return load(der)
         except _UNREADABLE:
             continue
-        return PublicKey(key.public_bytes(serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo))
     raise ValueError("it is not an X.509 certificate or a public key")
 
 
@@ -127,18 +128,15 @@ def certificates_in(body: bytes) -> list[bytes]:
 
 def is_rsa(der: bytes) -> bool:
     try:
-        return isinstance(serialization.load_der_public_key(public_key_of(der).der), rsa.RSAPublicKey)
+        return isinstance(_key_in(der), rsa.RSAPublicKey)
     except _UNREADABLE:
         return False
 
 
 def weakness_of(der: bytes) -> str | None:
     """Of a certificate's key."""
-    # Loading a key takes longer than all other checks together. This is RSA's OID and a modulus of over 256 bytes.
-    if _STRONG_RSA.search(der):
-        return None
     try:
-        key = serialization.load_der_public_key(public_key_of(der).der)
+        key = _key_in(der)
     except _UNREADABLE:
         return None
     if isinstance(key, rsa.RSAPublicKey) and key.key_size < 2048:

@@ -22,21 +22,13 @@ from saml_operator.metadata.facts import (
     has_key_for,
     saml2_roles,
 )
+from saml_operator.metadata.plain import LOCAL_NAMES, is_plain
 from saml_operator.metadata.repairs import is_absolute
 from saml_operator.metadata.xml import Element
 
 EXPIRY_NOTICE = 30 * DAY
 _BROWSER_BINDINGS = {xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact")}
 _TAKES_TRANSIENT = {TRANSIENT, UNSPECIFIED, "urn:mace:shibboleth:1.0:nameIdentifier"}
-_LOCAL_NAMES = ("localhost", "local", "localdomain")
-
-_PLAIN_ROLE = re.compile(
-    rb'SPSSODescriptor [^>]*protocolSupportEnumeration="(?:[^"]* )?%b[" ][^>]*>' % xml.SAML2_PROTOCOL.encode()
-)
-_POST_CONSUMER = re.compile(
-    rb'AssertionConsumerService (?=[^>]* ?Location=")[^>]*Binding="%bHTTP-POST"' % xml.BINDINGS.encode()
-)
-_PLAIN_LOCATION = re.compile(rb'https://(?:[a-zA-Z0-9-]++\.)++(?!local)[a-z]++(?::\d{1,4})?(?:[/?][^"\s{}*%:]*+)?"')
 _HOST = re.compile(r"[\w-]+(\.[\w-]+)*\.?|[0-9a-f:.]+")
 _PLACEHOLDER = re.compile(r"(?i)\$?(\{|%7B).*?(\}|%7D)|/\*$")
 
@@ -52,36 +44,16 @@ class Inspection(NamedTuple):
 
 
 def inspect(body: bytes, now: float) -> Inspection:
-    """Parsing each entity of a federation again would add a third to its time, so most are cleared by their bytes."""
-    certificates = certificates_in(body)
-    distinct = set(certificates)
-    expiries = [expiry for der in distinct if (expiry := expiry_of(der)) is not None]
-    is_plain = (
-        len(expiries) == len(distinct)
-        and (not expiries or min(expiries) > now + EXPIRY_NOTICE)
-        and not any(map(weakness_of, distinct))
-        and _has_plain_form(body, len(certificates))
+    """Finds an entity's problems. Parsing each one of a federation again would add a third to its time."""
+    certificates = set(certificates_in(body))
+    expiries = [expiry for der in certificates if (expiry := expiry_of(der)) is not None]
+    is_cleared = (
+        len(expiries) == len(certificates)
+        and all(expiry > now + EXPIRY_NOTICE for expiry in expiries)
+        and is_plain(body)
+        and not any(map(weakness_of, certificates))
     )
-    return Inspection(() if is_plain else tuple(problems_in(xml.parse(body), now)), expiries)
-
-
-def _has_plain_form(body: bytes, certificates: int) -> bool:
-    role = _search(_PLAIN_ROLE, b"SPSSODescriptor ", body)
-    if role is None or body.count(b"SPSSODescriptor") != 2 or body.count(b"KeyDescriptor") != 2 * certificates:
-        return False
-    if b'AuthnRequestsSigned="' in role[0].replace(b'AuthnRequestsSigned="false"', b""):
-        return False
-    has_post = _search(_POST_CONSUMER, b"AssertionConsumerService ", body, role.end()) is not None
-    return has_post and all(map(_PLAIN_LOCATION.match, body.split(b'Location="')[1:]))
-
-
-def _search(pattern: re.Pattern[bytes], beginning: bytes, body: bytes, start: int = 0) -> re.Match[bytes] | None:
-    """`find` skips ahead several times as fast as a regular expression does."""
-    while (start := body.find(beginning, start)) >= 0:
-        if found := pattern.match(body, start):
-            return found
-        start += 1
-    return None
+    return Inspection(() if is_cleared else tuple(problems_in(xml.parse(body), now)), expiries)
 
 
 def problems_in(entity: Element, now: float) -> Iterator[Problem]:
@@ -227,4 +199,4 @@ def _endpoint_problems(entity: Element) -> Iterator[Problem]:
 def _is_local(host: str) -> bool:
     with contextlib.suppress(ValueError):
         return not ip_address(host).is_global
-    return host.rstrip(".").rpartition(".")[2] in _LOCAL_NAMES
+    return host.rstrip(".").rpartition(".")[2] in LOCAL_NAMES

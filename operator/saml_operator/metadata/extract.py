@@ -152,7 +152,7 @@ class Extraction:
         # Most entities of a federation need no change, and are serialised only once.
         self._spans: dict[Element, Span] = {}
         self.original = self._serialise_with_spans() if self._pristine else xml.serialise(element)
-        if self._pristine and (b"-----BEGIN" in self.original or may_have_unsafe_endpoint(self.original)):
+        if self._pristine and (PRIVATE_ARMOUR.encode() in self.original or may_have_unsafe_endpoint(self.original)):
             # It may need a change after all, and the tree is full of marks by now.
             self._element, self._pristine = xml.parse(self.original), False
             self._scan()

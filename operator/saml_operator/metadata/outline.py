@@ -28,7 +28,6 @@ class _Spelling:
         def pattern(text: bytes) -> re.Pattern[bytes]:
             return re.compile(text.replace(b"md:", prefix))
 
-        self.prefix = prefix
         self.declaration = b" xmlns%b=" % (b":" + prefix[:-1] if prefix else b"")
         self.head = pattern(
             rb"[^<]*+(<md:Extensions(?:[^<]++|<(?!/?md:))*+</md:Extensions>[^<]*+)?(<md:SPSSODescriptor [^>]*+(?<!/)>)"
@@ -45,7 +44,6 @@ class _Spelling:
         self.another_part = pattern(rb"<md:(?:SPSSODescriptor|RequestedAttribute|Extensions)")
         self.role, self.consumer = b"<%bSPSSODescriptor" % prefix, b"<%bAssertionConsumerService/>" % prefix
         self.end = b"</%bSPSSODescriptor></%bEntityDescriptor>" % (prefix, prefix)
-        self.encryption_keys = b"<%bKeyDescriptor>" % prefix, b'<%bKeyDescriptor use="encryption">' % prefix
 
 
 _spelling = lru_cache(maxsize=16)(_Spelling)
@@ -126,11 +124,6 @@ class Outline(NamedTuple):
                 body[self.role_end :],
             )
         )
-
-    def has_encryption_certificate(self, body: bytes) -> bool:
-        """For a body whose every KeyDescriptor has a key that can be read. False where it takes a tree to tell."""
-        keys = body[self.role_content : self.formats]
-        return any(key in keys for key in self.spelling.encryption_keys) and b"KeyValue" not in keys
 
 
 @lru_cache(maxsize=64)

@@ -6,6 +6,7 @@ import copy
 import difflib
 import html
 import re
+import string
 from collections.abc import Iterator
 
 from lxml import etree
@@ -50,8 +51,9 @@ _ABSOLUTE_URL = re.compile(r"\s*[A-Za-z][A-Za-z0-9+.-]*://[^\s/?#]")
 _NOT_BASE64 = re.compile(r"-----[A-Z0-9 ]+-----|\\[nr]|&#(?:1[03]|x[aAdD]);|[^A-Za-z0-9+/]")
 _DER_START = re.compile(r"(?=M[C-I])")
 _MAX_TRIES = 256
-# In serialised XML, after Location=: http, with no escaped character.
-_USUAL_LOCATION = re.compile(rb'https?://(?:[^"&]++|&amp;)*+"')
+# In serialised XML, after Location=: http, and only the characters of a URL.
+_USUAL_LOCATION = re.compile(rb'https?://(?:[\w./:~?#=+,;@%!$()*-]++|&amp;)*+"')
+_BASE64 = (string.ascii_letters + string.digits + "+/=").encode()
 _FOR_LOCATION = ("location", "url", "href", "responselocation")
 _SCRIPT = re.compile(r"(?i)(javascript|vbscript|livescript|data|blob):")
 
@@ -99,16 +101,17 @@ def _is_unsafe(location: str) -> bool:
 
 
 def is_one_plain_certificate(text: str) -> bool:
-    """By its header and its length alone, since this runs for every certificate of a federation."""
+    """Whether it is base64 and white space alone, as long as the certificate that its header announces."""
     head = text.lstrip()[:8]
-    if not head.startswith("MII") or "-" in text:
+    encoded = text.encode()
+    spaces = encoded.translate(None, _BASE64)
+    if not head.startswith("MII") or spaces.strip(b"\n \t"):
         return False
     try:
         header = binascii.a2b_base64(head)
     except ValueError:
         return False
-    characters = len(text) - sum([text.count(space) for space in "\n \t" if space in text])
-    return header[4:5] == b"\x30" and characters == (int.from_bytes(header[2:4]) + 6) // 3 * 4
+    return header[4:5] == b"\x30" and len(encoded) - len(spaces) == (int.from_bytes(header[2:4]) + 6) // 3 * 4
 
 
 def mend_certificates(entity: Element) -> set[str]:

@@ -8,7 +8,6 @@ from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPEC
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientKeeper, Connection
 from saml_operator.idps.keycloak.limits import refusals, troubles
-from saml_operator.idps.keycloak.usual import is_usual
 from saml_operator.idps.product import Product
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
@@ -56,9 +55,6 @@ class _Keycloak(Product):
 
     def checks_entities(self, idp: IdentityProviderSpec, login: GrantedLogin) -> bool:
         return idp.keycloak is not None
-
-    def clears(self, body: bytes, outline: Outline, login: GrantedLogin) -> bool:
-        return is_usual(body, outline, login)
 
     def problems_in(
         self, entity: Element, idp: IdentityProviderSpec, login: GrantedLogin, now: float

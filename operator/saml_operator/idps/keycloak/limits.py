@@ -1,7 +1,4 @@
-"""What Keycloak can use of an entity, and what it would misread. `resolve` and delivery both ask here.
-
-`resolve` does not ask about an SP that `usual.py` clears, so a new check here needs a condition there.
-"""
+"""What Keycloak can use of an entity, and what it would misread. `resolve` and delivery both ask here."""
 
 import re
 from collections.abc import Iterator

@@ -13,6 +13,7 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.entity import Published
 from saml_operator.metadata.facts import next_key_change
 from saml_operator.metadata.outline import Outline
+from saml_operator.metadata.plain import has_plain_encryption_key
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.login.needs import unmet_needs
@@ -78,7 +79,7 @@ class Rewriter:
         body = chosen.entity.body(chosen.cuts)
         until = math.inf
         outline = Outline.of(body, self._rewrite)
-        if outline and not self._needs_tree(chosen, body, outline):
+        if outline and not self._needs_tree(chosen, body):
             problems = self._needs_of_stub(outline.stub(body))
             body = outline.rewritten(body, self._rewrite)
         else:
@@ -93,19 +94,17 @@ class Rewriter:
         content = Published(body, None, chosen.entity.cache_duration).content_digest()
         return _Rewritten(len(body), content, outline, problems), until
 
-    def _needs_tree(self, chosen: Chosen, body: bytes, outline: Outline) -> bool:
-        if self._encrypts and not _can_be_encrypted_to(chosen, body, outline):
-            return True
-        return self._idp is not None and not self._product.clears(body, outline, self._login)
+    def _needs_tree(self, chosen: Chosen, body: bytes) -> bool:
+        return self._idp is not None or (self._encrypts and not _can_be_encrypted_to(chosen, body))
 
 
 def _needs_of_stub(login: GrantedLogin, rewrite: Rewrite, stub: bytes) -> tuple[Problem, ...]:
     return tuple(unmet_needs(xml.parse(stub), login, rewrite, encrypts=False))
 
 
-def _can_be_encrypted_to(chosen: Chosen, body: bytes, outline: Outline) -> bool:
+def _can_be_encrypted_to(chosen: Chosen, body: bytes) -> bool:
     is_readable = all(each.code != Code.UNREADABLE_KEY for each in chosen.problems)
-    return is_readable and outline.has_encryption_certificate(body)
+    return is_readable and has_plain_encryption_key(body)
 
 
 def foreign_settings(inputs: Inputs, chosen: Chosen) -> tuple[str, ...]:
