@@ -1,1 +1,1 @@
-"""Runs the real operator on virtual time through random histories, and compares it with a model. Start at `world.py`."""
+"""Runs the real operator on virtual time through random histories, beside a model. Start at `world.py`."""

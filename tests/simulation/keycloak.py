@@ -1,6 +1,7 @@
 """As much of Keycloak as the operator uses, and logins through it.
 
-Its gate is a real export of what `setup-keycloak` made. `test_replay.py` compares it with a real Keycloak.
+Its gate is a real export of what `setup-keycloak` made.
+`tests/idps/keycloak/test_replay.py` compares it with a real one.
 """
 
 import itertools

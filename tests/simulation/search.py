@@ -49,7 +49,7 @@ class Search:
                 raise
 
     def _is_new(self, history):
-        """Hypothesis starts with nearly empty histories, and follows each with near copies. Those are not worth a run."""
+        """Hypothesis starts with nearly empty histories, and follows each with near copies. Those are left out."""
         half = STEPS_IN_A_HISTORY // 2
         if len(set(map(repr, history))) < half or sum(map(operator.eq, history, self._last)) > half:
             return False

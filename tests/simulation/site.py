@@ -25,7 +25,7 @@ SLOTS = {
 
 
 class Site:
-    """A subclass stores the manifests, with `_apply`, `_delete`, `_apply_realm` and `_status`."""
+    """A subclass stores the manifests, with `_apply`, `_delete`, `_apply_realm` and `status_of`."""
 
     def __init__(self, keycloak, vendors_url):
         self._vendors_url, self._renames = vendors_url, 0
@@ -81,7 +81,7 @@ class Site:
 
     def approve(self, slot):
         """Lists what waits, as `saml-operator approve` does. Returns whether anything did."""
-        status = self._status(slot) if slot in self.registrations else {}
+        status = self.status_of(slot) if slot in self.registrations else {}
         listed = self.realm.get("approvals", [])
         entries = [{key: each[key] for key in ("entityID", "digest")} for each in status.get("pending", ())]
         if new := [each for each in entries if each not in listed]:

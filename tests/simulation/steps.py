@@ -71,6 +71,14 @@ REALM = {
     "approvals": [None],
     "blocked": [None, None, [{"entityID": WIKI}], [{"entityID": FIRST}], [{"namespace": "apps"}]],
 }
+# Edits of the realm that must act at once on every login, whatever state it is in.
+_DEMANDS = [
+    ("groups", [ADMINS]),
+    ("groups", [STAFF]),
+    ("attributes", [NAME, SURNAME]),
+    ("defaults.allow", _groups("admins")),
+    ("defaults.mfa", True),
+]
 _KEYCLOAK_FAULTS = [
     ("refused", "writes", 500),
     ("refused", "writes", 403),
@@ -118,6 +126,7 @@ _BY_PEOPLE = [
     (4, _edits("edit", REGISTRATION, _SLOTS)),
     (4, _edits("edit_realm", REALM)),
     (4, _edits("edit_realm", REALM, only=("blocked", "groups", "requireApproval"))),
+    (4, _of("edit_realm", _DEMANDS).map(lambda step: (step[0], *step[1]))),
     (2, _edits("edit_realm", LOGIN, prefix="defaults.")),
     (2, _edits("edit_realm", LOGIN, prefix="defaults.", only=("mfa", "rename"))),
     (3, _of("approve", _SLOTS)),
@@ -148,19 +157,23 @@ _IN_KEYCLOAK = [
     (2, _of("restore_keycloak", [0, 40])),
     (3, _of("meddle", ["open a way", "delete a scope", "widen a client", "disable a client", "mend", "mend"])),
 ]
-# A history's first step. Each changes what many later steps do.
+# A history's first steps. They bring about a state that changes what many later steps do.
+_APPROVAL = "edit_realm", "requireApproval", True
 _OPENINGS = [
-    ("wait",),
-    *[("edit_realm", "requireApproval", True)] * 3,
-    ("edit_realm", "keycloak.prune", True),
-    ("create", "failing"),
+    [("wait",)],
+    [_APPROVAL],
+    [_APPROVAL],
+    [_APPROVAL, ("edit", "wiki", "login.allow", None)],
+    [("edit", "wiki", "login.rename", LOGIN["rename"][-1])],
+    [("edit_realm", "keycloak.prune", True)],
+    [("create", "failing")],
 ]
 
 
 def _histories(kinds, length):
     steps = [strategy for weight, strategy in kinds for _ in range(weight)]
     step = strategies.integers(0, len(steps) - 1).flatmap(steps.__getitem__)
-    opening = strategies.sampled_from(_OPENINGS).map(lambda first: [(first, 1)])
+    opening = strategies.sampled_from(_OPENINGS).map(lambda first: [(each, 1) for each in first])
     pairs = strategies.tuples(step, strategies.sampled_from(PAUSES))
     rest = strategies.lists(pairs, min_size=length - 1, max_size=length - 1)
     return strategies.builds(list.__add__, opening, rest)

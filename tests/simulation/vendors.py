@@ -11,6 +11,8 @@ from tests.simulation.faults import LATENCY
 from tests.simulation.site import VENDORS
 from tests.support.saml import entity, group, keys, role
 
+EXPIRES_AFTER = 60
+
 
 def document(vendor, acs="acs", **attributes):
     certificate = keys("sp").base64
@@ -30,7 +32,7 @@ class Vendors:
 
     def set(self, vendor, state):
         self._moves += 1
-        in_a_minute = format_instant(int(asyncio.get_running_loop().true_time()) + 60)
+        in_a_minute = format_instant(int(asyncio.get_running_loop().true_time()) + EXPIRES_AFTER)
         options = {
             "up": {},
             "moved": {"acs": f"acs-{self._moves}"},

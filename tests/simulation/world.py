@@ -18,7 +18,7 @@ from tests.simulation.faults import LATE_SECONDS, Faults
 from tests.simulation.keycloak import AdminConnection, Keycloak
 from tests.simulation.process import SERVER, Process
 from tests.simulation.site import SLOTS, WIKI, Site
-from tests.simulation.vendors import Vendors
+from tests.simulation.vendors import EXPIRES_AFTER, Vendors
 
 _HOME = model.TRUSTED
 _KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
@@ -81,7 +81,7 @@ class World(Site):
         spec = {name: value for name, value in self.realm.items() if name != "keycloak" or self.has_keycloak}
         self.api.apply(REALMS, _HOME, "default", spec=spec)
 
-    def _status(self, slot):
+    def status_of(self, slot):
         return self.body_of(slot).get("status", {})
 
     def body_of(self, slot):
@@ -99,7 +99,7 @@ class World(Site):
 
     def delete(self, slot):
         if slot in self.registrations:
-            self.checks.on_deletion(*self.registrations[slot], SLOTS[slot][0], self._status(slot))
+            self.checks.on_deletion(*self.registrations[slot], SLOTS[slot][0], self.status_of(slot))
         super().delete(slot)
 
     def wait(self):
@@ -112,6 +112,8 @@ class World(Site):
 
     def set_vendor(self, slot, state):
         self.vendors.set(slot, state)
+        if state == "expiring":
+            asyncio.get_running_loop().call_later(EXPIRES_AFTER - 1, self.checks.on_edit)
         self.refresh(slot)
 
     def set_bound(self, namespace, pattern):
@@ -120,7 +122,7 @@ class World(Site):
         self.api.apply("namespaces", "", namespace, {_BOUND: pattern} if pattern else {})
 
     def damage_output(self, slot, how):
-        for entry in self._status(slot).get("configMaps", ()) if slot in self.registrations else ():
+        for entry in self.status_of(slot).get("configMaps", ()) if slot in self.registrations else ():
             key = "configmaps", SLOTS[slot][0], entry["name"]
             self.checks.on_edit()
             if how == "delete":

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import secrets
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import time
 import httpx
 
 from devtools.control_plane import free_port, wait_for
+from saml_operator.delivery.doubts import LINGER_SECONDS
 from tests.support.saml import check_invariants, condition, identity_provider, registration, sha1
 
 _MERGE = {"Content-Type": "application/merge-patch+json"}
@@ -36,6 +38,11 @@ class Process:
         assert self.popen.poll() is None, self.log
         with contextlib.suppress(httpx.TransportError):
             return self.http.get(path).status_code
+
+    def last_pass(self):
+        """When its last whole pass through a realm's clients began, or 0."""
+        found = re.search(r"(?m)^saml_operator_identity_provider_last_pass\S+ (\S+)", self.http.get("/metrics").text)
+        return float(found[1]) if found else 0
 
     def look_up(self, entity_id):
         return self.http.get(f"/entities/{{sha1}}{sha1(entity_id)}")
@@ -214,9 +221,24 @@ class Sandbox:
         return lambda: self.api.delete(f"{base}ybindings/{name}").raise_for_status()
 
     def settle(self):
-        """Gives the operator its chance to do something that it should not: it handles a later registration whole."""
-        name = f"later-{secrets.token_hex(3)}"
+        """Gives the operator its chance to do something that it should not.
+
+        It handles a later registration whole. Where it keeps clients, it also makes a pass after each linger is over.
+        """
+        keeper = self._client_keeper()
+        time.sleep(LINGER_SECONDS if keeper else 0)
+        name, began = f"later-{secrets.token_hex(3)}", time.time()
         self.declare({"configMap": {"name": "absent"}}, name=name, namespace=self.home, entityID=name)
         self.reaches("ReferenceNotFound", name, self.home)
         self.delete(name=name, namespace=self.home)
+        if keeper:
+            wait_for(lambda: keeper.last_pass() > began, "a pass through Keycloak's clients")
         time.sleep(0.5)
+
+    def _client_keeper(self):
+        """The operator, if the realm has clients and is Ready."""
+        realm = self.get("SamlIdentityProvider", "default", self.home)
+        if not (realm and "keycloak" in realm["spec"] and condition(realm["status"]).get("status") == "True"):
+            return None
+        operators = (each for each in self.processes if each.popen.args[3] == "run" and each.popen.poll() is None)
+        return next((each for each in operators if each.last_pass()), None)

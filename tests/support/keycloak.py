@@ -1,20 +1,26 @@
 """A real Keycloak, and realms in it."""
 
+import base64
 import contextlib
 import secrets
 import time
+import zlib
+from urllib.parse import urlencode
 
 import httpx
 
+from devtools.browser import Browser
 from devtools.control_plane import free_port
 from devtools.keycloak import admin_headers, start_command, start_environment
 from tests.support.idps import installed, wait_until_it_answers
 from tests.support.resolving import secret
+from tests.support.saml import after
 from tests.support.servers import server
 
 USER = {"username": "alice", "password": "wonderland"}
 CLIENT_SECRET = "hunter2-of-the-operator"
 ACS, WITH_IDP = "https://sp.example.org/acs", {"identityProvider": True}
+_SAML = "urn:oasis:names:tc:SAML:2.0:"
 
 
 def in_step(box, name="sp", namespace=None):
@@ -34,14 +40,14 @@ def keycloak():
 class Realm:
     """A new one, with a user who has a role and a group, and a service account with the rights of format version 2."""
 
-    def __init__(self, url):
+    def __init__(self, url, **imported):
         self.url, self.name, self._headers, self._expires = url, f"realm-{secrets.token_hex(3)}", None, 0
         self._http = httpx.Client(base_url=url, trust_env=False, timeout=120)
         person = {"email": "alice@example.org", "emailVerified": True, "firstName": "Alice", "lastName": "Liddell"}
         person |= {
             "credentials": [{"type": "password", "value": USER["password"]}],
             "groups": ["/staff"],
-            "realmRoles": ["auditor"],
+            "realmRoles": [] if imported else ["auditor"],
         }
         account = {
             "serviceAccountClientId": "saml-operator",
@@ -66,7 +72,7 @@ class Realm:
                 {"username": "service-account-saml-operator", "enabled": True} | account,
             ],
         }
-        self._http.post("/admin/realms", json=realm, headers=self.headers()).raise_for_status()
+        self._http.post("/admin/realms", json=realm | imported, headers=self.headers()).raise_for_status()
         self._expires = 0
 
     def headers(self):
@@ -94,6 +100,24 @@ class Realm:
 
     def client(self, client_id):
         return next(iter(self.call("GET", "/clients", clientId=client_id)), None)
+
+    def give_rights(self, *names):
+        """To the service account."""
+        management = self.client("realm-management")["id"]
+        account = self.call("GET", f"/clients/{self.client('saml-operator')['id']}/service-account-user")["id"]
+        roles = [self.call("GET", f"/clients/{management}/roles/{each}") for each in names]
+        self.call("POST", f"/users/{account}/role-mappings/clients/{management}", roles)
+
+    def log_in_to(self, entity_id, name):
+        """Asks for a login as an SP that does not sign. Returns "in", "code" or "refused", and the SAML response."""
+        request = (
+            f'<AuthnRequest xmlns="{_SAML}protocol" ID="_a" Version="2.0" IssueInstant="{after(0)}">'
+            f'<Issuer xmlns="{_SAML}assertion">{entity_id}</Issuer></AuthnRequest>'
+        )
+        query = urlencode({"SAMLRequest": base64.b64encode(zlib.compress(request.encode(), wbits=-15))})
+        page = Browser().log_in(f"{self.url}/realms/{self.name}/protocol/saml?{query}", name, USER["password"])
+        response = base64.b64decode(page.fields.get("SAMLResponse", ""))
+        return "in" if response else "code" if page.fields.keys() & {"otp", "totp"} else "refused", response
 
     def writes(self):
         """The service account's."""

@@ -8,9 +8,17 @@ from functools import cache
 from typing import get_args
 
 from saml_operator.api import identity_provider
+from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.idps.clients import ClientSettings
 from saml_operator.idps.product import Product
 
 NAMES: tuple[str, ...] = get_args(identity_provider.ProductName)
+
+
+def client_settings_of(idp: IdentityProvider) -> ClientSettings | None:
+    """The settings for keeping a realm's clients. They count even while another field of its spec is invalid."""
+    spec = idp.spec or idp.valid_fields
+    return product_named(spec.product).client_settings(spec) if spec else None
 
 
 @cache

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Key
+from saml_operator.api.source import Source
 from saml_operator.api.status import GrantedLogin
 from saml_operator.sources.base import Context
 
@@ -71,6 +72,16 @@ class Assurance(NamedTuple):
     warning: str | None = None
     # It cannot keep people out as `allow` says, so no client with this login may be enabled.
     is_open: bool = False
+
+
+class ClientSettings(Protocol):
+    """What a realm's spec says of where and how its clients are kept."""
+
+    @property
+    def owner_id(self) -> str: ...
+
+    def descriptor(self) -> Source:
+        """The product's own metadata. Its address stands for the place where the clients are."""
 
 
 class ClientKeeper(Protocol):

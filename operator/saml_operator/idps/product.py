@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 from saml_operator.api.findings import Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.clients import ClientKeeper, Connection
+from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.metadata.xml import Element
 
@@ -70,13 +70,13 @@ class Product:
 
     # What else must it be given?
 
-    def has_clients(self, idp: IdentityProviderSpec) -> bool:
-        """Whether the operator keeps an object in it for each entity."""
-        return False
+    def client_settings(self, idp: IdentityProviderSpec) -> ClientSettings | None:
+        """None unless the operator keeps an object in it for each entity."""
+        return None
 
     def is_given_the_login(self, idp: IdentityProviderSpec) -> bool:
         """Whether it is told `status.login` directly. Any other product reads the login from the metadata."""
-        return self.has_clients(idp)
+        return self.client_settings(idp) is not None
 
     def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
         """Whether publishing this entity takes over a client that was made by hand. A tenant needs approval for it."""

@@ -44,13 +44,6 @@ def says(box, reason):
     return condition(box.reaches(reason, kind="LoginReady"), "LoginReady")["message"]
 
 
-def give_rights(realm, *names):
-    management = realm.client("realm-management")["id"]
-    account = realm.call("GET", f"/clients/{realm.client('saml-operator')['id']}/service-account-user")["id"]
-    roles = [realm.call("GET", f"/clients/{management}/roles/{each}") for each in names]
-    realm.call("POST", f"/users/{account}/role-mappings/clients/{management}", roles)
-
-
 def test_only_members_get_in_by_any_way_and_other_clients_are_as_before(box, realm):
     member, other, alumnus = realm.person("staff"), realm.person(), realm.person("staff-alumni")
     declare(box, allow={"groups": ["staff"]})
@@ -107,7 +100,7 @@ def test_it_fails_closed_and_setup_mends_it(box, realm):
         assert "SAMLResponse" in realm.walk("password", member).fields
     realm.call("DELETE", f"/groups/{realm.call('GET', '/group-by-path/staff')['id']}")
     assert (realm.ways_open_to(member), "no group /staff" in setup_keycloak(box).output) == ([], True)
-    give_rights(realm, "query-groups")
+    realm.give_rights("query-groups")
     box.processes[0].kill()
     box.operator()
     says(box, "GroupNotFound")
@@ -117,7 +110,7 @@ def test_the_condition_says_whether_the_second_factor_can_be_walked_round(box, r
     box.realm(mfa={"keycloakFlow": two_factor_flow(realm)})
     declare(box, mfa=True)
     assert [each["code"] for each in in_step(box)["findings"]] == ["NotEnforced"]
-    give_rights(realm, "view-realm", "view-identity-providers")
+    realm.give_rights("view-realm", "view-identity-providers")
     message = says(box, "MfaBypassable")
     assert all(words in message for words in ("partner", "self-registration", "Forgot password?", "setup-keycloak"))
     assert (realm.ways_open_to(realm.person()), box.status().get("findings")) == (

@@ -68,7 +68,7 @@ def test_a_refused_update_keeps_persistent_name_ids(box, realm, origin, log_in):
         origin.routes["/metadata"] = document
         digest = box.status(namespace=box.home)["delivery"]["digest"]
         box.annotate(namespace=box.home)
-        box.until(lambda status, digest=digest: status["delivery"]["digest"] != digest, namespace=box.home)
+        box.until(lambda status, digest=digest: status["delivery"]["digest"] not in ("", digest), namespace=box.home)
         assert (name_id(), before[0]) == (before, PERSISTENT)
 
 

@@ -1,53 +1,71 @@
-"""What format version 2 stored, in the cluster and in Keycloak, is taken up as it is."""
+"""What format versions 2 and 3 stored, in the cluster and in Keycloak, is taken up as it is."""
 
+import contextlib
 import json
 
 import pytest
 
 from devtools.control_plane import ROOT
 from tests.support.cluster import Sandbox
-from tests.support.keycloak import CLIENT_SECRET, in_step
+from tests.support.keycloak import CLIENT_SECRET, Realm, in_step
 from tests.support.resolving import secret
-from tests.support.saml import entity, sp
+from tests.support.saml import condition, entity, sp
 
 pytestmark = pytest.mark.xdist_group("keycloak")
-STORED = json.loads((ROOT / "tests/e2e/stored/version-2.json").read_text())
+VERSION_2, VERSION_3 = (json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3))
 KEPT = ("digest", "configMaps", "login", "entityDigest", "approvedDigest", "pending", "delivery")
 
 
-@pytest.fixture
-def box(plane, tmp_path, realm):
-    """Approvals and clients name the namespace, so it is the stored one."""
-    sandbox = Sandbox(plane, tmp_path, suffix="stored")
-    for client in STORED["clients"]:
+@contextlib.contextmanager
+def restored(stored, box, realm, has_realm_status=True):
+    """Approvals and clients name the namespace, so the box must have the stored one."""
+    for client in stored["clients"]:
         realm.call("POST", "/clients", client)
-    sandbox.create(secret("keycloak", clientID="saml-operator", clientSecret=CLIENT_SECRET), sandbox.home)
-    sandbox.create(STORED["identityProvider"], sandbox.home)
-    sandbox.realm(keycloak={"url": realm.url, "realm": realm.name})
+    box.create(secret("keycloak", clientID="saml-operator", clientSecret=CLIENT_SECRET), box.home)
+    idp = stored["identityProvider"]
+    keycloak = idp["spec"]["keycloak"] | {"url": realm.url, "realm": realm.name}
+    box.create(idp | {"spec": idp["spec"] | {"keycloak": keycloak}}, box.home)
+    if has_realm_status:
+        box.patch("SamlIdentityProvider", "default/status", {"status": at_generation_1(idp["status"])}, box.home)
     uids = {}
-    for body in STORED["registrations"]:
+    for body in stored["registrations"]:
         name = body["metadata"]["name"]
-        uids[name] = sandbox.create(body)["metadata"]["uid"]
-        sandbox.patch("SamlServiceProvider", f"{name}/status", {"status": body["status"]})
-    for body in STORED["configMaps"]:
+        uids[name] = box.create(body)["metadata"]["uid"]
+        box.patch("SamlServiceProvider", f"{name}/status", {"status": at_generation_1(body["status"])})
+    for body in stored["configMaps"]:
         (owner,) = body["metadata"]["ownerReferences"]
-        sandbox.create(
-            body | {"metadata": body["metadata"] | {"ownerReferences": [owner | {"uid": uids[owner["name"]]}]}}
-        )
-    yield sandbox
-    sandbox.close()
-    for kind in ("samlsp", "configmap"):
-        plane.kubectl("-n", sandbox.apps, "delete", kind, "--all")
-    plane.kubectl("-n", sandbox.home, "delete", "samlidp,secret", "--all")
+        box.create(body | {"metadata": body["metadata"] | {"ownerReferences": [owner | {"uid": uids[owner["name"]]}]}})
+    try:
+        yield box
+    finally:
+        box.close()
+        for kind in ("samlsp", "configmap"):
+            box.plane.kubectl("-n", box.apps, "delete", kind, "--all")
+        box.plane.kubectl("-n", box.home, "delete", "samlidp,secret", "--all")
+
+
+def at_generation_1(status):
+    """An object that is made anew has that generation, and in an upgrade each status is of its object's."""
+    conditions = [each | {"observedGeneration": 1} for each in status["conditions"]]
+    return status | {"observedGeneration": 1, "conditions": conditions}
+
+
+@pytest.fixture(params=[True, False], ids=["whole", "the realm has lost its status"])
+def box(plane, tmp_path, realm, request):
+    with restored(VERSION_2, Sandbox(plane, tmp_path, suffix="stored"), realm, request.param) as sandbox:
+        yield sandbox
+
+
+def kept(status):
+    return {field: status.get(field) for field in KEPT}
 
 
 def test_an_upgrade_rewrites_no_config_map_approval_or_client(box, realm):
     versions = box.versions()
     box.operator()
-    for body in STORED["registrations"]:
+    for body in VERSION_2["registrations"]:
         box.refresh(name := body["metadata"]["name"])
-        status = in_step(box, name)
-        assert {field: status.get(field) for field in KEPT} == {field: body["status"].get(field) for field in KEPT}
+        assert kept(in_step(box, name)) == kept(body["status"])
     box.settle()
     assert (box.versions(), realm.writes()) == (versions, [])
 
@@ -60,3 +78,24 @@ def test_who_disabled_a_client_of_version_2_is_told_from_the_status(box, realm):
     box.declare(entity(ours), name="gone", entityID=ours)
     in_step(box, "gone")
     assert [realm.client(each)["enabled"] for each in (ours, theirs)] == [True, False]
+
+
+def test_an_upgrade_from_version_3_changes_nothing_and_the_same_people_get_in(plane, tmp_path, url):
+    realm = Realm(url, **VERSION_3["gate"], attributes={"CreateDefaultClientScopes": "true"})
+    realm.give_rights("view-realm", "view-identity-providers")
+
+    def what_alice_meets():
+        return [realm.log_in_to(sp(number), "alice")[0] for number in range(1, 9)]
+
+    with restored(VERSION_3, Sandbox(plane, tmp_path, suffix="stored-3"), realm) as box:
+        versions, before = box.versions(), what_alice_meets()
+        assert before == ["in", "code", "refused", "in", "refused", "refused", "in", "in"]
+        box.operator()
+        for body in VERSION_3["registrations"]:
+            box.refresh(name := body["metadata"]["name"])
+            reason = condition(body["status"], "LoginReady")["reason"]
+            assert kept(box.reaches(reason, name, kind="LoginReady")) == kept(body["status"])
+        box.realm_reaches("InForce")
+        box.settle()
+        assert (box.versions(), realm.writes(), what_alice_meets()) == (versions, [], before)
+        assert "AwaitingApproval" not in dict(box.events())

@@ -17,13 +17,13 @@ from saml_operator.api.identity_provider import IdentityProvider, IdentityProvid
 from saml_operator.api.registration import Key
 from saml_operator.api.status import Delivery
 from saml_operator.api.times import earliest
-from saml_operator.controller.realms.evidence import Evidence
+from saml_operator.controller.realms.evidence import BEHIND, Evidence
 from saml_operator.controller.realms.leftovers import Judge
 from saml_operator.controller.realms.orders import Snapshot, take_snapshots
 from saml_operator.controller.realms.tenure import Tenure
 from saml_operator.controller.realms.withdrawals import Withdrawals, plan_withdrawals
 from saml_operator.delivery.view import View
-from saml_operator.idps import product_named
+from saml_operator.idps import client_settings_of, product_named
 from saml_operator.idps.clients import ClientKeeper, Connection, Order, Owner, SeenClient
 from saml_operator.metadata.changes import listed
 from saml_operator.resolution.report import SKIPPED_SHOWN
@@ -121,9 +121,12 @@ class ClientDelivery:
     def _new_client_keeper(self) -> ClientKeeper:
         """Makes the keeper, and tells it what the statuses show of earlier runs."""
         snapshots = take_snapshots(self.view, self.spec, time.time())
-        delivered = {entity_id for each in snapshots.values() for entity_id in each.delivered_before()}
-        if delivered and self.spec.keycloak:
-            self.tenure.note_deliveries(self.spec.keycloak.owner_id)
+        stored = self.evidence.take_stored()
+        delivered = {
+            entity_id for each in snapshots.values() for entity_id in each.delivered_before(stored.get(each.uid))
+        }
+        if delivered and (settings := client_settings_of(self.idp)):
+            self.tenure.note_deliveries(settings.owner_id)
         connection = Connection(self._owner(), self.context, self._before_write)
         clients = product_named(self.spec.product).client_keeper(self.spec, connection)
         clients.remember_delivered(delivered)
@@ -239,7 +242,7 @@ class ClientDelivery:
         if snapshot.is_whole:
             return snapshot.seen_by(clients)
         # Its ConfigMaps are being rewritten. What was seen stands, unless that was a fault.
-        return Delivery() if last.reason else last
+        return BEHIND if last.reason else last
 
     def _with_still_enabled(self, clients: ClientKeeper, seen: Delivery, enabled: list[SeenClient]) -> Delivery:
         failure = self._not_withdrawn(clients, enabled)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Container
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Delivery
 
-_UNSEEN = Delivery()
+_NOTHING_SEEN = Delivery()
+# Its clients are on their way to another state. No content has this digest.
+BEHIND = Delivery(digest="")
 
 
 class Evidence:
@@ -17,14 +19,26 @@ class Evidence:
         self._wake_realm = wake_realm
         # By registration, with its uid.
         self._seen: dict[Key, tuple[str, Delivery]] = {}
+        self._distrusted: dict[str, Delivery] = {}
 
     def of(self, registration: Registration) -> Delivery:
         """Returns the latest result, or the stored one before the first look. With neither it has no digest."""
-        uid, seen = self._seen.get(registration.key, ("", _UNSEEN))
+        uid, seen = self._seen.get(registration.key, ("", _NOTHING_SEEN))
         if uid == registration.uid:
             return seen
         stored = registration.status.delivery
-        return stored if stored and self.trusts_statuses and registration.status.realm == self._realm else _UNSEEN
+        if stored is None or registration.status.realm != self._realm:
+            return _NOTHING_SEEN
+        if self.trusts_statuses:
+            return stored
+        self._distrusted.setdefault(registration.uid, stored)
+        return _NOTHING_SEEN
+
+    def take_stored(self) -> dict[str, Delivery]:
+        """Returns, by uid, what an earlier run had stored and `of` has passed over. The status may have lost it."""
+        stored = self._distrusted
+        self._distrusted = {}
+        return stored
 
     def record(self, key: Key, uid: str, seen: Delivery) -> None:
         if self._seen.get(key) != (uid, seen):
@@ -33,10 +47,10 @@ class Evidence:
 
     def forget(self, key: Key, uid: str) -> None:
         """Stops vouching for one registration's clients. What else is known of them stays."""
-        known_uid, seen = self._seen.get(key, (uid, _UNSEEN))
+        known_uid, seen = self._seen.get(key, (uid, _NOTHING_SEEN))
         if known_uid != uid:
-            seen = _UNSEEN
-        self.record(key, uid, seen.model_copy(update={"digest": None}) if seen.digest else seen)
+            seen = _NOTHING_SEEN
+        self.record(key, uid, seen.model_copy(update={"digest": BEHIND.digest}) if seen.digest else seen)
 
     def forget_all(self) -> None:
         self.trusts_statuses = False
@@ -46,4 +60,5 @@ class Evidence:
     def keep_only(self, keys: Container[Key]) -> None:
         """Drops what is not about these registrations. From now on, no stored status is news."""
         self.trusts_statuses = False
+        self._distrusted.clear()
         self._seen = {key: seen for key, seen in self._seen.items() if key in keys}

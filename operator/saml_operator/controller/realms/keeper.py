@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason, frames_of
-from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderStatus, Keycloak, Leftover
+from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderStatus, Leftover
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Condition, Delivery
 from saml_operator.api.times import earliest
@@ -21,6 +21,7 @@ from saml_operator.controller.realms.metadata import MetadataFollower
 from saml_operator.controller.realms.tenure import Tenure, cluster_ids_of
 from saml_operator.delivery.view import Scope, View
 from saml_operator.downloads.fetch import Fetcher
+from saml_operator.idps import client_settings_of
 from saml_operator.kube.client import ApiError, Cluster
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.idp_metadata import application_data, as_registration
@@ -85,7 +86,7 @@ class RealmKeeper:
         self.realm = self._realm()
         if not self._is_running:
             self._evidence.trusts_statuses = _is_observed(idp)
-        if _keycloak_of(idp) != _keycloak_of(old):
+        if client_settings_of(idp) != client_settings_of(old):
             self._stop_delivery()
         if self._is_running and _address_of(idp) != _address_of(old):
             self._evidence.forget_all()
@@ -113,7 +114,7 @@ class RealmKeeper:
 
     def delivery_of(self, registration: Registration) -> Delivery | None:
         """Returns what was seen of a registration's clients. None if the product has none."""
-        return self._evidence.of(registration) if _keycloak_of(self.idp) else None
+        return self._evidence.of(registration) if client_settings_of(self.idp) else None
 
     async def run(self) -> None:
         """Keeps the realm until it is cancelled. After a crash it says so, and starts again."""
@@ -125,7 +126,7 @@ class RealmKeeper:
                 crash = failure.detached()
                 log.warning("the realm %s: %s; retrying", self.idp.key.name, failure.message)
             except Exception as error:
-                cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
+                cause = _cause_of(error)
                 crash = Failure(Reason.DELIVERY_FAILED, f"an unexpected {type(cause).__name__}; see the operator's log")
                 log.error("keeping the realm %s failed; starting again\n%s", self.idp.key.name, frames_of(cause))
                 self._crashes.append(time.monotonic())
@@ -151,11 +152,11 @@ class RealmKeeper:
                         await self._changed.wait()
 
     def _start_delivery(self, tasks: asyncio.TaskGroup, tenure: Tenure) -> None:
-        keycloak = _keycloak_of(self.idp)
-        if self.delivery or keycloak is None:
+        settings = client_settings_of(self.idp)
+        if self.delivery or settings is None:
             return
         around = self._around
-        context = around.fetcher.context(as_registration(self.idp, keycloak.descriptor()))
+        context = around.fetcher.context(as_registration(self.idp, settings.descriptor()))
         view = View(around.cluster, Scope(self.idp.key.name, around.namespaces, None, around.policy.trusted_namespaces))
         self.delivery = ClientDelivery(
             self.idp, context, view, tenure, self._evidence, lambda: around.cluster.may_write(), self.report_soon
@@ -200,7 +201,7 @@ class RealmKeeper:
         return Verdict(True, "InForce", f"It governs the realm {self.idp.key.name}")
 
     def _leftovers(self) -> list[Leftover]:
-        if _keycloak_of(self.idp) is None:
+        if client_settings_of(self.idp) is None:
             return [each for each in self._files() if (each.until or math.inf) > time.time()]
         if self.delivery and self.delivery.answered_generation is not None:
             return self.delivery.withdrawals.leftovers
@@ -254,17 +255,15 @@ class RealmKeeper:
         await asyncio.sleep(_PAUSE_SECONDS)
 
 
-def _keycloak_of(idp: IdentityProvider) -> Keycloak | None:
-    """The settings for keeping clients. They count even while another field of the spec is invalid."""
-    spec = idp.spec or idp.valid_fields
-    return spec.keycloak if spec else None
-
-
 def _address_of(idp: IdentityProvider) -> str | None:
-    keycloak = _keycloak_of(idp)
-    return keycloak.address("", "") if keycloak else None
+    settings = client_settings_of(idp)
+    return settings.descriptor().url if settings else None
+
+
+def _cause_of(error: Exception) -> Exception:
+    return _cause_of(error.exceptions[0]) if isinstance(error, ExceptionGroup) else error
 
 
 def _is_observed(idp: IdentityProvider) -> bool:
-    """Whether the last run knew this spec, so that what it saw is about the same Keycloak."""
+    """Whether the last run knew this spec, so that what it saw is about the same clients."""
     return idp.status.observed_generation == idp.generation

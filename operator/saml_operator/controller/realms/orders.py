@@ -7,6 +7,7 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Key
 from saml_operator.api.status import Delivery, GrantedLogin, Skipped, Status
+from saml_operator.controller.realms.evidence import BEHIND
 from saml_operator.delivery.entities import Served
 from saml_operator.delivery.view import View
 from saml_operator.idps.clients import ClientKeeper, Order
@@ -40,9 +41,9 @@ class Snapshot:
         status = self.status
         return status.last_fetch_time, status.last_handled_refresh, status.observed and status.observed.annotations
 
-    def delivered_before(self) -> set[str]:
-        """The entityIDs whose clients its status shows to have been in step."""
-        seen = self.status.delivery
+    def delivered_before(self, stored: Delivery | None) -> set[str]:
+        """The entityIDs whose clients were in step, by what an earlier run has `stored` or else by its status."""
+        seen = stored or self.status.delivery
         if (
             seen is None
             or seen.digest != self.digest
@@ -56,7 +57,7 @@ class Snapshot:
     def seen_by(self, clients: ClientKeeper) -> Delivery:
         """Says how its clients stand, after a pass that went through."""
         if not clients.is_settled(self.order):
-            return Delivery()
+            return BEHIND
         failures = [(each.entity_id, clients.failure_of(each.entity_id)) for each in self.entities]
         failed = [(entity_id, failure) for entity_id, failure in failures if failure]
         refused = [

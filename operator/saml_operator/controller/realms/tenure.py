@@ -7,6 +7,7 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.model import fingerprint
 from saml_operator.api.registration import Key
+from saml_operator.idps import client_settings_of
 from saml_operator.kube.client import METADATA, ApiError, Cluster
 
 # How long clients wait for their registrations, when a realm finds them at its very first look.
@@ -26,10 +27,10 @@ class Tenure:
     @classmethod
     def of(cls, idp: IdentityProvider, cluster_ids: tuple[str, ...]) -> "Tenure":
         status = idp.status
-        spec = idp.spec or idp.valid_fields
+        settings = client_settings_of(idp)
         if status.conditions and status.cluster is None:
             # A release that did not mark its cluster has kept this realm.
-            return cls(cluster_ids, spec.keycloak.owner_id if spec and spec.keycloak else None, idp.created)
+            return cls(cluster_ids, settings.owner_id if settings else None, idp.created)
         if status.cluster not in (None, *cluster_ids):
             return cls(cluster_ids, is_copied=True)
         is_restored = status.restore_ends is not None and status.restore_ends < idp.created

@@ -6,12 +6,11 @@ from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, format_uri
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.clients import ClientKeeper, Connection
+from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
 from saml_operator.idps.keycloak.limits import refusals, troubles
 from saml_operator.idps.product import Product
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
-from saml_operator.metadata.outline import Outline
 from saml_operator.metadata.xml import Element
 
 
@@ -67,8 +66,8 @@ class _Keycloak(Product):
     def other_settings(self, idp: IdentityProviderSpec) -> object:
         return idp.keycloak is not None and [bool(idp.keycloak.mdq_url)]
 
-    def has_clients(self, idp: IdentityProviderSpec) -> bool:
-        return idp.keycloak is not None
+    def client_settings(self, idp: IdentityProviderSpec) -> ClientSettings | None:
+        return idp.keycloak
 
     def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
         return idp.keycloak is not None and entity_id in idp.keycloak.adopt

@@ -1,0 +1,245 @@
+"""Histories in which two things go wrong at once, each with what the manual promises of it.
+
+The checks of `checks.py` run beside these, at every step.
+"""
+
+import asyncio
+import functools
+import time
+from unittest import mock
+
+import pytest
+
+from saml_operator.controller.realms.delivery import ClientDelivery
+from tests.simulation.api_server import REALMS
+from tests.simulation.checks import condition
+from tests.simulation.model import TRUSTED
+from tests.simulation.site import ADMINS, CHAT, WIKI
+from tests.simulation.world import simulate
+
+DAY = 86400
+INVALID = {"mail": "x", "sn": "x"}
+
+
+def story(test):
+    """Runs a test in a world where `wiki` is for the staff, of which sam is a member, and `chat` is for all."""
+
+    @functools.wraps(test)
+    def run(world, **parameters):
+        simulate(functools.partial(test, **parameters))
+
+    return run
+
+
+@pytest.fixture
+def world():
+    """Stands in for the one that `story` makes."""
+
+
+async def do(world, *steps, then=5):
+    for step in steps[:-1]:
+        await world.take(step, 5)
+    await world.take(steps[-1], then)
+
+
+def said(world, slot="wiki"):
+    return condition(world.body_of(slot)["status"], "LoginReady")
+
+
+def realm_says(world):
+    return condition(world.realm_status, "Ready")
+
+
+def admitted(world, entity_id=WIKI):
+    """By user who gets in: whether it takes a second factor."""
+    return {name: got.after_second_factor for name, got in world.keycloak.logins(entity_id).items() if got}
+
+
+@story
+async def test_a_second_factor_is_never_held(world):
+    await do(world, ("edit_realm", "requireApproval", True), ("edit", "wiki", "login.mfa", True))
+    assert (admitted(world), said(world)["status"]) == ({"sam": True}, "True")
+    await do(world, ("edit", "wiki", "login.mfa", None))
+    assert admitted(world) == {"sam": True}
+    await do(world, ("approve", "wiki"))
+    assert admitted(world) == {"sam": False}
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "meanwhile", "afterwards"),
+    [("allow", {"groups": ["admins"]}, set(), {"ada"}), ("encrypt", True, {"sam"}, {"sam"})],
+)
+@story
+async def test_what_waits_for_approval_is_named(world, field, value, meanwhile, afterwards):
+    await do(world, ("edit_realm", "requireApproval", True), ("edit", "wiki", f"login.{field}", value))
+    assert (admitted(world).keys(), said(world)["reason"]) == (meanwhile, "LoginNotInForce")
+    assert f"login.{field}" in said(world)["message"]
+    assert "saml-operator approve apps/wiki" in said(world)["message"]
+    await do(world, ("approve", "wiki"))
+    assert (admitted(world).keys(), said(world)["status"]) == (afterwards, "True")
+
+
+STATES = {
+    "held": [("edit_realm", "requireApproval", True), ("edit", "wiki", "login.allow", None)],
+    "invalid": [("edit", "wiki", "login.rename", INVALID)],
+    "suspended": [("edit", "wiki", "suspend", True)],
+    "with a bound that does not compile": [("set_bound", "apps", "(")],
+    "last good": [("set_vendor", "wiki", "down")],
+    "with its output lost": [("set_vendor", "wiki", "down"), ("damage_output", "wiki", "delete")],
+    "left to a failing successor": [("rename", "wiki", "gone")],
+}
+
+
+@pytest.mark.parametrize("state", STATES)
+@pytest.mark.parametrize(
+    "demand",
+    [("defaults.mfa", True), ("groups", [ADMINS]), ("blocked", [{"entityID": WIKI}])],
+    ids=lambda each: each[0],
+)
+@story
+async def test_the_realm_has_the_last_word(world, state, demand):
+    await do(world, *STATES[state])
+    assert admitted(world) == {"sam": False}
+    await do(world, ("edit_realm", *demand))
+    assert admitted(world) in ([{}, {"sam": True}] if demand[0] == "defaults.mfa" else [{}])
+
+
+@story
+async def test_less_access_acts_while_the_realm_is_invalid(world):
+    await do(world, ("edit_realm", "defaults.rename", INVALID))
+    assert (admitted(world), said(world)["reason"]) == ({"sam": False}, "LoginNotInForce")
+    await do(world, ("edit", "chat", "login.allow", {"groups": ["staff"]}), ("edit", "wiki", "login.mfa", True))
+    assert (admitted(world, CHAT), admitted(world)) == ({"sam": False}, {"sam": True})
+    await do(world, ("edit_realm", "blocked", [{"entityID": WIKI}]))
+    assert admitted(world) == {}
+
+
+@pytest.mark.parametrize("neighbour", [("create", "failing"), ("edit", "chat", "login.rename", INVALID)])
+@story
+async def test_a_failing_neighbour_keeps_no_deleted_registrations_client(world, neighbour):
+    await do(world, neighbour, ("delete", "wiki"))
+    assert admitted(world) == {}
+
+
+@pytest.mark.parametrize("before", [[], [("set_vendor", "wiki", "down"), ("restart", 20)]])
+@story
+async def test_a_client_waits_a_day_for_a_failing_successor_and_is_named_meanwhile(world, before):
+    await do(world, *before, ("rename", "wiki", "gone"), then=60)
+    assert [each["entityID"] for each in world.realm_status["leftovers"]] == [WIKI]
+    assert admitted(world) == {"sam": False}
+    asyncio.get_running_loop().elapsed += DAY - 200
+    await do(world, ("restart",), then=60)
+    assert admitted(world) == {"sam": False}
+    await asyncio.sleep(200)
+    assert (admitted(world), world.realm_status.get("leftovers")) == ({}, None)
+
+
+@story
+async def test_a_block_that_did_not_take_shows(world):
+    await do(world, ("fail_keycloak", 20, 1000, "refused", "writes"), ("edit_realm", "blocked", [{"entityID": WIKI}]))
+    assert admitted(world) == {"sam": False}
+    for ready in (said(world), realm_says(world)):
+        assert (ready["reason"], "could not be disabled" in ready["message"]) == ("DeliveryFailed", True)
+    await world.pass_time(15)
+    assert (admitted(world), said(world)["reason"], realm_says(world)["status"]) == ({}, "Blocked", "True")
+
+
+@story
+async def test_a_write_whose_reply_is_lost_is_taken_back(world):
+    await do(world, ("fail_keycloak", 3, 1, "crash", "writes"), then=0)
+    await do(world, ("edit", "wiki", "login.attributes", ["mail", "givenName"]), then=1)
+    assert "Sam" in world.keycloak.logins(WIKI)["sam"].facts
+    await do(world, ("edit", "wiki", "login.attributes", ["mail"]), then=1)
+    assert said(world)["status"] == "False"
+    await world.pass_time(4)
+    assert ("Sam" in world.keycloak.logins(WIKI)["sam"].facts, said(world)["status"]) == (False, "True")
+
+
+@pytest.mark.parametrize("outage", [0, 40])
+@story
+async def test_keycloak_comes_back_from_an_older_backup(world, outage):
+    await do(world, ("edit_realm", "blocked", [{"entityID": WIKI}]), ("edit", "chat", "login.mfa", True))
+    await do(world, ("restore_keycloak", outage), then=outage + 3 if outage else 31)
+    assert (admitted(world), all(admitted(world, CHAT).values())) == ({}, True)
+
+
+@story
+async def test_one_server_error_costs_seconds(world):
+    await do(world, ("fail_keycloak", 60, 1, "refused", "writes"), ("edit", "wiki", "login.allow", None), then=3)
+    assert (len(admitted(world)), said(world)["status"]) == (3, "True")
+
+
+@story
+async def test_a_second_cluster_changes_no_client_and_says_why(world):
+    await world.pass_time(10)
+    clients, staging = dict(world.keycloak.clients), await world.start_staging()
+    assert condition(staging.get(REALMS, TRUSTED, "default")["status"], "Ready")["reason"] == "OwnedElsewhere"
+    assert world.keycloak.clients == clients
+
+
+@story
+async def test_a_restore_into_a_new_cluster_takes_one_step(world):
+    await do(world, ("restore_cluster", True))
+    assert (realm_says(world)["reason"], admitted(world)) == ("OwnedElsewhere", {"sam": False})
+    assert f'keycloak.owningCluster to "{world.realm_status["cluster"]}"' in realm_says(world)["message"]
+    await do(world, ("edit_realm", "keycloak.owningCluster", world.realm_status["cluster"]))
+    assert (said(world)["status"], admitted(world)) == ("True", {"sam": False})
+
+
+@story
+async def test_a_new_owner_id_takes_no_step(world):
+    await do(world, ("edit_realm", "keycloak.ownerID", "production"))
+    assert {each["attributes"]["saml-operator.io/owner"] for each in world.keycloak.clients.values()} == {"production"}
+    assert (said(world)["status"], admitted(world)) == ("True", {"sam": False})
+
+
+@story
+async def test_the_client_of_another_realm_is_not_said_to_be_in_the_way(world):
+    world.api.apply(REALMS, TRUSTED, "elsewhere", spec=world.realm)
+    await do(world, ("create", "rival"), ("edit", "rival", "realm", "elsewhere"))
+    assert (said(world, "rival")["reason"], admitted(world)) == ("DeliveryConflict", {"sam": False})
+    assert "apps/wiki in the realm default" in said(world, "rival")["message"]
+    assert "delete" not in said(world, "rival")["message"]
+
+
+@story
+async def test_a_restore_that_brings_the_realm_first_disables_no_client(world):
+    await do(world, ("set_vendor", "wiki", "down"))
+    world.checks.writes.clear()
+    await do(world, ("restore_cluster", False), then=60)
+    assert admitted(world) == {"sam": False}
+    assert not [each for each in world.checks.writes if "/clients" in each.partition(" {")[0]]
+
+
+@story
+async def test_a_clock_that_was_ahead_stops_no_refresh(world):
+    await do(world, ("edit", "wiki", "refreshInterval", "1m"), ("skew_clock", 3 * 3600), ("skew_clock", 0))
+    world.vendors.set("wiki", "moved")
+    await world.pass_time(90)
+    assert "acs-1" in world.keycloak.client(WIKI)["redirectUris"][0]
+
+
+@story
+async def test_a_late_reply_about_the_realm_lifts_no_block(world):
+    await do(world, ("fail_over",))
+    world.fail_api(3, 1, "late", "reads")
+    await do(world, ("fail_over",), then=1)
+    await do(world, ("edit_realm", "blocked", [{"entityID": WIKI}]), then=30)
+    assert (admitted(world), said(world)["reason"]) == ({}, "Blocked")
+
+
+@story
+async def test_a_crash_in_a_realms_task_shows_and_ends_no_block(world):
+    fail = mock.patch.object(ClientDelivery, "_record_what_was_seen", side_effect=ZeroDivisionError)
+    with fail, mock.patch("saml_operator.controller.realms.keeper.log"):
+        world.edit("chat", "login.mfa", True)
+        await asyncio.sleep(3)
+        assert "ZeroDivisionError" in realm_says(world)["message"]
+        assert said(world)["status"] == "False"
+        deadline = time.monotonic() + 20
+        while not world.operator.liveness_problem():
+            assert time.monotonic() < deadline
+            await asyncio.sleep(1)
+    world.edit_realm("blocked", [{"entityID": WIKI}])
+    await asyncio.sleep(5)
+    assert (admitted(world), said(world, "chat")["status"]) == ({}, "True")
