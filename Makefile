@@ -1,9 +1,10 @@
 BIN := .venv/bin
 PYTEST_ARGS ?= -n 3 --dist loadgroup
 BENCH_ARGS ?=
+MINUTES ?= 1
 IMAGE ?= saml-operator:0.1.0
 
-.PHONY: demo cluster test image image-test lint format generate lock tools bench fuzz
+.PHONY: demo cluster test test-fast simulate image image-test lint format generate lock tools bench fuzz
 
 demo: .venv/runtime.stamp ## From kubectl apply to a login, on a throw-away control plane. KEEP=1 leaves it running
 	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
@@ -18,7 +19,13 @@ test: .venv/dev.stamp ## Set up all that the tests need, and run them
 	@if command -v npm >/dev/null; then hack/peer.sh node-saml >/dev/null; fi
 	@hack/idp.sh keycloak >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
-	$(BIN)/pytest --ignore tests/image $(PYTEST_ARGS)
+	$(BIN)/pytest --ignore tests/image --cov $(PYTEST_ARGS)
+
+test-fast: .venv/dev.stamp ## Run the tests that start no server
+	$(BIN)/pytest -q --ignore tests/image --fast $(PYTEST_ARGS)
+
+simulate: .venv/dev.stamp ## Run random histories for MINUTES. SEED repeats a run
+	@PYTHONHASHSEED=0 PYTHONPATH=hack $(BIN)/python -m tests.simulation --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
 
 image: ## Build $(IMAGE) with docker, podman or buildah. BASE names another base image
 	@hack/image.sh build $(IMAGE)

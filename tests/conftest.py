@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 
@@ -6,6 +7,30 @@ from devtools.control_plane import ControlPlane, own_environment
 from tests.support.api_proxy import ApiProxy
 from tests.support.cluster import Sandbox
 from tests.support.web import Origin
+
+# `make test-fast` runs the tests under these paths that need no other fixtures than these.
+_FAST_PATHS = ("api", "cli", "controller/registrations", "metadata", "resolution", "simulation", "test_")
+_FAST_FIXTURES = {"bodies", "both_ways", "genuine", "monkeypatch", "request", "tmp_path", "tmp_path_factory", "world"}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fast", action="store_true", help="run only the quick tests that start no server")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.option.fast:
+        items[:] = filter(_is_fast, items)
+        sys.addaudithook(_refuse_servers)
+
+
+def _is_fast(item):
+    parameters = item.callspec.params.keys() if hasattr(item, "callspec") else set()
+    is_listed = item.nodeid.removeprefix("tests/").startswith(_FAST_PATHS)
+    return is_listed and set(item.fixturenames) - parameters <= _FAST_FIXTURES and not item.get_closest_marker("slow")
+
+
+def _refuse_servers(event, _):
+    assert event != "socket.bind", "this test starts a server; mark it as slow"
 
 
 def pytest_configure():

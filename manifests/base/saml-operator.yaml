@@ -2999,6 +2999,14 @@ rules:
   - apiGroups:
       - ''
     resources:
+      - namespaces
+    resourceNames:
+      - saml-operator
+    verbs:
+      - get
+  - apiGroups:
+      - ''
+    resources:
       - configmaps
       - secrets
     verbs:

@@ -150,3 +150,17 @@ def test_the_applications_config_map_follows_the_idp_and_keeps_its_last_good_con
     box.edit(target={"identityProvider": True})
     assert condition(box.reaches("TargetConflict", kind="LoginReady"))["status"] == "True"
     assert box.data("sp-idp") == {"theirs": "1"}
+
+
+def test_a_protection_that_is_only_in_unwritten_metadata_is_not_in_force(box):
+    box.realm(product="Shibboleth")
+    box.operator()
+    box.declare(entity(), login={"encrypt": False})
+    box.reaches("Ready", kind="LoginReady")
+    allow_writes = box.deny()
+    box.edit(login={"mfa": True})
+    status = box.reaches("PublishFailed", kind="Refreshed")
+    assert condition(status, "LoginReady")["status"] == "False"
+    allow_writes()
+    wait_for(lambda: box.refresh()["login"].get("mfa") and "mfa" in str(box.data()), "the second factor")
+    box.reaches("Ready", kind="LoginReady")

@@ -55,6 +55,8 @@ tests:
       - {series: 'saml_operator_leader{pod="a"}', values: 1x1600}
       - {series: 'saml_operator_namespace_readable{namespace="gone"}', values: 0x1600}
       - {series: 'saml_operator_identity_provider_ready{name="default"}', values: 0x1600}
+      - {series: 'saml_operator_identity_provider_failed_withdrawals{name="default"}', values: 1x1600}
+      - {series: 'saml_operator_identity_provider_failed_withdrawals{name="well"}', values: 0x1600}
       - {series: 'saml_operator_registration_condition{namespace="a",name="refused",type="Ready"}', values: 1x1600}
       - {series: 'saml_operator_registration_condition{namespace="a",name="refused",type="LoginReady"}', values: 0x1600}
       - {series: 'saml_operator_registration_undelivered_entities{namespace="a",name="refused"}', values: 1x1600}
@@ -72,6 +74,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="SamlNamespaceUnreadable"}', value: 1}
           - {labels: '{alertname="SamlIdentityProviderNotReady",name="default"}', value: 1}
+          - {labels: '{alertname="SamlWithdrawalFailed",name="default"}', value: 1}
           - {labels: '{alertname="SamlLoginNotReady",name="refused"}', value: 1}
           - {labels: '{alertname="SamlDeliveryFailed",name="refused"}', value: 1}
           - {labels: '{alertname="SamlApprovalWaiting",name="held"}', value: 1}

@@ -25,6 +25,8 @@ def simulation(*options):
     """It has a process of its own, since the order of a set must be the same at each run."""
     command = [sys.executable, "-m", "tests.simulation", "--no-shrink", *map(str, options)]
     environment = os.environ | {"PYTHONHASHSEED": "0", "PYTHONPATH": "hack"}
+    # Measuring coverage would double its time.
+    environment.pop("COVERAGE_PROCESS_CONFIG", None)
     return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=False)
 
 

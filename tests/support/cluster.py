@@ -73,10 +73,16 @@ class Sandbox:
             assert reply.is_success or (suffix and reply.status_code == 409), reply.text
 
     def close(self):
+        logs = [process.log for process in self.processes]
         for process in self.processes:
+            process.popen.terminate()
+        for process, log in zip(self.processes, logs, strict=True):
+            # A process that is killed saves no coverage.
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.popen.wait(3)
             process.kill()
-            print(f"--- {process.popen.args[3]}\n{process.log[-2500:]}")
-        assert not any("/saml_operator/" in process.log for process in self.processes), "a traceback through our code"
+            print(f"--- {process.popen.args[3]}\n{log[-2500:]}")
+        assert not any("/saml_operator/" in log for log in logs), "a traceback through our code"
 
     def spawn(self, arguments, port, kubeconfig=None, environment=None):
         environment = self.plane.environment() | {"TMPDIR": str(self.folder)} | (environment or {})

@@ -22,6 +22,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "A Keycloak client of {{ $labels.namespace }}/{{ $labels.name }} is not in step; status.delivery says why."
+      - alert: SamlWithdrawalFailed
+        expr: max by (name) (saml_operator_identity_provider_failed_withdrawals) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A blocked or withdrawn client is still enabled in Keycloak; the SamlIdentityProvider {{ $labels.name }} names it."
       - alert: SamlIdentityProviderNotReady
         expr: max by (name) (saml_operator_identity_provider_ready) == 0
         for: 10m

@@ -41,6 +41,8 @@ subjects:
 - {apiGroups: [""], resources: [configmaps], resourceNames: [saml-operator-cache], verbs: [list, watch]}
 - {apiGroups: [saml-operator.io], resources: [samlidentityproviders], verbs: [get, list, watch]}
 - {apiGroups: [saml-operator.io], resources: [samlidentityproviders/status], verbs: [patch]}
+# Its uid tells this cluster from another with the same manifests.
+- {apiGroups: [""], resources: [namespaces], resourceNames: [{{ quote .Release.Namespace }}], verbs: [get]}
 # What a SamlIdentityProvider refers to.
 - {apiGroups: [""], resources: [configmaps, secrets], verbs: [get]}
 {{- end -}}

@@ -80,3 +80,19 @@ def test_a_lower_version_is_reported_and_its_clients_are_kept(box, realm, origin
     box.declare(entity())
     in_step(box)
     assert "26.4" in condition(box.realm_reaches("UnsupportedVersion"))["message"]
+
+
+def test_a_block_that_keycloak_refuses_shows_in_conditions_and_a_metric(box, realm, origin):
+    origin.default = realm.forward
+    operator = box.operator()
+    realm.govern(box, url=origin.url)
+    box.declare(entity())
+    in_step(box)
+    origin.routes[f"/admin/realms/{realm.name}/clients/{realm.client(SP)['id']}"] = 403
+    box.realm(blocked=[{"entityID": SP}])
+    assert box.reaches("DeliveryFailed", kind="LoginReady")["delivery"]["stillEnabled"] == [SP]
+    assert SP in condition(box.realm_reaches("DeliveryFailed"))["message"]
+    assert 'failed_withdrawals{name="default"} 1.0' in operator.http.get("/metrics").text
+    origin.routes.clear()
+    box.reaches("Blocked", kind="LoginReady")
+    assert realm.log_in_to(SP, "alice")[0] == "refused"

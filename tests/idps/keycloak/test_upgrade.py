@@ -99,3 +99,18 @@ def test_an_upgrade_from_version_3_changes_nothing_and_the_same_people_get_in(pl
         box.settle()
         assert (box.versions(), realm.writes(), what_alice_meets()) == (versions, [], before)
         assert "AwaitingApproval" not in dict(box.events())
+
+
+def test_a_new_cluster_leaves_clients_that_have_no_mark_of_a_cluster_until_it_is_named(box, realm):
+    box.delete("SamlIdentityProvider", "default", box.home)
+    for body in VERSION_2["registrations"]:
+        box.delete(name=body["metadata"]["name"])
+    realm.govern(box, settings={"prune": True})
+    box.declare(entity(sp(2)), entityID=sp(2))
+    box.operator()
+    cluster = box.realm_reaches("OwnedElsewhere")["cluster"]
+    box.reaches("OwnedElsewhere", kind="LoginReady")
+    assert realm.writes() == []
+    box.realm(keycloak={"owningCluster": cluster})
+    in_step(box)
+    assert realm.client(sp(2))["attributes"]["saml-operator.io/cluster"] == f"{cluster}/default"
