@@ -43,7 +43,7 @@ async def do(world, *steps, then=5):
 
 
 def said(world, slot="wiki"):
-    return condition(world.body_of(slot)["status"], "LoginReady")
+    return condition(world.status_of(slot), "LoginReady")
 
 
 def realm_says(world):
@@ -132,6 +132,15 @@ async def test_a_client_waits_a_day_for_a_failing_successor_and_is_named_meanwhi
     assert admitted(world) == {"sam": False}
     await asyncio.sleep(200)
     assert (admitted(world), world.realm_status.get("leftovers")) == ({}, None)
+
+
+@story
+async def test_a_successor_that_waits_for_approval_comes_to_rest(world):
+    await do(world, ("create", "failing"), ("edit", "wiki", "sources", ["gone"]))
+    await do(world, ("edit_realm", "requireApproval", True))
+    since = world.status_of("failing")["pendingSince"]
+    await world.pass_time(100)
+    assert world.status_of("failing")["pendingSince"] == since
 
 
 @story

@@ -55,7 +55,8 @@ def describe_waiting(
         return Waiting()
     names = listed([each.entity_id for each in shown] or ["its login"], count if shown else 1)
     message = f"{names}: waiting for approval; an administrator runs saml-operator approve {inputs.registration.key}"
-    since = previous.pending_since or math.floor(inputs.now)
+    # For a successor, `previous` is its predecessor's status.
+    since = inputs.registration.status.pending_since or previous.pending_since or math.floor(inputs.now)
     return Waiting(shown, count, since, Failure(Reason.AWAITING_APPROVAL, message) if is_held else None)
 
 
