@@ -112,6 +112,8 @@ class Checks:
 
         if key[0] != REGISTRATIONS or substance(old) != substance(new):
             self.writes.append(f"{key}: {new.get('status') or new.get('message')}")
+        if key[0] == REGISTRATIONS and old["status"].get("lostConfigMaps") != new["status"].get("lostConfigMaps"):
+            self._put_off("_edits_applied_from", AFTER_AN_EDIT)
         if key[0] == REGISTRATIONS and self._are_statuses_due():
             self._check_login_ready()
 
@@ -241,12 +243,16 @@ class Checks:
         for slot, (name, spec) in world.registrations.items():
             if SLOTS[slot][0] != namespace:
                 continue
-            if "lostConfigMaps" in world.body_of(slot)["status"]:
+            if self._has_lost_output(namespace, world.status_of(slot)):
                 return True
             is_related = former is None or "entityID" in spec or name == former[0] or {*spec["sources"]} & former[1]
             if is_related and model.is_valid(spec) and model.covers(spec, entity_id):
                 return True
         return False
+
+    def _has_lost_output(self, namespace, status):
+        listed = (self._world.api.get("configmaps", namespace, each["name"]) for each in status.get("configMaps", ()))
+        return "lostConfigMaps" in status or None in listed
 
     def _may_be_restoring(self):
         status = self._world.realm_status

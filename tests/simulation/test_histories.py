@@ -144,6 +144,38 @@ async def test_a_successor_that_waits_for_approval_comes_to_rest(world):
 
 
 @story
+async def test_a_leftover_that_has_lost_a_part_of_its_gate_is_disabled(world):
+    await do(world, ("restore_cluster", True), ("meddle", "delete a scope"), ("delete", "wiki"), ("meddle", "mend"))
+    await do(world, ("name_this_cluster",))
+    assert (admitted(world), said(world, "mail")["status"]) == ({}, "True")
+
+
+@pytest.mark.parametrize(
+    "withdrawal",
+    [("edit_realm", "reservedEntityIDs", WIKI), ("set_bound", "apps", CHAT), ("edit", "wiki", "realm", "elsewhere")],
+)
+@story
+async def test_a_withdrawal_needs_no_write_of_a_config_map(world, withdrawal):
+    await do(world, ("fail_api", 90, 1000, "refused", "configmaps", 403), withdrawal)
+    assert admitted(world) == {}
+
+
+@story
+async def test_output_that_is_lost_while_its_source_hangs_is_named(world):
+    await do(world, ("set_vendor", "feed", "hangs"), ("edit", "feed", "login.mfa", True))
+    await do(world, ("damage_output", "feed", "delete"))
+    assert [each["registration"] for each in world.realm_status["leftovers"]] == ["other/feed"] * 2
+
+
+@story
+async def test_what_expired_while_it_was_blocked_is_fetched_again_when_the_block_ends(world):
+    await do(world, ("edit_realm", "blocked", [{"entityID": WIKI}]), ("set_vendor", "wiki", "expiring"), then=70)
+    world.vendors.mend()
+    await do(world, ("edit_realm", "blocked", None), then=10)
+    assert admitted(world) == {"sam": False}
+
+
+@story
 async def test_a_block_that_did_not_take_shows(world):
     await do(world, ("fail_keycloak", 20, 1000, "refused", "writes"), ("edit_realm", "blocked", [{"entityID": WIKI}]))
     assert admitted(world) == {"sam": False}

@@ -39,12 +39,6 @@ class Member:
     def has_lost_a_conflict(self) -> bool:
         return any(skip.reason == Reason.ENTITY_CONFLICT for skip in self.registration.status.skipped or ())
 
-    def lost_entities(self) -> list[Served]:
-        """Those that it delivers from this process's copy alone, since a fault has destroyed their ConfigMap."""
-        lost = ((entry.name, entry.digest) for entry in self.registration.status.lost_config_maps or ())
-        keys = {key for content in lost for key in self.contents.get(content, ())}
-        return [served for key, served in self.entities.items() if key in keys] if keys else []
-
     def covers(self, key: str, entity_id: str | None) -> bool:
         """Whether it could publish this entity. `key` is the SHA-1 of the entityID, which may itself be unknown."""
         spec, status = self.registration.spec, self.registration.status

@@ -190,6 +190,17 @@ class View:
             if doubt and (departure is None or doubt.allows(departure.login)):
                 yield doubt
 
+    def lost_entities(self, member: Member) -> list[Served]:
+        """Lists what a member delivers from this process's copy alone, since a fault has destroyed its ConfigMap."""
+        namespace = member.registration.key.namespace
+        status = member.registration.status
+        # The status says so only when the source has failed to answer.
+        settled = status.config_maps if status.pending_config_maps is None else []
+        missing = [entry for entry in settled if Key(namespace, entry.name) not in self._digests]
+        lost = [*(status.lost_config_maps or ()), *missing]
+        keys = {key for entry in lost for key in member.contents.get((entry.name, entry.digest), ())}
+        return [served for key, served in member.entities.items() if key in keys] if keys else []
+
     def has_seen_withdrawn(self, entity_id: str) -> bool:
         return entity_key(entity_id) in self._withdrawn
 
@@ -253,6 +264,8 @@ class View:
     async def _on_config_map(self, name: Key, body: Json | None) -> None:
         if body is None:
             self._digests.pop(name, None)
+            if name in self._listed_by:
+                self.changed.set()
             return
         self._digests[name] = digest_of(data_of(body))
         await self._take(name, body)

@@ -63,6 +63,8 @@ class SeenClient(NamedTuple):
     registration: Key
     # True also after a write whose outcome is unknown.
     may_be_enabled: bool
+    # Its login is one that we could have given it. If not, it stays enabled only by being brought in step.
+    is_intact: bool
 
 
 class Assurance(NamedTuple):

@@ -195,6 +195,11 @@ def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], i
     return [*shown, *earlier][:SKIPPED_SHOWN], len(skips) + len(earlier) + unlisted
 
 
+def _has_expired_unnoticed(status: Status, failure: Failure | None) -> bool:
+    """Whether a download has expired while nothing of it was published, so that no refresh was set for before then."""
+    return failure is not None and failure.reason == Reason.METADATA_EXPIRED and status.failure_count is None
+
+
 def _schedule(
     status: Status, registration: Registration, outcome: Outcome, failure: Failure | None, policy: Policy, now: float
 ) -> None:
@@ -222,5 +227,5 @@ def _schedule(
     )
     if outcome.attempted:
         status.next_refresh_time = max(due, math.floor(now) + 1)
-    elif not is_retry or outcome.output.failure:
+    elif not is_retry or outcome.output.failure or _has_expired_unnoticed(status, failure):
         status.next_refresh_time = earliest(status.next_refresh_time, due)

@@ -36,8 +36,7 @@ def plan_withdrawals(judge: Judge, owner: Owner, orders: Mapping[str, Order], as
     lost = {
         served.entity_id: Doubt(LOST, member.registration, served.valid_until)
         for member in judge.view.members.values()
-        if member.registration.status.lost_config_maps
-        for served in member.lost_entities()
+        for served in judge.view.lost_entities(member)
     }
     for client in judge.clients.ours():
         namespace = client.registration.namespace
@@ -76,7 +75,7 @@ def _admits_more(login: GrantedLogin, limit: GrantedLogin) -> bool:
 
 
 def _judge_leftover(plan: Withdrawals, judge: Judge, client: SeenClient, assured: list[Order]) -> None:
-    if client.may_be_enabled and (reason := judge.reason_to_keep(client)):
+    if client.may_be_enabled and client.is_intact and (reason := judge.reason_to_keep(client)):
         doubt, login = reason
         order = Order(client.registration, login, ())
         if order not in plan.to_assure:

@@ -23,6 +23,7 @@ from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned
 from saml_operator.downloads.download import SMALL
 from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
 from saml_operator.metadata.changes import describe_change
+from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
 from saml_operator.resolution.outcome import Output, Resolution
 from saml_operator.resolution.provenance import describe, origins_of
@@ -81,7 +82,8 @@ class Publication:
             await self._apply(shards, obsolete=[name for name in self._found if name not in planned])
         if self._failure:
             await self._apply(self._in_place(shards), obsolete=[], stop_on_failure=False)
-        standing = [each for each in self._written.values() if self._may_stand(resolution, *each)]
+        forbidden = _forbidden(resolution) if self._failure else set()
+        standing = [each for each in self._written.values() if self._may_stand(resolution, forbidden, *each)]
         standing.sort(key=lambda each: (each[0].name != self.registration.target_name, each[0].name))
         entries = [entry for entry, _ in standing]
         summaries = [summary for _, summary in standing]
@@ -89,13 +91,14 @@ class Publication:
         is_tainted = has_extras or self._hidden is not None
         self.output = Output(entries, summaries, self._failure or self._hidden, is_tainted, self.owned.damaged)
 
-    def _may_stand(self, resolution: Resolution, entry: ConfigMapStatus, summary: Summary) -> bool:
+    def _may_stand(self, resolution: Resolution, forbidden: set[str], entry: ConfigMapStatus, summary: Summary) -> bool:
         """Whether a ConfigMap stays in the status. One that could not be rewritten may hold what has to go."""
         if entry.name in self._current:
             return True
         is_revoked = any(origin.signer in resolution.signers.review.revoked_keys for origin in origins_of(entry))
         is_blocked = any(map(resolution.cut_off.excludes, summary.entities))
-        return not (is_revoked or is_blocked or resolution.applied.outdates_copies)
+        is_allowed = entry.realm == self.registration.spec.realm and forbidden.isdisjoint(summary.entities)
+        return is_allowed and not (is_revoked or is_blocked or resolution.applied.outdates_copies)
 
     def _obstacle(self, shards: list[Shard]) -> Failure | None:
         if len(shards) > _MAX_SHARDS:
@@ -251,6 +254,12 @@ class Publication:
                     self.details[chosen.entity.entity_id] = await in_thread(
                         partial(describe_change, old[key], data[key])
                     )
+
+
+def _forbidden(resolution: Resolution) -> set[str]:
+    """The keys of the entities that the realm or the namespace's bound forbids."""
+    skipped = resolution.selection.skipped
+    return {entity_key(each.entity_id or "") for each in skipped if each.reason == Reason.ENTITY_NOT_ALLOWED}
 
 
 async def _render(shard: Shard) -> dict[str, bytes]:

@@ -133,7 +133,9 @@ class Keeper:
     def ours(self) -> Iterator[SeenClient]:
         for client_id, known in self._registry.known.items():
             if known.is_ours:
-                yield SeenClient(client_id, known.registration, known.is_enabled or client_id in self._registry.unsure)
+                may_be_enabled = known.is_enabled or client_id in self._registry.unsure
+                is_intact = known.parts is not None and not known.parts.is_half_gated
+                yield SeenClient(client_id, known.registration, may_be_enabled, is_intact)
 
     def login_of(self, entity_id: str, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
         parts = self._registry.known[entity_id].parts

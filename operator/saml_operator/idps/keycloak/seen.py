@@ -44,9 +44,6 @@ class LoginParts(NamedTuple):
 
     def login(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
         """Names the parts as the realm does. What the realm has no name for gets one that no login can have."""
-        asks_the_gate = not self.scopes.isdisjoint((gate.GATED, gate.ANYONE))
-        # A flow with no gate is mfa.keycloakFlow.
-        has_mfa = bool(self.flow) and (gate.MFA in self.scopes or not asks_the_gate)
         constants = {each.get("attribute.name"): each.get("attribute.value") for each in self._all(CONSTANT_MAPPER)}
         return GrantedLogin(
             attributes=self._attributes(),
@@ -54,8 +51,24 @@ class LoginParts(NamedTuple):
             roles=self._roles(idp, like),
             constants=constants or None,
             allow=self._allow(idp, like),
-            mfa=has_mfa,
+            mfa=self._has_mfa(idp),
         )
+
+    @property
+    def is_half_gated(self) -> bool:
+        """Whether it is meant for some groups, and has lost the part that keeps everyone else out."""
+        return bool(gate.groups_allowed_by(self.scopes)) and not self._is_gated
+
+    @property
+    def _is_gated(self) -> bool:
+        return bool(self.flow) and gate.GATED in self.scopes and gate.ANYONE not in self.scopes
+
+    def _has_mfa(self, idp: IdentityProviderSpec) -> bool:
+        """Whether it asks the gate for a second factor, or has mfa.keycloakFlow in place of the gate."""
+        if not self.flow:
+            return False
+        asks_the_gate = self.scopes & {gate.GATED, gate.ANYONE} or gate.groups_allowed_by(self.scopes)
+        return gate.MFA in self.scopes or (idp.mfa.keycloak_flow is not None and not asks_the_gate)
 
     def _all(self, kind: str) -> list[_Mapper]:
         return sorted(each for each in self.mappers if each.kind == kind)
@@ -93,7 +106,7 @@ class LoginParts(NamedTuple):
         return GrantedRoles(attribute=lists[0].get("attribute.name"), groups=groups) if lists else None
 
     def _allow(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedAllow | None:
-        if not self.flow or gate.GATED not in self.scopes or gate.ANYONE in self.scopes:
+        if not self._is_gated:
             return None
         preferred = like.allow.groups if like and like.allow else []
         return GrantedAllow(groups=[_group(each, idp, preferred) for each in gate.groups_allowed_by(self.scopes)])
