@@ -1039,7 +1039,7 @@ spec:
                   description: How far Keycloak has followed.
                   properties:
                     digest:
-                      description: A hash of the content and the login that this is about. While it is not theirs, Keycloak is behind.
+                      description: A hash of the content and the login that this is about. While it is empty or not theirs, Keycloak is behind.
                       type: string
                     message:
                       description: The cause and the mend.

@@ -27,6 +27,7 @@ QUIET = 65
 _BY_FILE = {file_of(entity_id): entity_id for entity_id in ENTITIES}
 _RETRIED = ("FetchFailed", "MetadataExpired", "PublishFailed")
 _SLOW = ("hangs", "overdue", "late", "stale")
+_OUTPUT = ("configMaps", "lostConfigMaps")
 _SCHEDULE = ("lastFetchTime", "lastSuccessTime", "nextRefreshTime", "failureCount")
 
 
@@ -112,7 +113,7 @@ class Checks:
 
         if key[0] != REGISTRATIONS or substance(old) != substance(new):
             self.writes.append(f"{key}: {new.get('status') or new.get('message')}")
-        if key[0] == REGISTRATIONS and old["status"].get("lostConfigMaps") != new["status"].get("lostConfigMaps"):
+        if key[0] == REGISTRATIONS and any(old["status"].get(name) != new["status"].get(name) for name in _OUTPUT):
             self._put_off("_edits_applied_from", AFTER_AN_EDIT)
         if key[0] == REGISTRATIONS and self._are_statuses_due():
             self._check_login_ready()

@@ -52,8 +52,6 @@ def what_was_seen_outlives_a_failed_write():
     with (
         mock.patch.object(registry.Registry, "_write", write),
         mock.patch.object(keeper.Keeper, "distrust", lambda self: None),
-        # Lists come every 5 minutes, as they do with many clients.
-        mock.patch.object(keeper, "PAGE", 0.1),
     ):
         yield
 

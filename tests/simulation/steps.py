@@ -153,6 +153,7 @@ _IN_THE_CLUSTER = [
 ]
 _IN_KEYCLOAK = [
     (12, _faults("fail_keycloak", _KEYCLOAK_FAULTS)),
+    (6, _edits("edit_and_revert", LOGIN, _SLOTS, prefix="login.", only=("allow", "mfa", "attributes"))),
     (1, _of("back_up_keycloak")),
     (2, _of("restore_keycloak", [0, 40])),
     (3, _of("meddle", ["open a way", "delete a scope", "widen a client", "disable a client", "mend", "mend"])),

@@ -14,11 +14,35 @@ from saml_operator.api.login import Login
 from saml_operator.api.spec import Spec
 from tests.simulation import model, steps
 from tests.simulation.old_faults import OLD_FAULTS
+from tests.simulation.site import ADMINS, WIKI
+from tests.simulation.world import run_history
 
 # These only say how to reach Keycloak, which the simulation replaces.
 _OF_THE_CONNECTION = {"realm", "secretRef", "ca", "allowInsecure"}
 # `World.name_this_cluster` sets these.
 _OF_A_RESTORE = {"owningCluster", "formerOwnerIDs"}
+_APPROVAL = "edit_realm", "requireApproval", True
+# By old fault: what the checks say, and the steps that bring it out.
+_SHOWN_BY = {
+    "mfa_is_held": ["no second factor", _APPROVAL, ("edit", "wiki", "login.mfa", True)],
+    "realm_misses_a_held_login": [
+        "in no group that may",
+        _APPROVAL,
+        ("edit", "wiki", "login.allow", None),
+        ("edit_realm", "groups", [ADMINS]),
+    ],
+    "any_failing_neighbour_is_a_successor": ["could be its successor", ("create", "failing"), ("delete", "wiki")],
+    "failed_block_is_only_logged": [
+        "the realm is Ready",
+        ("fail_keycloak", 90, 1000, "refused", "writes"),
+        ("edit_realm", "blocked", [{"entityID": WIKI}]),
+    ],
+    "what_was_seen_outlives_a_failed_write": [
+        "is sent of sam",
+        ("fail_keycloak", 8, 1, "crash", "writes"),
+        ("edit_and_revert", "wiki", "login.attributes", ["mail", "givenName"]),
+    ],
+}
 
 
 def simulation(*options):
@@ -37,13 +61,14 @@ def test_random_histories(seed):
     assert done.stdout.startswith("125 histories passed"), done.stdout + done.stderr
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fault", OLD_FAULTS)
-def test_a_fault_that_is_put_back_is_found(fault):
-    done = simulation("--seed", 1, "--histories", 500, "--put-back", fault)
-    assert "failed, with --seed" in done.stdout, done.stdout + done.stderr
-    assert "AssertionError" in done.stdout
-    assert "logged an error" not in done.stdout
+def test_a_fault_that_is_put_back_fails_the_checks(fault):
+    """`python -m tests.simulation --put-back` shows how soon a random history finds it."""
+    words, *steps_taken = _SHOWN_BY[fault]
+    history = [(step, 5) for step in steps_taken]
+    run_history(history)
+    with OLD_FAULTS[fault](), pytest.raises(AssertionError, match=words):
+        run_history(history)
 
 
 def names_of(kind):

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import copy
 import logging
 import random
 import tempfile
@@ -104,6 +105,14 @@ class World(Site):
 
     def wait(self):
         pass
+
+    async def edit_and_revert(self, slot, path, value):
+        if slot in self.registrations:
+            before = copy.deepcopy(self.registrations[slot])
+            self.edit(slot, path, value)
+            await self.pass_time(1)
+            self.registrations[slot] = before
+            self._apply(slot)
 
     def refresh(self, slot):
         if slot in self.registrations:

@@ -1434,7 +1434,7 @@ spec:
                       description: The cause and the mend.
                     digest:
                       type: string
-                      description: A hash of the content and the login that this is about. While it is not theirs, Keycloak is behind.
+                      description: A hash of the content and the login that this is about. While it is empty or not theirs, Keycloak is behind.
                     refusedCount:
                       type: integer
                       description: How many entities have no client that is in step.

@@ -188,7 +188,7 @@ class Result(StatusModel):
 
 class Delivery(Result):
     digest: str | None = None
-    """A hash of the content and the login that this is about. While it is not theirs, Keycloak is behind."""
+    """A hash of the content and the login that this is about. While it is empty or not theirs, Keycloak is behind."""
     refused_count: int | None = None
     """How many entities have no client that is in step."""
     refused: list[Skipped] | None = None

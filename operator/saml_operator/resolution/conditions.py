@@ -170,7 +170,7 @@ def record_delivered(
     seen = delivered.clients
     if seen and seen.digest and seen.digest != status.delivery_digest():
         # Should the login change back, what was seen before must not count again: the client may have moved on.
-        seen = seen.model_copy(update={"digest": None})
+        seen = seen.model_copy(update={"digest": ""})
     status.identity_provider_config_map = delivered.idp_config_map
     status.delivery = seen
     old = earlier.warning if earlier else None

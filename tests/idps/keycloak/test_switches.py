@@ -83,12 +83,16 @@ def test_a_lower_version_is_reported_and_its_clients_are_kept(box, realm, origin
 
 
 def test_a_block_that_keycloak_refuses_shows_in_conditions_and_a_metric(box, realm, origin):
+    def refuse(request):
+        request.rfile.read(int(request.headers["Content-Length"]))
+        request.reply(403)
+
     origin.default = realm.forward
     operator = box.operator()
     realm.govern(box, url=origin.url)
     box.declare(entity())
     in_step(box)
-    origin.routes[f"/admin/realms/{realm.name}/clients/{realm.client(SP)['id']}"] = 403
+    origin.routes[f"/admin/realms/{realm.name}/clients/{realm.client(SP)['id']}"] = refuse
     box.realm(blocked=[{"entityID": SP}])
     assert box.reaches("DeliveryFailed", kind="LoginReady")["delivery"]["stillEnabled"] == [SP]
     assert SP in condition(box.realm_reaches("DeliveryFailed"))["message"]

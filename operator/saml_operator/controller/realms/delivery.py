@@ -76,11 +76,11 @@ class ClientDelivery:
     @property
     def problem(self) -> Failure | None:
         """Why the realm is not Ready, as far as its clients go."""
-        if self.failure or self._clients is None:
+        if self._clients is None:
             return self.failure
         if still_enabled := self.withdrawals.still_enabled:
             return self._not_withdrawn(self._clients, still_enabled)
-        return self._clients.complaint
+        return self.failure or self._clients.complaint
 
     def follow(self, idp: IdentityProvider) -> None:
         """Takes a new spec with the same product settings. A block so acts even while no ConfigMap can be written."""

@@ -150,7 +150,8 @@ class Registry:
         # A client is disabled first and enabled last, so that it never works with half of its login.
         is_enabled_last = is_switched and is_enabled and bool(after)
         if is_switched and not is_enabled:
-            before, after = [], [*before, *after]
+            after = [*before, *after]
+            before = []
         if not (known.is_disabled_by_hand or is_enabled_last):
             body = _switched(body, is_enabled, is_switched)
         for method, scope in before:
