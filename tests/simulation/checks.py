@@ -20,6 +20,8 @@ AFTER_A_SLOW_KEYCLOAK_FAULT = 45
 AFTER_A_KEYCLOAK_FAULT = 5
 # A failing source is asked again within 5 minutes, and a hanging one is given up after 1.
 CONVERGENCE = 370
+# An approval can bring out a conflict, which counts as a rename under way for 30 s.
+RENAME = 35
 # A restore is waited for so long.
 RESTORE = 600
 # Nothing may be written for so long afterwards.
@@ -278,7 +280,7 @@ class Checks:
                 world.refresh(slot)
         await world.pass_time(CONVERGENCE - AFTER_A_SLOW_API_FAULT)
         while [slot for slot in world.registrations if world.approve(slot)]:
-            await world.pass_time(AFTER_A_DELETION)
+            await world.pass_time(RENAME)
         if world.has_keycloak and self._may_be_restoring():
             await world.pass_time(RESTORE)
         self._check_that_all_works()
