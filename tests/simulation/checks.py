@@ -318,8 +318,20 @@ class Checks:
             and not model.is_blocked(world.realm, namespace, entity_id)
             and not model.is_reserved(world.realm, namespace, entity_id)
             and not any(model.covers(other, entity_id) for other in rivals)
+            and not self._is_kept_by_an_invalid_spec(entity_id)
             for entity_id in offered
         )
+
+    def _is_kept_by_an_invalid_spec(self, entity_id):
+        """Whether a registration whose spec cannot be read may have had the entity before. It keeps what it had."""
+        world = self._world
+        for slot, (_, spec) in world.registrations.items():
+            if model.is_valid(spec):
+                continue
+            namespace, status = SLOTS[slot][0], world.status_of(slot)
+            if entity_id in self._published_by(namespace, status) or self._has_lost_output(namespace, status):
+                return True
+        return False
 
 
 def _namespace_of(client):
