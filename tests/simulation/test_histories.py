@@ -144,6 +144,16 @@ async def test_a_successor_that_waits_for_approval_comes_to_rest(world):
 
 
 @story
+async def test_a_successor_waits_for_no_approval_that_its_predecessor_has_got(world):
+    await do(world, ("edit_realm", "requireApproval", True))
+    await do(world, ("create", "failing"), ("edit", "wiki", "login.allow", None), ("edit", "wiki", "sources", ["gone"]))
+    await world.pass_time(250)
+    assert world.status_of("failing")["pendingCount"] == 1
+    await do(world, ("approve", "wiki"), then=1)
+    assert "pendingCount" not in world.status_of("failing")
+
+
+@story
 async def test_a_leftover_that_has_lost_a_part_of_its_gate_is_disabled(world):
     await do(world, ("restore_cluster", True), ("meddle", "delete a scope"), ("delete", "wiki"), ("meddle", "mend"))
     await do(world, ("name_this_cluster",))

@@ -73,7 +73,7 @@ class Controller(Observer):
         self._fetcher = fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
         self._orphans = Orphans(config_maps, dependencies)
         last_good = LastGood(cluster, config_maps, directory)
-        self._succession = Succession(fetcher, config_maps, last_good)
+        self._succession = Succession(fetcher, config_maps, last_good, claims.unsettle)
         around = Surroundings(cluster, fetcher, policy, namespaces, self.queue.wake, self._wake_realm)
         self.realms = Realms(around, operator_namespace)
         situations = Situations(
@@ -201,6 +201,7 @@ class Controller(Observer):
             finally:
                 if not state.is_deleted:
                     self.realms.note_files(key, state.registration)
+                    self._succession.tell_heirs(state.registration)
         return None
 
     def kopf_lag(self) -> float:

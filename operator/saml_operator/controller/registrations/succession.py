@@ -2,10 +2,11 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Status
 from saml_operator.controller.registrations.config_maps import ConfigMaps
 from saml_operator.controller.registrations.last_good import LastGood
 from saml_operator.controller.registrations.state import Inheritance, State
@@ -13,6 +14,7 @@ from saml_operator.downloads.download import Download
 from saml_operator.downloads.fetch import Fetcher, SourceResult
 from saml_operator.kube.client import ApiError
 from saml_operator.metadata.entity import entity_key
+from saml_operator.resolution.selection import Candidate
 
 # How long after its deletion a registration can still be succeeded.
 _GRACE_SECONDS = 60
@@ -26,13 +28,18 @@ def _family(registration: Registration) -> str:
 
 
 class Succession:
-    def __init__(self, fetcher: Fetcher, config_maps: ConfigMaps, last_good: LastGood) -> None:
+    def __init__(
+        self, fetcher: Fetcher, config_maps: ConfigMaps, last_good: LastGood, unsettle: Callable[[Key], None]
+    ) -> None:
         self._fetcher = fetcher
         self._config_maps = config_maps
         self._last_good = last_good
+        self._unsettle = unsettle
         self._families: defaultdict[str, list[State]] = defaultdict(list)
         # The cached downloads of deleted registrations, by uid.
         self._left: dict[str, dict[str, Download]] = {}
+        # By predecessor that still exists: each heir, and the status that it has inherited.
+        self._heirs: defaultdict[Key, dict[Key, Status]] = defaultdict(dict)
 
     def follow(self, state: State) -> None:
         self._families[_family(state.registration)].append(state)
@@ -45,6 +52,7 @@ class Succession:
     def on_deleted(self, state: State) -> None:
         """Keeps a deleted registration for a successor. Call this while the cache still has its downloads."""
         self.follow(state)
+        self._heirs.pop(state.registration.key, None)
         self._left[state.registration.uid] = self._downloads_of(state)
 
         def expire() -> None:
@@ -52,6 +60,13 @@ class Succession:
             self._left.pop(state.registration.uid, None)
 
         asyncio.get_running_loop().call_later(_GRACE_SECONDS, expire)
+
+    def tell_heirs(self, predecessor: Registration) -> None:
+        """Has each heir look again that has inherited an earlier status than the present one."""
+        heirs = self._heirs.get(predecessor.key, {})
+        for heir in [key for key, status in heirs.items() if status is not predecessor.status]:
+            del heirs[heir]
+            self._unsettle(heir)
 
     async def look_for_predecessor(self, state: State) -> None:
         """Has a registration inherit, if it can. This runs early, before the predecessor's ConfigMaps are collected."""
@@ -64,9 +79,20 @@ class Succession:
         if (predecessor := next(self._predecessors(state), None)) is None:
             return
         status = predecessor.registration.status
-        if state.inheritance and state.inheritance.status.config_maps == status.config_maps:
-            state.inherit(replace(state.inheritance, status=status))
-            return
+        if not predecessor.is_deleted:
+            self._heirs[predecessor.registration.key][registration.key] = status
+        earlier = state.inheritance
+        if earlier and earlier.status.config_maps == status.config_maps:
+            state.inherit(replace(earlier, status=status))
+        else:
+            copy = await self._published_copy(registration, status)
+            state.inherit(Inheritance(_family(registration), status, copy, self._downloads_of(predecessor)))
+        if earlier and earlier.status is not status:
+            # Its own status tells of what the predecessor had, and has to follow.
+            self._unsettle(registration.key)
+
+    async def _published_copy(self, registration: Registration, status: Status) -> list[Candidate]:
+        """Reads those of a predecessor's ConfigMaps that a registration has a use for."""
         namespace = registration.key.namespace
         entity_id = registration.spec.entity_id
         entries = []
@@ -75,12 +101,11 @@ class Succession:
                 cached = await self._config_maps.read(Key(namespace, entry.name))
                 if cached and (entity_id is None or entity_key(entity_id) in cached.summary.entities):
                     entries.append(entry)
-            copy = await self._last_good.read(namespace, entries)
+            return await self._last_good.read(namespace, entries)
         except ApiError as error:
             if error.status != 409:
                 raise
-            copy = []
-        state.inherit(Inheritance(_family(registration), status, copy, self._downloads_of(predecessor)))
+            return []
 
     def _predecessors(self, state: State) -> Iterator[State]:
         wanted = state.registration.spec.entity_id
