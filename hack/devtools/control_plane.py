@@ -25,6 +25,7 @@ ROOT = Path(__file__).resolve().parents[2]
 CRD = ROOT / "crds" / "samlserviceproviders.yaml"
 _TOOLS = ROOT / "hack" / "tools.sh"
 _CONTROLLERS = "garbagecollector,namespace,clusterrole-aggregation,resourcequota,serviceaccount"
+_ports_given: set[int] = set()
 
 
 @cache
@@ -38,8 +39,12 @@ def free_port() -> int:
     """From below the range that the kernel hands out, so that no outgoing connection takes it before it is bound."""
     while True:
         port = 10000 + secrets.randbelow(22000)
+        # One that was given out may not be bound yet.
+        if port in _ports_given:
+            continue
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
+            _ports_given.add(port)
             return port
 
 
