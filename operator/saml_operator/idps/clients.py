@@ -63,8 +63,6 @@ class SeenClient(NamedTuple):
     registration: Key
     # True also after a write whose outcome is unknown.
     may_be_enabled: bool
-    # Its login is one that we could have given it. If not, it stays enabled only by being brought in step.
-    is_intact: bool
 
 
 class Assurance(NamedTuple):
@@ -99,6 +97,9 @@ class ClientKeeper(Protocol):
         """Has the next look read all clients."""
 
     def ours(self) -> Iterable[SeenClient]: ...
+
+    def has_intact_login(self, entity_id: str) -> bool:
+        """Whether a client's login is one that we could have given it. If not, it has to be brought in step."""
 
     def login_of(self, entity_id: str, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
         """What a client of ours releases and protects. Where the realm has two names for a thing, `like` decides."""

@@ -75,7 +75,8 @@ def _admits_more(login: GrantedLogin, limit: GrantedLogin) -> bool:
 
 
 def _judge_leftover(plan: Withdrawals, judge: Judge, client: SeenClient, assured: list[Order]) -> None:
-    if client.may_be_enabled and client.is_intact and (reason := judge.reason_to_keep(client)):
+    can_stay = client.may_be_enabled and judge.clients.has_intact_login(client.entity_id)
+    if can_stay and (reason := judge.reason_to_keep(client)):
         doubt, login = reason
         order = Order(client.registration, login, ())
         if order not in plan.to_assure:

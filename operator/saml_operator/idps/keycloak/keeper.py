@@ -134,8 +134,11 @@ class Keeper:
         for client_id, known in self._registry.known.items():
             if known.is_ours:
                 may_be_enabled = known.is_enabled or client_id in self._registry.unsure
-                is_intact = known.parts is not None and not known.parts.is_half_gated
-                yield SeenClient(client_id, known.registration, may_be_enabled, is_intact)
+                yield SeenClient(client_id, known.registration, may_be_enabled)
+
+    def has_intact_login(self, entity_id: str) -> bool:
+        parts = self._registry.known[entity_id].parts
+        return parts is not None and not parts.is_half_gated
 
     def login_of(self, entity_id: str, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
         parts = self._registry.known[entity_id].parts
