@@ -162,8 +162,12 @@ class Checks:
         """The entities that have a row in `saml-operator list`."""
         if status.get("entityCount") == 1 and "reservedEntityID" in status:
             return [status["reservedEntityID"]]
-        found = (self._world.api.get("configmaps", namespace, each["name"]) for each in status.get("configMaps", ()))
+        found = self._listed_config_maps(namespace, status)
         return [_BY_FILE[name] for each in found if each for name in each.get("data", ()) if name in _BY_FILE]
+
+    def _listed_config_maps(self, namespace, status):
+        """The ConfigMaps that a status lists, with None for each that is gone."""
+        return [self._world.api.get("configmaps", namespace, each["name"]) for each in status.get("configMaps", ())]
 
     def _wanted(self, namespace, spec, entity_id):
         return model.Login(self._world.realm, namespace, spec, self._world.is_approved(entity_id))
@@ -229,7 +233,7 @@ class Checks:
     def _check_who_answers_for(self, entity_id, namespace, real):
         world = self._world
         for slot, (_, spec) in world.registrations.items():
-            status = world.body_of(slot).get("status", {})
+            status = world.status_of(slot)
             if status.get("realm") == "default" and entity_id in self._published_by(SLOTS[slot][0], status):
                 if status["observedGeneration"] == world.body_of(slot)["metadata"]["generation"]:
                     self._check_that_less_is_never_held(slot, spec, entity_id, real)
@@ -254,8 +258,7 @@ class Checks:
         return False
 
     def _has_lost_output(self, namespace, status):
-        listed = (self._world.api.get("configmaps", namespace, each["name"]) for each in status.get("configMaps", ()))
-        return "lostConfigMaps" in status or None in listed
+        return "lostConfigMaps" in status or None in self._listed_config_maps(namespace, status)
 
     def _may_be_restoring(self):
         status = self._world.realm_status
