@@ -40,8 +40,7 @@ class Repository:
     def backend(self, request):
         """git's own smart HTTP, as CGI."""
         path, _, query = request.path.partition("?")
-        body = request.rfile.read(int(request.headers["Content-Length"] or 0))
-        body = gzip.decompress(body) if request.headers["Content-Encoding"] else body
+        body = gzip.decompress(request.body) if request.headers["Content-Encoding"] else request.body
         self.bodies.append(body)
         environment = {
             "GIT_PROJECT_ROOT": str(self.path),

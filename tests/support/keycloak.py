@@ -88,11 +88,10 @@ class Realm:
         assert reply.is_success, reply.text
         return reply.json() if reply.content else None
 
-    def forward(self, request, body=None):
+    def forward(self, request):
         """As a proxy before Keycloak does, for an `Origin`."""
-        body = request.rfile.read(int(request.headers["Content-Length"] or 0)) if body is None else body
         headers = {name: request.headers[name] for name in ("Authorization", "Content-Type") if name in request.headers}
-        reply = self._http.request(request.command, request.path, content=body, headers=headers)
+        reply = self._http.request(request.command, request.path, content=request.body, headers=headers)
         request.reply(reply.status_code, reply.content)
 
     def descriptor(self):

@@ -22,6 +22,8 @@ class Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def answer(self):
+        # Read for every route, or what is left would be taken for the connection's next request.
+        self.body = self.rfile.read(int(self.headers["Content-Length"] or 0))
         self.server.seen.append(Seen(self.command, self.path, self.headers))
         route = self.server.routes.get(urlsplit(self.path).path, self.server.default)
         with contextlib.suppress(OSError):

@@ -106,13 +106,12 @@ class RealSite(Site):
         self._operator = box.operator()
 
     def _before_keycloak(self, request):
-        body = request.rfile.read(int(request.headers["Content-Length"] or 0))
         fault = self._fault if request.command != "GET" and "/admin/" in request.path else None
         if fault == "refused":
             return request.reply(500)
         if fault == "lost":
             request.reply, request.close_connection = lambda *_: None, True
-        return self._keycloak.forward(request, body)
+        return self._keycloak.forward(request)
 
     def _put(self, body, namespace):
         body = body | {"metadata": {"name": body["metadata"]["name"]}}

@@ -55,8 +55,7 @@ def test_a_client_that_an_administrator_disables_stays_so(box, realm, attempt):
 @pytest.mark.parametrize("status", [403, 413, 502])
 def test_a_proxy_that_refuses_one_client_stops_no_other_and_no_withdrawal(box, realm, origin, status):
     def firewall(request):
-        body = request.rfile.read(int(request.headers["Content-Length"] or 0))
-        request.reply(status) if b"sp-0." in body else realm.forward(request, body)
+        request.reply(status) if b"sp-0." in request.body else realm.forward(request)
 
     origin.default = firewall
     box.operator()
@@ -83,16 +82,12 @@ def test_a_lower_version_is_reported_and_its_clients_are_kept(box, realm, origin
 
 
 def test_a_block_that_keycloak_refuses_shows_in_conditions_and_a_metric(box, realm, origin):
-    def refuse(request):
-        request.rfile.read(int(request.headers["Content-Length"]))
-        request.reply(403)
-
     origin.default = realm.forward
     operator = box.operator()
     realm.govern(box, url=origin.url)
     box.declare(entity())
     in_step(box)
-    origin.routes[f"/admin/realms/{realm.name}/clients/{realm.client(SP)['id']}"] = refuse
+    origin.routes[f"/admin/realms/{realm.name}/clients/{realm.client(SP)['id']}"] = 403
     box.realm(blocked=[{"entityID": SP}])
     assert box.reaches("DeliveryFailed", kind="LoginReady")["delivery"]["stillEnabled"] == [SP]
     assert SP in condition(box.realm_reaches("DeliveryFailed"))["message"]
