@@ -263,6 +263,19 @@ spec:
                       minLength: 1
                       type: string
                       description: 'The alias of a Keycloak browser flow that always demands a second factor. Default: setup-keycloak''s.'
+                    assertContext:
+                      type: boolean
+                      description: |-
+                        Have Keycloak state context in assertions. It then refuses a request for a context that is not known to be met.
+                        Default: yes, unless an application with mfa was there before setup-keycloak could offer that.
+                    otherContexts:
+                      description: More contexts that a login with mfa meets. Keycloak states one of these where a request names it.
+                      items:
+                        maxLength: 255
+                        pattern: '^(urn|https?):[A-Za-z0-9_.:/#-]+$'
+                        type: string
+                      maxItems: 32
+                      type: array
                   type: object
                   description: How a second factor is enforced.
                 reservedEntityIDs:

@@ -3,6 +3,8 @@
 set -euo pipefail
 source "$(dirname "$0")/cache.sh"
 keycloak_version=26.7.3
+# The lowest that docs/keycloak.md promises.
+lowest_keycloak_version=26.4.0
 
 maven() { mvn -B -q "$@" >&2; }
 
@@ -36,14 +38,16 @@ find_java() {
 install_keycloak() {
   find_java
   ln -s "$(readlink -f "$(command -v java)")" java
-  maven dependency:copy -Dartifact="org.keycloak:keycloak-quarkus-dist:$keycloak_version:tar.gz" -DoutputDirectory=.
+  maven dependency:copy -Dartifact="org.keycloak:keycloak-quarkus-dist:$version:tar.gz" -DoutputDirectory=.
   tar --strip-components=1 -xzf keycloak-*.tar.gz
   rm keycloak-*.tar.gz
   JAVA=$PWD/java bin/kc.sh build --db=dev-mem >&2
 }
 
 for idp in "$@"; do
-  folder=$cache/$idp-$({ declare -f "install_$idp"; echo $keycloak_version; cat "$here/idps/$idp"/* 2>/dev/null || true; } | cksum | cut -d' ' -f1)
+  version=$keycloak_version
+  if [ "$idp" = keycloak-lowest ]; then idp=keycloak version=$lowest_keycloak_version; fi
+  folder=$cache/$idp-$({ declare -f "install_$idp"; echo $version; cat "$here/idps/$idp"/* 2>/dev/null || true; } | cksum | cut -d' ' -f1)
   if [ ! -e "$folder/complete" ]; then
     echo "Installing $idp into $folder." >&2
     rm -rf "$folder"

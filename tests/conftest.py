@@ -15,6 +15,7 @@ _FAST_FIXTURES = {"bodies", "both_ways", "genuine", "monkeypatch", "request", "t
 
 def pytest_addoption(parser):
     parser.addoption("--fast", action="store_true", help="run only the quick tests that start no server")
+    parser.addoption("--lowest-keycloak", action="store_true", help="test on the lowest version that is promised")
 
 
 def pytest_collection_modifyitems(config, items):

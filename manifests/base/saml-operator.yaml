@@ -1044,6 +1044,9 @@ spec:
                     message:
                       description: The cause and the mend.
                       type: string
+                    mfaContext:
+                      description: The authentication context that its clients were seen to state.
+                      type: string
                     reason:
                       description: 'Why it is not done. Absent: it is.'
                       type: string
@@ -1233,7 +1236,7 @@ spec:
                       description: Whether a second factor is demanded.
                       type: boolean
                     mfaContext:
-                      description: The authentication context that then says so.
+                      description: The authentication context that then says so. On Keycloak it is there only while that is seen to hold.
                       type: string
                     mfaProvider:
                       description: The CAS provider or the Keycloak flow that enforces it.
@@ -1605,7 +1608,7 @@ spec:
                       description: Whether a second factor is demanded.
                       type: boolean
                     mfaContext:
-                      description: The authentication context that then says so.
+                      description: The authentication context that then says so. On Keycloak it is there only while that is seen to hold.
                       type: string
                     mfaProvider:
                       description: The CAS provider or the Keycloak flow that enforces it.
@@ -2611,6 +2614,11 @@ spec:
                 mfa:
                   description: How a second factor is enforced.
                   properties:
+                    assertContext:
+                      description: |-
+                        Have Keycloak state context in assertions. It then refuses a request for a context that is not known to be met.
+                        Default: yes, unless an application with mfa was there before setup-keycloak could offer that.
+                      type: boolean
                     casProvider:
                       description: The id of CAS's multifactor provider, such as mfa-duo.
                       maxLength: 64
@@ -2627,6 +2635,14 @@ spec:
                       maxLength: 255
                       minLength: 1
                       type: string
+                    otherContexts:
+                      description: More contexts that a login with mfa meets. Keycloak states one of these where a request names it.
+                      items:
+                        maxLength: 255
+                        pattern: '^(urn|https?):[A-Za-z0-9_.:/#-]+$'
+                        type: string
+                      maxItems: 32
+                      type: array
                   type: object
                 product:
                   description: It decides what can be enforced, and how.

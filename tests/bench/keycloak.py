@@ -13,7 +13,7 @@ from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.admin import WRITERS
 from saml_operator.idps.keycloak.clients import Terms, client_for
-from saml_operator.idps.keycloak.survey import Protection
+from saml_operator.idps.keycloak.gating.protection import Protection
 from tests.bench.measure import seconds_for, table
 from tests.bench.operator import small_sp
 from tests.support.keycloak import CLIENT_SECRET, Realm, keycloak

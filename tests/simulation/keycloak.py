@@ -30,7 +30,8 @@ class Reply:
     """It shares its body with the simulated Keycloak, which is safe while the operator changes no reply."""
 
     def __init__(self, status, body=None):
-        self.status_code, self.is_success, self.headers, self._body = status, status < 300, {}, body
+        self.status_code, self.is_success, self._body = status, status < 300, body
+        self.headers = {"location": body} if isinstance(body, str) else {}
 
     def json(self):
         return self._body
@@ -59,14 +60,14 @@ class Keycloak:
         if path.endswith("/serverinfo"):
             return {}
         path = unquote(path.partition("/admin/realms/staff")[2])
-        if path.startswith("/clients"):
+        if path == "/clients" or method != "GET":
             return _listed(clients, query) if method == "GET" else self._write(method, path.split("/")[2:], copy(body))
         return self._read(path)
 
     def _read(self, path):
         match path.split("/")[1:]:
             case []:
-                return {"registrationAllowed": False}
+                return {"registrationAllowed": False, "resetPasswordAllowed": False}
             case ["client-scopes"]:
                 return [{"name": name, "id": name} for name in self.scopes]
             case ["identity-provider", "instances"]:
@@ -77,8 +78,16 @@ class Keycloak:
                 return _executions_of(alias)
             case ["authentication", "config", alias]:
                 return {"config": _CONFIGS[alias]}
-            case ["roles", name] if any(name in roles for roles in _ROLES.values()):
-                return {"name": name}
+            case ["authentication", "required-actions"]:
+                return [{"alias": "CONFIGURE_TOTP", "enabled": True}]
+            case ["roles"]:
+                return GATE["roles"]["realm"]
+            case ["roles", name, "groups"]:
+                return [{"path": path} for path, roles in _ROLES.items() if name in roles]
+            case ["clients", _, "roles"]:
+                return []
+            case ["clients", _, "scope-mappings"]:
+                return {}
         raise Refusal(404)
 
     def _write(self, method, path, body):
@@ -88,7 +97,7 @@ class Keycloak:
             scopes = [name for name in body["defaultClientScopes"] if name in self.scopes]
             key = str(next(self._ids))
             self.clients[key] = body | {"id": key, "defaultClientScopes": scopes}
-            return
+            return key
         key, *scope = path
         if key not in self.clients or (scope and scope[1] not in self.scopes):
             raise Refusal(404)

@@ -47,11 +47,11 @@ def what_was_seen_outlives_a_failed_write():
     """After a failed write or an outage, the clients are taken to be as they were until the next list."""
 
     async def write(self, client_id, method, path, body=None):
-        await self._admin.write(method, path, body)
+        return await self._admin.write(method, path, body)
 
     with (
         mock.patch.object(registry.Registry, "_write", write),
-        mock.patch.object(keeper.Keeper, "distrust", lambda self: None),
+        mock.patch.object(keeper.Keeper, "_look_again", lambda self: None),
     ):
         yield
 

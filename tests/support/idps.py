@@ -32,7 +32,7 @@ CAS_CACHE = "samlIdPRegisteredServiceMetadataCache"
 
 @cache
 def installed(name):
-    if name != "keycloak":
+    if not name.startswith("keycloak"):
         need("mvn")
     return Path(subprocess.check_output([ROOT / "hack" / "idp.sh", name], text=True).strip())
 

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import json
 import secrets
 import time
 import zlib
@@ -10,16 +11,17 @@ from urllib.parse import urlencode
 import httpx
 
 from devtools.browser import Browser
-from devtools.control_plane import free_port
+from devtools.control_plane import ROOT, free_port
 from devtools.keycloak import admin_headers, start_command, start_environment
 from tests.support.idps import installed, wait_until_it_answers
 from tests.support.resolving import secret
-from tests.support.saml import after
+from tests.support.saml import after, identity_provider, keys
 from tests.support.servers import server
 
 USER = {"username": "alice", "password": "wonderland"}
 CLIENT_SECRET = "hunter2-of-the-operator"
 ACS, WITH_IDP = "https://sp.example.org/acs", {"identityProvider": True}
+VERSION_2, VERSION_3 = (json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3))
 _SAML = "urn:oasis:names:tc:SAML:2.0:"
 
 
@@ -28,13 +30,19 @@ def in_step(box, name="sp", namespace=None):
 
 
 @contextlib.contextmanager
-def keycloak():
+def keycloak(name="keycloak"):
     port = free_port()
     url = f"http://127.0.0.1:{port}"
-    home = installed("keycloak")
+    home = installed(name)
     with server(start_command(home, port), port, start_environment(home, "admin")):
         wait_until_it_answers(f"{url}/realms/master")
         yield url
+
+
+def _ready_made_keys():
+    config = {"privateKey": [keys("keycloak").key], "certificate": [keys("keycloak").certificate], "priority": ["100"]}
+    given = [{"name": name, "providerId": name, "config": config} for name in ("rsa", "rsa-enc")]
+    return [*given, *({"name": name, "providerId": name, "config": {}} for name in ("hmac-generated", "aes-generated"))]
 
 
 class Realm:
@@ -57,6 +65,9 @@ class Realm:
             "realm": self.name,
             "enabled": True,
             "adminEventsEnabled": True,
+            # Making keys and hashing passwords would take most of a test's time.
+            "components": {"org.keycloak.keys.KeyProvider": _ready_made_keys()},
+            "passwordPolicy": "hashAlgorithm(pbkdf2-sha256) and hashIterations(1)",
             "groups": [{"name": name} for name in ("staff", "staff-alumni", "cloud-admins")],
             "roles": {"realm": [{"name": "auditor"}]},
             "clients": [
@@ -92,7 +103,8 @@ class Realm:
         """As a proxy before Keycloak does, for an `Origin`."""
         headers = {name: request.headers[name] for name in ("Authorization", "Content-Type") if name in request.headers}
         reply = self._http.request(request.command, request.path, content=request.body, headers=headers)
-        request.reply(reply.status_code, reply.content)
+        location = {"Location": reply.headers["location"]} if "location" in reply.headers else {}
+        request.reply(reply.status_code, reply.content, **location)
 
     def descriptor(self):
         return self._http.get(f"/realms/{self.name}/protocol/saml/descriptor").text
@@ -107,14 +119,20 @@ class Realm:
         roles = [self.call("GET", f"/clients/{management}/roles/{each}") for each in names]
         self.call("POST", f"/users/{account}/role-mappings/clients/{management}", roles)
 
-    def log_in_to(self, entity_id, name):
-        """Asks for a login as an SP that does not sign. Returns "in", "code" or "refused", and the SAML response."""
+    def request_url(self, entity_id, context=None):
+        """Asks for a login as an SP that does not sign."""
+        wanted = f'<AuthnContextClassRef xmlns="{_SAML}assertion">{context}</AuthnContextClassRef>'
         request = (
             f'<AuthnRequest xmlns="{_SAML}protocol" ID="_a" Version="2.0" IssueInstant="{after(0)}">'
-            f'<Issuer xmlns="{_SAML}assertion">{entity_id}</Issuer></AuthnRequest>'
+            f'<Issuer xmlns="{_SAML}assertion">{entity_id}</Issuer>'
+            f"{f'<RequestedAuthnContext>{wanted}</RequestedAuthnContext>' if context else ''}</AuthnRequest>"
         )
         query = urlencode({"SAMLRequest": base64.b64encode(zlib.compress(request.encode(), wbits=-15))})
-        page = Browser().log_in(f"{self.url}/realms/{self.name}/protocol/saml?{query}", name, USER["password"])
+        return f"{self.url}/realms/{self.name}/protocol/saml?{query}"
+
+    def log_in_to(self, entity_id, name):
+        """Returns "in", "code" or "refused", and the SAML response."""
+        page = Browser().log_in(self.request_url(entity_id), name, USER["password"])
         response = base64.b64decode(page.fields.get("SAMLResponse", ""))
         return "in" if response else "code" if page.fields.keys() & {"otp", "totp"} else "refused", response
 
@@ -123,14 +141,37 @@ class Realm:
         events = self.call("GET", "/admin-events", max=100_000, authClient=self.client("saml-operator")["id"])
         return [(event["operationType"], event["resourcePath"]) for event in events]
 
+    def changes(self):
+        """How many the administrator has made."""
+        events = self.call("GET", "/admin-events", max=100_000)
+        return sum(event["authDetails"]["realmId"] != event["realmId"] for event in events)
+
+    def server_info(self):
+        return self._http.get("/admin/serverinfo", headers=self.headers()).json()
+
+    def export(self):
+        """All of the realm, with the roles of each user, and every list in one order."""
+        whole = self.call("POST", "/partial-export", exportGroupsAndRoles=True, exportClients=True)
+        users = self.call("GET", "/users", max=1000)
+        return _sorted(
+            whole | {"people": [[each, self.call("GET", f"/users/{each['id']}/role-mappings")] for each in users]}
+        )
+
+    def identity_provider(self, settings=None, **spec):
+        keycloak = {"url": self.url, "realm": self.name, "secretRef": {"name": "keycloak"}, "allowInsecure": True}
+        attributes = [{"name": name, "selfService": True} for name in ("mail", "givenName", "isMemberOf")]
+        return identity_provider(
+            product="Keycloak", keycloak=keycloak | (settings or {}), attributes=attributes, **spec
+        )
+
     def govern(self, box, url=None, settings=None, **spec):
         if not box.get("Secret", "keycloak", box.home):
             box.create(secret("keycloak", clientID="saml-operator", clientSecret=CLIENT_SECRET), box.home)
-        keycloak = {
-            "url": url or self.url,
-            "realm": self.name,
-            "secretRef": {"name": "keycloak"},
-            "allowInsecure": True,
-        }
-        attributes = [{"name": name, "selfService": True} for name in ("mail", "givenName", "isMemberOf")]
-        box.realm(product="Keycloak", keycloak=keycloak | (settings or {}), attributes=attributes, **spec)
+        body = self.identity_provider({"url": url or self.url} | (settings or {}), **spec)
+        box.realm(body["metadata"]["name"], **body["spec"])
+
+
+def _sorted(value):
+    if isinstance(value, dict):
+        return {name: _sorted(value[name]) for name in sorted(value)}
+    return sorted(map(_sorted, value), key=json.dumps) if isinstance(value, list) else value

@@ -1172,7 +1172,7 @@ spec:
                       description: Whether a second factor is demanded.
                     mfaContext:
                       type: string
-                      description: The authentication context that then says so.
+                      description: The authentication context that then says so. On Keycloak it is there only while that is seen to hold.
                     mfaProvider:
                       type: string
                       description: The CAS provider or the Keycloak flow that enforces it.
@@ -1320,7 +1320,7 @@ spec:
                       description: Whether a second factor is demanded.
                     mfaContext:
                       type: string
-                      description: The authentication context that then says so.
+                      description: The authentication context that then says so. On Keycloak it is there only while that is seen to hold.
                     mfaProvider:
                       type: string
                       description: The CAS provider or the Keycloak flow that enforces it.
@@ -1462,6 +1462,9 @@ spec:
                     warning:
                       type: string
                       description: What could not be checked. It is the last of the findings too.
+                    mfaContext:
+                      type: string
+                      description: The authentication context that its clients were seen to state.
                     stillEnabled:
                       items:
                         type: string

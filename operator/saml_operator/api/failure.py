@@ -43,6 +43,7 @@ class Reason(StrEnum):
     OWNED_ELSEWHERE = "OwnedElsewhere"
     DISABLED_AT_IDENTITY_PROVIDER = "DisabledAtIdentityProvider"
     UNSUPPORTED_VERSION = "UnsupportedVersion"
+    SETUP_DUE = "SetupDue"
     SUSPENDED = "Suspended"
 
 

@@ -8,7 +8,7 @@ from urllib.parse import quote
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.login import AttributeName, GroupName, Line, Login, SamlName
+from saml_operator.api.login import REFEDS_MFA, AttributeName, GroupName, Line, Login, SamlName
 from saml_operator.api.model import (
     Json,
     Model,
@@ -92,12 +92,16 @@ class Block(Model):
         return self
 
 
+ContextUri = Annotated[
+    str,
+    Field(
+        max_length=255, pattern=in_words(r"^(urn|https?):[A-Za-z0-9_.:/#-]+$", "a URI that begins with urn: or https:")
+    ),
+]
+
+
 class Mfa(Model):
-    context: str = Field(
-        "https://refeds.org/profile/mfa",
-        max_length=255,
-        pattern=in_words(r"^(urn|https?):[A-Za-z0-9_.:/#-]+$", "a URI that begins with urn: or https:"),
-    )
+    context: ContextUri = REFEDS_MFA
     """The authentication context that stands for a second factor."""
     cas_provider: str | None = Field(
         None, max_length=64, pattern=in_words(r"^[A-Za-z0-9_.-]+$", "letters, digits and _.-, like mfa-duo")
@@ -105,6 +109,11 @@ class Mfa(Model):
     """The id of CAS's multifactor provider, such as mfa-duo."""
     keycloak_flow: str | None = Field(None, min_length=1, max_length=255)
     """The alias of a Keycloak browser flow that always demands a second factor. Default: setup-keycloak's."""
+    assert_context: bool | None = None
+    """Have Keycloak state context in assertions. It then refuses a request for a context that is not known to be met.
+    Default: yes, unless an application with mfa was there before setup-keycloak could offer that."""
+    other_contexts: list[ContextUri] = Field([], max_length=32)
+    """More contexts that a login with mfa meets. Keycloak states one of these where a request names it."""
 
 
 _HTTPS_ONLY = (

@@ -11,6 +11,7 @@ TRANSIENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:transient"
 PERSISTENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:persistent"
 EMAIL_ADDRESS = "urn:oasis:names:tc:SAML:1.1:nameid-format:emailAddress"
 UNSPECIFIED = "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified"
+REFEDS_MFA = "https://refeds.org/profile/mfa"
 URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
 _FORMATS = {uri.rpartition(":")[2]: uri for uri in (TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED)}
 _SCRIPT = "(?i)^(file|classpath):|[.]groovy"

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
 
+from saml_operator.api.login import REFEDS_MFA
 from saml_operator.api.model import Model, fingerprint
 from saml_operator.api.times import format_instant, parse_instant
 
@@ -140,7 +141,7 @@ class GrantedLogin(StatusModel):
     mfa: bool | None = None
     """Whether a second factor is demanded."""
     mfa_context: str | None = None
-    """The authentication context that then says so."""
+    """The authentication context that then says so. On Keycloak it is there only while that is seen to hold."""
     mfa_provider: str | None = None
     """The CAS provider or the Keycloak flow that enforces it."""
     allow: GrantedAllow | None = None
@@ -195,6 +196,8 @@ class Delivery(Result):
     """The first 20 of them."""
     warning: str | None = None
     """What could not be checked. It is the last of the findings too."""
+    mfa_context: str | None = None
+    """The authentication context that its clients were seen to state."""
     still_enabled: list[str] | None = None
     """The first 20 entities whose clients should be disabled, and could not be."""
 
@@ -360,7 +363,12 @@ class Status(StatusModel):
         return condition is not None and condition.status == "True"
 
     def delivery_digest(self) -> str:
-        return fingerprint(self.digest, self.product, self.login and self.login.to_json())
+        """Hashes what is to be delivered. This is a stored format."""
+        login = self.login and self.login.to_json()
+        if login and login.get("mfa"):
+            # The context comes of the delivery, so a fixed one stands in its place.
+            login["mfaContext"] = REFEDS_MFA
+        return fingerprint(self.digest, self.product, login)
 
     def trusted_config_maps(self) -> list[ConfigMapStatus]:
         """Every content that may be trusted, the newer last."""

@@ -194,6 +194,7 @@ def import_keycloak(**flags: Any) -> None:
 @main.command("setup-keycloak")
 @click.argument("file")
 @flag("--dry-run", "List the changes, and make none.", is_flag=True)
+@flag("--undo", "Take it all out again. Refused while a client relies on the gate.", is_flag=True)
 @flag("--output", "The Secret's format.", "-o", type=click.Choice(["yaml", "json"]), default="yaml")
 @flag("--realm", "The SamlIdentityProvider's name, if FILE has several.")
 @flag("--admin-realm", "The Keycloak realm that the administrator is a user of.", default="master")

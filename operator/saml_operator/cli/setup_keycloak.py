@@ -3,17 +3,22 @@
 import asyncio
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import click
 
-from saml_operator.api.failure import Failure
+from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.text import printable
 from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
 from saml_operator.cli.settings import ANYWHERE, Flags, cache_directory
 from saml_operator.idps.keycloak.admin import Admin, Administrator
-from saml_operator.idps.keycloak.setup import Setup
+from saml_operator.idps.keycloak.server import read_server
+from saml_operator.idps.keycloak.setup.inventory import Inventory, Owner
+from saml_operator.idps.keycloak.setup.run import set_up
+from saml_operator.idps.keycloak.setup.undo import undo
+from saml_operator.idps.keycloak.setup.work import Work
 from saml_operator.net.connection import Reach
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.idp_metadata import as_registration
@@ -21,28 +26,59 @@ from saml_operator.resolution.offline import GivenObjects
 from saml_operator.sources.base import Context
 
 
+class _ObjectsInTheFile(GivenObjects):
+    async def read(self, kind: str, namespace: str, name: str) -> Mapping[str, str | bytes] | None:
+        if (found := await super().read(kind, namespace, name)) is None:
+            raise Failure(
+                Reason.REFERENCE_NOT_FOUND,
+                f"keycloak.ca names the {kind} {name} of the namespace {namespace}, and setup-keycloak reads no "
+                f"cluster; put that {kind} into the file too",
+            )
+        return found
+
+
+class _Progress:
+    """Shows each change on stderr as it is made."""
+
+    def __init__(self, is_dry_run: bool) -> None:
+        self.count = 0
+        self._is_dry_run = is_dry_run
+
+    def tell(self, change: str) -> None:
+        self.count += 1
+        click.echo(printable(f"would {change}" if self._is_dry_run else change), err=True)
+
+    def remark(self, words: str) -> None:
+        click.echo(printable(f"note: {words}"), err=True)
+
+
 def setup_keycloak(flags: Flags) -> None:
     manifests = Manifests(flags["operator_namespace"])
     manifests.read([flags["file"]])
     idp = _the_one(manifests, flags["realm"])
     assert idp.spec and idp.spec.keycloak
-    username, password = os.environ.get("KEYCLOAK_ADMIN"), os.environ.get("KEYCLOAK_ADMIN_PASSWORD")
+    spec = idp.spec
+    keycloak = idp.spec.keycloak
+    username = os.environ.get("KEYCLOAK_ADMIN")
+    password = os.environ.get("KEYCLOAK_ADMIN_PASSWORD")
     if not (username and password):
         raise BadInput("set KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD to an administrator of Keycloak")
-    spec, keycloak, changes = idp.spec, idp.spec.keycloak, list[str]()
-
-    def tell(change: str) -> None:
-        changes.append(change)
-        click.echo(printable(f"{'would ' if flags['dry_run'] else ''}{change}"), err=True)
+    progress = _Progress(flags["dry_run"])
 
     async def run(directory: Path) -> str | None:
-        policy, registration = Policy().sources, as_registration(idp, keycloak.descriptor())
-        context = Context(
-            registration, GivenObjects(manifests.objects), policy, Reach(ANYWHERE, policy.limits, directory)
-        )
+        policy = Policy().sources
+        registration = as_registration(idp, keycloak.descriptor())
+        reach = Reach(ANYWHERE, policy.limits, directory)
+        context = Context(registration, _ObjectsInTheFile(manifests.objects), policy, reach)
         admin = Admin(keycloak, context, Administrator(flags["admin_realm"], username, password))
         try:
-            return await Setup(admin, spec, flags["client_id"], flags["dry_run"], tell).run()
+            found = Inventory(await admin.export())
+            owner = Owner.of(idp, keycloak)
+            work = Work(admin, await read_server(admin), found, owner, flags["dry_run"], progress.tell, progress.remark)
+            if flags["undo"]:
+                await undo(work, flags["client_id"])
+                return None
+            return await set_up(work, spec, flags["client_id"])
         finally:
             await admin.close()
 
@@ -50,10 +86,11 @@ def setup_keycloak(flags: Flags) -> None:
         with cache_directory(None) as directory:
             secret = asyncio.run(run(directory))
     except Failure as failure:
-        again = " Run it again to finish." if changes and not flags["dry_run"] else ""
+        again = " Run it again to finish." if progress.count and not flags["dry_run"] else ""
         raise click.ClickException(f"{failure.message}.{again}") from None
-    if not changes:
-        click.echo(f"no changes: the Keycloak realm {keycloak.realm} is set up", err=True)
+    if not progress.count:
+        state = "has no gate" if flags["undo"] else "is set up"
+        click.echo(f"no changes: the Keycloak realm {keycloak.realm} {state}", err=True)
     if secret:
         resource = {
             "apiVersion": "v1",

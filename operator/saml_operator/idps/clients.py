@@ -34,6 +34,8 @@ class Connection(NamedTuple):
     context: Context
     # Told the entityID before each write. It raises Failure once this replica has lost the Lease.
     before_write: Callable[[str], None]
+    # Asks for a pass.
+    wake: Callable[[], None]
 
 
 class PublishedEntity(Protocol):
@@ -72,6 +74,8 @@ class Assurance(NamedTuple):
     warning: str | None = None
     # It cannot keep people out as `allow` says, so no client with this login may be enabled.
     is_open: bool = False
+    # The authentication context that its assertions state.
+    mfa_context: str | None = None
 
 
 class ClientSettings(Protocol):
@@ -94,7 +98,10 @@ class ClientKeeper(Protocol):
         """Reads these clients again, and now and then all of them."""
 
     def distrust(self) -> None:
-        """Has the next look read all clients."""
+        """Has the next pass read all clients, and all that their assurances rest on."""
+
+    def check_assurances_soon(self) -> None:
+        """Has what they rest on looked at ahead of its time. No pass waits for that."""
 
     def ours(self) -> Iterable[SeenClient]: ...
 
@@ -107,7 +114,7 @@ class ClientKeeper(Protocol):
     async def withdraw(self, may_delete: Mapping[str, bool]) -> None:
         """Disables the clients of these entityIDs, or deletes those that it may."""
 
-    async def deliver(self, orders: Sequence[Order]) -> None: ...
+    async def deliver(self, idp: IdentityProviderSpec, orders: Sequence[Order]) -> None: ...
 
     def is_settled(self, order: Order) -> bool:
         """Whether each of its clients was seen to be in step, or has a failure."""
@@ -124,6 +131,10 @@ class ClientKeeper(Protocol):
     @property
     def complaint(self) -> Failure | None:
         """What is amiss with the product as a whole, though its clients can be kept."""
+
+    @property
+    def advice(self) -> str | None:
+        """What an administrator could improve, though nothing is amiss."""
 
     def seconds_until_due(self) -> float:
         """The time until the next look or retry."""

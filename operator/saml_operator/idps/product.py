@@ -26,6 +26,10 @@ class Product:
 
     # Which settings can it enforce?
 
+    def mfa_context(self, idp: IdentityProviderSpec) -> str | None:
+        """The authentication context that stands for the second factor."""
+        return idp.mfa.context
+
     def mfa_provider(self, idp: IdentityProviderSpec) -> str | None:
         """Its own name for what demands the second factor."""
         return None

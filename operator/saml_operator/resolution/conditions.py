@@ -173,6 +173,8 @@ def record_delivered(
         seen = seen.model_copy(update={"digest": ""})
     status.identity_provider_config_map = delivered.idp_config_map
     status.delivery = seen
+    if seen and status.login and status.login.mfa:
+        status.login = status.login.model_copy(update={"mfa_context": seen.mfa_context if seen.digest else None})
     old = earlier.warning if earlier else None
     new = seen.warning if seen else None
     if old == new:

@@ -5,8 +5,13 @@ from tests.support.saml import SP
 
 
 @pytest.fixture(scope="session")
-def url():
-    with keycloak() as address:
+def is_lowest(request):
+    return request.config.option.lowest_keycloak
+
+
+@pytest.fixture(scope="session")
+def url(is_lowest):
+    with keycloak("keycloak-lowest" if is_lowest else "keycloak") as address:
         yield address
 
 

@@ -1,18 +1,15 @@
 """What format versions 2 and 3 stored, in the cluster and in Keycloak, is taken up as it is."""
 
 import contextlib
-import json
 
 import pytest
 
-from devtools.control_plane import ROOT
 from tests.support.cluster import Sandbox
-from tests.support.keycloak import CLIENT_SECRET, Realm, in_step
+from tests.support.keycloak import CLIENT_SECRET, VERSION_2, VERSION_3, Realm, in_step
 from tests.support.resolving import secret
 from tests.support.saml import condition, entity, sp
 
 pytestmark = pytest.mark.xdist_group("keycloak")
-VERSION_2, VERSION_3 = (json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3))
 KEPT = ("digest", "configMaps", "login", "entityDigest", "approvedDigest", "pending", "delivery")
 
 
@@ -60,12 +57,18 @@ def kept(status):
     return {field: status.get(field) for field in KEPT}
 
 
+def without_the_context(status):
+    """Earlier releases claimed an MFA context that Keycloak did not state."""
+    login = status.get("login") and {name: value for name, value in status["login"].items() if name != "mfaContext"}
+    return status | {"login": login}
+
+
 def test_an_upgrade_rewrites_no_config_map_approval_or_client(box, realm):
     versions = box.versions()
     box.operator()
     for body in VERSION_2["registrations"]:
         box.refresh(name := body["metadata"]["name"])
-        assert kept(in_step(box, name)) == kept(body["status"])
+        assert kept(in_step(box, name)) == kept(without_the_context(body["status"]))
     box.settle()
     assert (box.versions(), realm.writes()) == (versions, [])
 
@@ -94,7 +97,7 @@ def test_an_upgrade_from_version_3_changes_nothing_and_the_same_people_get_in(pl
         for body in VERSION_3["registrations"]:
             box.refresh(name := body["metadata"]["name"])
             reason = condition(body["status"], "LoginReady")["reason"]
-            assert kept(box.reaches(reason, name, kind="LoginReady")) == kept(body["status"])
+            assert kept(box.reaches(reason, name, kind="LoginReady")) == kept(without_the_context(body["status"]))
         box.realm_reaches("InForce")
         box.settle()
         assert (box.versions(), realm.writes(), what_alice_meets()) == (versions, [], before)

@@ -19,7 +19,7 @@ from saml_operator.api.status import Delivery
 from saml_operator.api.times import earliest
 from saml_operator.controller.realms.evidence import BEHIND, Evidence
 from saml_operator.controller.realms.leftovers import Judge
-from saml_operator.controller.realms.orders import Snapshot, take_snapshots
+from saml_operator.controller.realms.orders import Refresh, Snapshot, take_snapshots
 from saml_operator.controller.realms.tenure import Tenure
 from saml_operator.controller.realms.withdrawals import Withdrawals, plan_withdrawals
 from saml_operator.delivery.view import View
@@ -65,7 +65,7 @@ class ClientDelivery:
         self._snapshots: dict[Key, Snapshot] = {}
         self._orders: dict[str, Order] = {}
         self._assured: list[Order] = []
-        self._refreshes: dict[Key, object] = {}
+        self._refreshes: dict[Key, Refresh] = {}
 
     @property
     def spec(self) -> IdentityProviderSpec:
@@ -81,6 +81,10 @@ class ClientDelivery:
         if still_enabled := self.withdrawals.still_enabled:
             return self._not_withdrawn(self._clients, still_enabled)
         return self.failure or self._clients.complaint
+
+    @property
+    def advice(self) -> str | None:
+        return self._clients.advice if self._clients else None
 
     def follow(self, idp: IdentityProvider) -> None:
         """Takes a new spec with the same product settings. A block so acts even while no ConfigMap can be written."""
@@ -127,7 +131,7 @@ class ClientDelivery:
         }
         if delivered and (settings := client_settings_of(self.idp)):
             self.tenure.note_deliveries(settings.owner_id)
-        connection = Connection(self._owner(), self.context, self._before_write)
+        connection = Connection(self._owner(), self.context, self._before_write, self.view.changed.set)
         clients = product_named(self.spec.product).client_keeper(self.spec, connection)
         clients.remember_delivered(delivered)
         return clients
@@ -185,6 +189,8 @@ class ClientDelivery:
         refreshes = {key: each.last_refresh for key, each in self._snapshots.items()}
         refreshed = [each for key, each in self._snapshots.items() if self._was_refreshed(key, refreshes[key])]
         await clients.look([served.entity_id for each in refreshed for served in each.entities])
+        if any(each.last_refresh.annotations != self._refreshes[each.key].annotations for each in refreshed):
+            clients.check_assurances_soon()
         self._refreshes = refreshes
         if self.view.changed.is_set():
             self._take_snapshots()
@@ -193,12 +199,12 @@ class ClientDelivery:
         # First, so that no number of new clients holds up a block.
         withdrawals = self._plan_withdrawals(clients)
         await clients.withdraw(withdrawals.may_delete)
-        await clients.deliver([*(each.order for each in self._snapshots.values()), *withdrawals.to_assure])
+        await clients.deliver(self.spec, [*(each.order for each in self._snapshots.values()), *withdrawals.to_assure])
         self._assured = withdrawals.to_assure
         # Again, for those that the delivery could not bring in step.
         await clients.withdraw(self._plan_withdrawals(clients).may_delete)
 
-    def _was_refreshed(self, key: Key, last_refresh: object) -> bool:
+    def _was_refreshed(self, key: Key, last_refresh: Refresh) -> bool:
         return self._refreshes.get(key, last_refresh) != last_refresh
 
     def _take_snapshots(self) -> None:

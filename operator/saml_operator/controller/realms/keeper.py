@@ -198,7 +198,8 @@ class RealmKeeper:
             return Verdict(True, "ServingLastGood", message)
         if metadata.source and metadata.latest is None:
             return None
-        return Verdict(True, "InForce", f"It governs the realm {self.idp.key.name}")
+        sentences = [f"It governs the realm {self.idp.key.name}", self.delivery.advice if self.delivery else None]
+        return Verdict(True, "InForce", ". ".join(filter(None, sentences)))
 
     def _leftovers(self) -> list[Leftover]:
         if client_settings_of(self.idp) is None:

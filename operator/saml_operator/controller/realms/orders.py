@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
@@ -12,6 +13,13 @@ from saml_operator.delivery.entities import Served
 from saml_operator.delivery.view import View
 from saml_operator.idps.clients import ClientKeeper, Order
 from saml_operator.resolution.report import SKIPPED_SHOWN
+
+
+class Refresh(NamedTuple):
+    """Tells one refresh of a registration from the next."""
+
+    time: float | None
+    annotations: tuple[str | None, str | None]
 
 
 @dataclass
@@ -36,10 +44,11 @@ class Snapshot:
         return self.status.delivery_digest()
 
     @property
-    def last_refresh(self) -> object:
+    def last_refresh(self) -> Refresh:
         """Changes with each refresh, which is when its clients are looked at again."""
         status = self.status
-        return status.last_fetch_time, status.last_handled_refresh, status.observed and status.observed.annotations
+        annotations = status.observed.annotations if status.observed else None
+        return Refresh(status.last_fetch_time, (status.last_handled_refresh, annotations))
 
     def delivered_before(self, stored: Delivery | None) -> set[str]:
         """The entityIDs whose clients were in step, by what an earlier run has `stored` or else by its status."""
@@ -68,6 +77,7 @@ class Snapshot:
         result = Delivery(
             digest=self.digest, refused=refused or None, refused_count=len(failed) or None, warning=assurance.warning
         )
+        result.mfa_context = None if failed else assurance.mfa_context
         # With a pattern, one entity's fault does not count against the rest.
         if len(failed) == len(self.entities):
             result.reason = refused[0].reason

@@ -15,6 +15,10 @@ from saml_operator.metadata.xml import Element
 
 
 class _Keycloak(Product):
+    def mfa_context(self, idp: IdentityProviderSpec) -> str | None:
+        """Claims none. Whether Keycloak states it is seen at delivery."""
+        return None
+
     def mfa_provider(self, idp: IdentityProviderSpec) -> str | None:
         return idp.mfa.keycloak_flow
 
@@ -82,8 +86,7 @@ class _Keycloak(Product):
         # Only the operator needs the HTTP client, which is slow to import.
         from saml_operator.idps.keycloak.keeper import Keeper
 
-        assert idp.keycloak is not None
-        return Keeper(idp.keycloak, connection)
+        return Keeper(idp, connection)
 
 
 PRODUCT = _Keycloak("Keycloak")

@@ -2,9 +2,7 @@
 
 import asyncio
 import base64
-import contextlib
 import json
-import re
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NamedTuple
@@ -21,9 +19,10 @@ from saml_operator.sources.support.connection import connection_from
 from saml_operator.sources.support.references import read_secret
 
 WRITERS = 4
-# The first with a metadata URL for a client's keys, and with a choice of ciphers.
-LOWEST_VERSION = (26, 4)
 _TIMEOUT = 20
+# One call of set-up can copy or delete a whole gate.
+_ADMINISTRATORS_TIMEOUT = 600
+_PAGE = 1000
 # In place of an HTTP status: a call got no answer, or a write was answered and had no effect.
 NO_ANSWER = 0
 NOT_APPLIED = 1
@@ -55,6 +54,7 @@ class Admin:
         self._settings = settings
         self._context = context
         self._administrator = administrator
+        self._timeout = _ADMINISTRATORS_TIMEOUT if administrator else _TIMEOUT
         self._http: httpx.AsyncClient | None = None
         self._token = ""
         self._renew_at = 0.0
@@ -74,6 +74,13 @@ class Admin:
     async def get(self, path: str, kind: type = list, **query: str | int) -> Any:
         return _json(await self._call("GET", self._settings.address("/admin", path), params=query), kind)
 
+    async def get_all(self, path: str) -> list[Json]:
+        """Reads every page of a list."""
+        found: list[Json] = []
+        while len(page := await self.get(path, first=len(found), max=_PAGE)) == _PAGE:
+            found += page
+        return [*found, *page]
+
     async def find(self, path: str, kind: type = dict) -> Any:
         """Reads something that may not be there, and then returns None."""
         try:
@@ -92,18 +99,14 @@ class Admin:
         reply = await self._call(method, self._settings.address("/admin", path), json=body)
         return str(reply.headers.get("location", "")).rpartition("/")[2]
 
-    async def too_old(self) -> Failure | None:
-        """Returns a failure if Keycloak tells a version that is too low. Recent ones tell only its administrators."""
-        with contextlib.suppress(Failure):
-            info = _json(await self._call("GET", f"{self._settings.url.rstrip('/')}/admin/serverinfo"), dict)
-            found = re.match(r"(\d{1,4})\.(\d{1,4})", str((info.get("systemInfo") or {}).get("version")))
-            if found and (int(found[1]), int(found[2])) < LOWEST_VERSION:
-                return Failure(
-                    Reason.UNSUPPORTED_VERSION,
-                    f"Keycloak is version {found[0]}, and {'.'.join(map(str, LOWEST_VERSION))} is the lowest that "
-                    "obeys all of a client's settings; upgrade it",
-                )
-        return None
+    async def export(self) -> Json:
+        """Reads the whole realm but its users. That takes an administrator, and changes nothing."""
+        query = {"exportGroupsAndRoles": "true", "exportClients": "true"}
+        reply = await self._call("POST", self._settings.address("/admin", "/partial-export"), params=query)
+        return dict(_json(reply, dict))
+
+    async def server_info(self) -> Json:
+        return dict(_json(await self._call("GET", f"{self._settings.url.rstrip('/')}/admin/serverinfo"), dict))
 
     def has_role(self, role: str) -> bool | None:
         """Whether the token has a role of realm-management. None where it does not list its roles."""
@@ -152,7 +155,7 @@ class Admin:
             )
         if self._http is None:
             connection = await connection_from(self._context, source, {})
-            self._http = await api_client(self._context.reach, settings.url, connection, _TIMEOUT)
+            self._http = await api_client(self._context.reach, settings.url, connection, self._timeout)
         reply = await self._send("POST", settings.address("", "/protocol/openid-connect/token"), data=form)
         if reply.status_code in (400, 401):
             raise _unusable(advice)
@@ -177,10 +180,10 @@ class Admin:
         assert self._http is not None
         try:
             # httpx's own limit is for each read, which a reply that drips never reaches.
-            async with asyncio.timeout(_TIMEOUT):
+            async with asyncio.timeout(self._timeout):
                 return await self._http.request(method, url, **options)
         except (TimeoutError, httpx.TimeoutException):
-            raise _unusable(f"it did not answer within {_TIMEOUT} s") from None
+            raise _unusable(f"it did not answer within {self._timeout} s") from None
         except httpx.TransportError as error:
             raise _unusable(explain(error)) from None
 

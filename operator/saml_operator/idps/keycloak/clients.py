@@ -13,6 +13,8 @@ from saml_operator.api.login import TRANSIENT
 from saml_operator.api.model import Json, fingerprint
 from saml_operator.api.registration import Key
 from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.keycloak import gate
+from saml_operator.idps.keycloak.gating.protection import Protection
 from saml_operator.idps.keycloak.limits import (
     LOGOUT_BINDINGS,
     LONGEST,
@@ -23,16 +25,15 @@ from saml_operator.idps.keycloak.limits import (
     opaque_format,
     refusals,
 )
+from saml_operator.idps.keycloak.links import LINK_NAME, RELAY_STATE, has_our_link
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS, format_with_attribute, mappers_for
 from saml_operator.idps.keycloak.marks import OWNER, REALM, REGISTRATION
-from saml_operator.idps.keycloak.survey import Protection
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
 from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats, saml2_roles
 from saml_operator.metadata.xml import Element
 
-LINK_NAME = "saml_idp_initiated_sso_url_name"
-RELAY_STATE = "saml_idp_initiated_sso_relay_state"
+CONTEXTS = "acr.loa.map"
 _XMLENC = "http://www.w3.org/2001/04/xmlenc#"
 _XMLENC_11 = "http://www.w3.org/2009/xmlenc11#"
 _CIPHERS = [f"{_XMLENC_11}aes{bits}-gcm" for bits in (256, 192, 128)] + [
@@ -141,13 +142,14 @@ def release_for(entity_id: str, terms: Terms, offered_formats: list[str]) -> Jso
             "saml_force_name_id_format": "true",
             "saml.encrypt": _word(bool(login.encrypt)),
         }
-        | ({LINK_NAME: entity_key(entity_id), RELAY_STATE: start.relay_state or ""} if start else {}),
+        | ({LINK_NAME: entity_key(entity_id), RELAY_STATE: start.relay_state or ""} if start else {})
+        | ({CONTEXTS: terms.protection.contexts} if terms.protection.contexts else {}),
     }
 
 
-def has_our_link(client: Json) -> bool:
-    """Whether we named its login link. One that an administrator has named is theirs, and stays."""
-    return bool((client.get("attributes") or {}).get(LINK_NAME) == entity_key(client["clientId"]))
+def has_our_contexts(client: Json) -> bool:
+    """Whether we have listed the contexts that it may ask for. Any other list is an administrator's, and stays."""
+    return gate.CONTEXT in (client.get("defaultClientScopes") or ())
 
 
 def digest_of(client: Json) -> str:
@@ -161,6 +163,7 @@ def digest_of(client: Json) -> str:
         {each["name"]: (each["protocolMapper"], each.get("config")) for each in mappers},
         (client.get("authenticationFlowBindingOverrides") or {}).get("browser") or None,
         has_our_link(client) and attributes.get(RELAY_STATE, ""),
+        has_our_contexts(client) and attributes.get(CONTEXTS),
     )
 
 

@@ -2,21 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from urllib.parse import quote
 
 from saml_operator.api.model import Json
-from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
+from saml_operator.idps.keycloak.admin import Admin
 
 REQUIRED = "REQUIRED"
 CONDITIONAL = "CONDITIONAL"
 ALTERNATIVE = "ALTERNATIVE"
 DISABLED = "DISABLED"
-# Keycloak's own steps that prove no second factor. Any other may be a plug-in that does.
-_FIRST_FACTORS = (
-    "allow-access-", "auth-cookie", "auth-password-form", "auth-spnego", "auth-username-", "conditional-",
-    "auth-conditional-otp-form", "identity-provider-redirector", "idp-", "organization", "registration-", "reset-",
-)  # fmt: skip
+FLOWS = "/authentication/flows"
+# The setting by which a condition names another sub-flow.
+FLOW_TO_CHECK = "flow_to_check"
+Shape = tuple[object, ...]
 
 
 @dataclass
@@ -31,13 +29,21 @@ class Step:
     # As the Admin API lists it.
     execution: Json = field(default_factory=dict, compare=False)
 
+    @property
+    def config_id(self) -> str | None:
+        return self.execution.get("authenticationConfig")
+
 
 def flow_path(alias: str) -> str:
-    return f"/authentication/flows/{quote(alias, safe='')}"
+    return f"{FLOWS}/{quote(alias, safe='')}"
 
 
-async def read_flow(admin: Admin, alias: str) -> list[Step] | None:
-    """Reads a flow with the settings of its steps. None if there is no such flow."""
+def config_path(step: Step) -> str:
+    return f"/authentication/config/{step.config_id}"
+
+
+async def read_steps(admin: Admin, alias: str) -> list[Step] | None:
+    """Reads a flow, without the settings of its steps. None if it is missing, or if a step's plug-in is."""
     executions = await admin.find(f"{flow_path(alias)}/executions", list)
     if executions is None:
         return None
@@ -47,14 +53,6 @@ async def read_flow(admin: Admin, alias: str) -> list[Step] | None:
         step = Step(each.get("providerId", ""), requirement=each["requirement"], alias=name, execution=each)
         levels[each["level"]].append(step)
         levels[each["level"] + 1 :] = [step.steps]
-
-    async def read_config(step: Step) -> None:
-        found = await admin.find(f"/authentication/config/{step.execution['authenticationConfig']}")
-        step.config = (found or {}).get("config") or {}
-
-    await a_few_at_a_time(
-        partial(read_config, each) for each in walk(levels[0]) if "authenticationConfig" in each.execution
-    )
     return levels[0]
 
 
@@ -64,13 +62,14 @@ def walk(steps: Sequence[Step]) -> Iterator[Step]:
         yield from walk(step.steps)
 
 
-def always_demands_second_factor(steps: Sequence[Step]) -> bool:
-    """Whether every way through these steps has one. Alternatives run only beside no required or conditional step."""
+def shape_of(steps: Sequence[Step]) -> Shape:
+    """Reduces steps to what a copy has in common with its original: all but the aliases."""
+    numbers = {step.alias: number for number, step in enumerate(walk(steps)) if step.alias}
 
-    def demands(step: Step) -> bool:
-        return always_demands_second_factor(step.steps) if step.alias else not step.provider.startswith(_FIRST_FACTORS)
+    def shape(step: Step) -> Shape:
+        config: dict[str, object] = dict(step.config)
+        if step.config.get(FLOW_TO_CHECK) in numbers:
+            config[FLOW_TO_CHECK] = numbers[step.config[FLOW_TO_CHECK]]
+        return step.provider, step.requirement, frozenset(config.items()), tuple(map(shape, step.steps))
 
-    if any(step.requirement in (REQUIRED, CONDITIONAL) for step in steps):
-        return any(demands(step) for step in steps if step.requirement == REQUIRED)
-    alternatives = [step for step in steps if step.requirement == ALTERNATIVE]
-    return bool(alternatives) and all(map(demands, alternatives))
+    return tuple(map(shape, steps))

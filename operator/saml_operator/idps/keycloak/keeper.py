@@ -1,5 +1,6 @@
 """Decides which clients to read, write and withdraw, and remembers how each went."""
 
+import contextlib
 import math
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
@@ -7,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.identity_provider import IdentityProviderSpec, Keycloak
+from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import PERSISTENT
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedLogin
@@ -15,11 +16,13 @@ from saml_operator.idps.clients import Assurance, Connection, Order, PublishedEn
 from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
 from saml_operator.idps.keycloak.calls import ClientCalls
 from saml_operator.idps.keycloak.clients import Terms, client_for, digest_of, release_for
+from saml_operator.idps.keycloak.gating.guard import Guard
 from saml_operator.idps.keycloak.limits import opaque_format
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS
 from saml_operator.idps.keycloak.marks import Holder, Marks
+from saml_operator.idps.keycloak.own_roles import OwnRoles
 from saml_operator.idps.keycloak.registry import PAGE, Known, Registry
-from saml_operator.idps.keycloak.survey import Survey, needs_survey, survey
+from saml_operator.idps.keycloak.server import read_server
 from saml_operator.metadata import xml
 from saml_operator.metadata.facts import name_id_formats, next_key_change
 
@@ -58,16 +61,18 @@ class _Outcome(NamedTuple):
 class Keeper:
     """The `ClientKeeper` for Keycloak."""
 
-    def __init__(self, settings: Keycloak, connection: Connection) -> None:
-        self._settings = settings
+    def __init__(self, idp: IdentityProviderSpec, connection: Connection) -> None:
+        assert idp.keycloak is not None
+        self._settings = settings = idp.keycloak
         self._owner = connection.owner
         self._adoptable = set(settings.adopt)
         self._admin = Admin(settings, connection.context)
         self._marks = Marks(settings, connection.owner)
         self._registry = Registry(self._admin, self._marks, connection.before_write)
-        self._calls = ClientCalls(self._admin, on_new_failure=self.distrust)
+        self._calls = ClientCalls(self._admin, on_new_failure=self._look_again)
         self._outcomes: dict[str, _Outcome] = {}
-        self._survey = Survey()
+        self._guard = Guard(self._admin, idp, connection.wake)
+        self._own_roles = OwnRoles(self._admin)
         self._too_old: Failure | None = None
         # These are monotonic times.
         self._looked_at = -math.inf
@@ -79,8 +84,18 @@ class Keeper:
         self._registry.left_enabled.update(entity_ids)
 
     def distrust(self) -> None:
+        self._look_again()
+        self._guard.watch.stop()
+        self._own_roles.forget_all()
+
+    def _look_again(self) -> None:
+        """Has all clients and the gate's structure read again."""
         self._list_at = -math.inf
         self._ask_version_at = -math.inf
+        self._guard.watch.distrust()
+
+    def check_assurances_soon(self) -> None:
+        self._guard.watch.look_soon()
 
     async def close(self) -> None:
         self.distrust()
@@ -93,6 +108,7 @@ class Keeper:
         if self._marks.is_another_named:
             raise self._marks.owned_elsewhere()
         self._calls.retry_now(entity_ids)
+        self._own_roles.forget(self._keys_of(entity_ids).values())
         to_read = sorted({*entity_ids, *self._registry.unsure})
         if time.monotonic() >= self._list_at or len(to_read) > _READ_ONE_BY_ONE:
             await self._list()
@@ -113,13 +129,19 @@ class Keeper:
         """Reads all clients. Raises if none is ours and some are another cluster's: then nothing may be written."""
         await self._registry.read_all()
         if time.monotonic() >= self._ask_version_at:
-            self._too_old = await self._admin.too_old()
+            with contextlib.suppress(Failure):
+                self._too_old = (await read_server(self._admin)).too_old
             self._ask_version_at = time.monotonic() + _LIST_AT_LEAST_EVERY
         pages = max(1, math.ceil(len(self._registry.known) / PAGE))
         self._listed_at = time.monotonic()
         self._list_at = self._listed_at + min(pages * _LOOK_EVERY, _LIST_AT_LEAST_EVERY)
         if not self._has_any() and self._is_contested():
             raise self._marks.owned_elsewhere()
+
+    def _keys_of(self, client_ids: Iterable[str]) -> dict[str, str]:
+        """Keycloak's id for each of these clients that is ours."""
+        known = self._registry.known
+        return {each: known[each].key for each in client_ids if each in known and known[each].is_ours}
 
     def _has_any(self) -> bool:
         return any(known.is_ours for known in self._registry.known.values())
@@ -166,18 +188,15 @@ class Keeper:
         due = [client_id for client_id in work if self._calls.is_due(client_id, purpose)]
         await a_few_at_a_time(partial(self._calls.attempt, purpose, each, work[each]) for each in due)
 
-    async def deliver(self, orders: Sequence[Order]) -> None:
-        if logins := [order.login for order in orders if needs_survey(order.login)]:
-            if not self._survey.has_rights:
-                # A token has only the rights that the account had when it was issued.
-                self._admin.forget_token()
-            self._survey = await survey(self._admin, logins)
+    async def deliver(self, idp: IdentityProviderSpec, orders: Sequence[Order]) -> None:
+        await self._guard.begin_pass(idp, [order.login for order in orders])
         ordered = {entity.entity_id for order in orders for entity in order.entities}
         self._outcomes = {client_id: outcome for client_id, outcome in self._outcomes.items() if client_id in ordered}
         self._calls.forget("deliver", except_for=ordered)
-        due = [
-            (entity, basis) for order in orders for entity, basis in self._bases(order) if self._is_due(entity, basis)
-        ]
+        due = self._due(orders)
+        if any(basis.terms.protection.assurance.failure for _, basis in due):
+            await self._guard.confirm()
+            due = self._due(orders)
         if due and not self._has_any() and time.monotonic() > self._listed_at + 1:
             # Another cluster may have made its first clients since the last list.
             await self._list()
@@ -185,9 +204,14 @@ class Keeper:
         due.sort(key=lambda each: not each[1].terms.protection.assurance.is_open)
         await a_few_at_a_time(partial(self._put, entity, basis) for entity, basis in due)
         await self._renew_marks()
+        with_roles = (entity.entity_id for order in orders if order.login.roles for entity in order.entities)
+        await self._own_roles.check(self._keys_of(with_roles))
+
+    def _due(self, orders: Sequence[Order]) -> list[tuple[PublishedEntity, _Basis]]:
+        return [each for order in orders for each in self._bases(order) if self._is_due(*each)]
 
     async def _renew_marks(self) -> None:
-        """Marks the clients that this cluster has taken over, or that have an earlier ownerID."""
+        """Writes to the clients that were taken over, have an earlier ownerID, or were switched by hand."""
         work = {
             client_id: partial(self._registry.renew_marks, client_id)
             for client_id, known in self._registry.known.items()
@@ -204,23 +228,28 @@ class Keeper:
         if known and known.is_disabled_by_hand:
             return _DISABLED
         outcome = self._outcomes.get(entity_id)
-        return self._calls.failure_of("withdraw", entity_id) or (outcome.failure if outcome else None)
+        failure = self._calls.failure_of("withdraw", entity_id) or (outcome.failure if outcome else None)
+        return failure or self._own_roles.failures.get(entity_id)
 
     def has_missed_a_write(self, entity_id: str) -> bool:
         return self._calls.failure_of("deliver", entity_id) is not None
 
     def assurance_of(self, login: GrantedLogin) -> Assurance:
-        return self._survey.protection_for(login).assurance
+        return self._guard.protection_for(login).assurance
 
     @property
     def complaint(self) -> Failure | None:
         for purpose in ("withdraw", "mark"):
             for client_id, failure in self._calls.failures(purpose):
                 return Failure(Reason.DELIVERY_FAILED, f"it could not {purpose} {client_id}: {failure.message}")
-        return self._marks.owned_elsewhere() if self._is_contested() else self._too_old
+        return self._marks.owned_elsewhere() if self._is_contested() else self._too_old or self._guard.run_that_is_due
+
+    @property
+    def advice(self) -> str | None:
+        return self._guard.advice
 
     def _bases(self, order: Order) -> Iterator[tuple[PublishedEntity, _Basis]]:
-        protection = self._survey.protection_for(order.login)
+        protection = self._guard.protection_for(order.login)
         terms = Terms(self._settings, self._owner.realm, order.registration, order.login, protection)
         return ((entity, _Basis(entity.digest, terms, order.may_take_over)) for entity in order.entities)
 
@@ -260,7 +289,7 @@ class Keeper:
             is_enabled = not basis.terms.protection.assurance.is_open
             # A client that works by hand is not taken over only to be shut.
             may_adopt = basis.may_take_over and client_id in self._adoptable and is_enabled
-            failure = await self._calls.failure_in(partial(self._registry.put, client, is_enabled, may_adopt))
+            failure = await self._calls.failure_in(partial(self._write, client, is_enabled, may_adopt))
         known = self._registry.known.get(client_id)
         if (refusal or failure) and known and known.is_ours:
             unrestricted = await self._restrict(client_id, basis.terms, name_id_formats(element))
@@ -269,6 +298,10 @@ class Keeper:
         left = self._registry.known.get(client_id)
         keys_hold = now, next_key_change(element, now)
         self._outcomes[client_id] = _Outcome(basis, digest, refusal or failure, left, keys_hold)
+
+    async def _write(self, client: Json, is_enabled: bool, may_adopt: bool) -> None:
+        if await self._registry.put(client, is_enabled, may_adopt):
+            self._own_roles.note_new(self._registry.known[client["clientId"]].key)
 
     async def _restrict(self, client_id: str, terms: Terms, offered: list[str]) -> Failure | None:
         """Gives a client its login and leaves its endpoints and keys. `offered` are the entity's NameID formats."""

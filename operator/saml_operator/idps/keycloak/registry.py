@@ -10,7 +10,8 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.admin import NOT_APPLIED, Admin, Refused
-from saml_operator.idps.keycloak.clients import LINK_NAME, RELAY_STATE, digest_of, has_our_link
+from saml_operator.idps.keycloak.clients import CONTEXTS, digest_of, has_our_contexts
+from saml_operator.idps.keycloak.links import LINK_NAME, RELAY_STATE, has_our_link, is_link_misplaced, with_link_placed
 from saml_operator.idps.keycloak.marks import LEFT_ENABLED, REGISTRATION, Holder, Marks
 from saml_operator.idps.keycloak.seen import LoginParts
 
@@ -27,8 +28,10 @@ class Known(NamedTuple):
     registration: Key
     is_enabled: bool
     is_disabled_by_hand: bool = False
+    # Its marks, or the name of its link, have to be written.
     needs_marks: bool = False
-    # These two are only for ours.
+    # These three are only for ours. The first is Keycloak's id for it.
+    key: str = ""
     digest: str = ""
     parts: LoginParts | None = None
 
@@ -68,13 +71,13 @@ class Registry:
         self.unsure.discard(client_id)
         return client
 
-    async def put(self, client: Json, is_enabled: bool, may_adopt: bool) -> None:
-        """Makes or updates a client. Raises Failure if its clientId is another's."""
+    async def put(self, client: Json, is_enabled: bool, may_adopt: bool) -> bool:
+        """Makes or updates a client, and returns whether it is new. Raises Failure if its clientId is another's."""
         client_id = client["clientId"]
         found = await self.read(client_id) if client_id in self.known else None
         if found is None:
             if await self._create(client, is_enabled):
-                return
+                return True
             found = await self.read(client_id)
         if found is None:
             raise Refused(NOT_APPLIED, "Keycloak says that its clientId is taken, and shows no such client")
@@ -84,6 +87,7 @@ class Registry:
         elif not known.is_ours:
             raise self._marks.conflict_with(found.get("attributes") or {})
         await self._update(found, known, client, is_enabled)
+        return False
 
     async def restrict(self, client_id: str, namespace: str, release: Callable[[Json], Json], may_stay: bool) -> None:
         """Updates only the login of a client whose new metadata is refused, or disables it."""
@@ -120,26 +124,24 @@ class Registry:
     async def _create(self, client: Json, is_enabled: bool) -> bool:
         """Makes a client. Returns False when its clientId is taken."""
         client_id = client["clientId"]
-        attributes = {name: value for name, value in client["attributes"].items() if value}
+        placed = with_link_placed(client["attributes"], {}, is_enabled)
+        attributes = {name: value for name, value in placed.items() if value}
         attributes |= self._marks.current | {LEFT_ENABLED: str(is_enabled).lower()}
         client = client | {"enabled": is_enabled, "attributes": attributes}
         try:
-            await self._write(client_id, "POST", "/clients", client)
+            key = await self._write(client_id, "POST", "/clients", client)
         except Refused as refused:
             if refused.status == 409:
                 return False
             raise
-        self.known[client_id] = self._summarise(client)
+        self.known[client_id] = self._summarise(client | {"id": key})
         self.unsure.discard(client_id)
         return True
 
     async def _update(self, found: Json, known: Known, changes: Json, is_enabled: bool) -> None:
         """Writes what differs, and reads the client back. A PUT merges, and "" removes an attribute."""
         client_id = found["clientId"]
-        attributes = {LINK_NAME: "", RELAY_STATE: ""} if changes and has_our_link(found) else {}
-        attributes |= changes.get("attributes", {}) | self._marks.current
-        if known.is_disabled_by_hand:
-            attributes[LEFT_ENABLED] = "true"
+        attributes = self._attributes_to_write(found, known, changes, is_enabled)
         wanted = found | changes | {"attributes": (found.get("attributes") or {}) | attributes}
         is_switched = is_enabled != known.is_enabled and not known.is_disabled_by_hand
         if digest_of(wanted) == digest_of(found) and not is_switched and not known.needs_marks:
@@ -162,6 +164,16 @@ class Registry:
         if is_enabled_last:
             await self._write(client_id, "PUT", path, _switched({"clientId": client_id}, True, is_switched))
         await self._confirm(client_id, digest_of(wanted), is_enabled)
+
+    def _attributes_to_write(self, found: Json, known: Known, changes: Json, is_enabled: bool) -> dict[str, str]:
+        attributes = {LINK_NAME: "", RELAY_STATE: ""} if changes and has_our_link(found) else {}
+        if "defaultClientScopes" in changes and has_our_contexts(found):
+            attributes[CONTEXTS] = ""
+        attributes |= changes.get("attributes", {}) | self._marks.current
+        if known.is_disabled_by_hand:
+            attributes[LEFT_ENABLED] = "true"
+        is_usable = is_enabled and not known.is_disabled_by_hand
+        return with_link_placed(attributes, found.get("attributes") or {}, is_usable)
 
     async def _confirm(self, client_id: str, digest: str, is_enabled: bool) -> None:
         """Raises unless the client is now as it was written."""
@@ -193,10 +205,10 @@ class Registry:
             calls.append((method, f"{kind}-client-scopes/{ids.get(name, name)}"))
         return before, sorted(after)
 
-    async def _write(self, client_id: str, method: str, path: str, body: Json | None = None) -> None:
+    async def _write(self, client_id: str, method: str, path: str, body: Json | None = None) -> str:
         self._before_write(client_id)
         self.unsure.add(client_id)
-        await self._admin.write(method, path, body)
+        return await self._admin.write(method, path, body)
 
     def _summarise(self, client: Json) -> Known:
         client_id = client["clientId"]
@@ -212,10 +224,12 @@ class Registry:
             self.left_enabled.add(client_id)
         was_left_enabled = attributes[LEFT_ENABLED] == "true" if has_mark else client_id in self.left_enabled
         is_disabled_by_hand = was_left_enabled and not is_enabled
+        # One that was disabled by hand gets its mark now, so that a later run knows it too.
+        lacks_mark = is_disabled_by_hand and not has_mark
         return known._replace(
             is_disabled_by_hand=is_disabled_by_hand,
-            # One that was disabled by hand gets its mark now, so that a later run knows it too.
-            needs_marks=self._marks.are_outdated(attributes) or (is_disabled_by_hand and not has_mark),
+            needs_marks=self._marks.are_outdated(attributes) or lacks_mark or is_link_misplaced(attributes, is_enabled),
+            key=client["id"],
             digest=digest_of(client),
             parts=LoginParts.of(client),
         )

@@ -41,7 +41,7 @@ def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool
     granted.encrypt = login.encrypt if is_trusted else defaults.encrypt or login.encrypt
     granted.mfa = login.mfa if is_trusted else defaults.mfa or login.mfa
     if granted.mfa:
-        granted.mfa_context = idp.mfa.context
+        granted.mfa_context = product.mfa_context(idp)
         granted.mfa_provider = product.mfa_provider(idp)
     if login.allow or login.roles or login.constants:
         granted = with_groups_and_constants(granted, idp, login, is_trusted, may_have_all)

@@ -11,16 +11,14 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import object_name
-from saml_operator.idps.keycloak.clients import LINK_NAME
-from saml_operator.idps.keycloak.flows import always_demands_second_factor, walk
+from saml_operator.idps.keycloak.gating.factors import Proof, proof_in
 from saml_operator.idps.keycloak.importing.export import Client, Export, read_part
 from saml_operator.idps.keycloak.importing.release import Catalogue, Release
 from saml_operator.idps.keycloak.importing.remarks import Remarks
 from saml_operator.idps.keycloak.importing.source import source_for
 from saml_operator.idps.keycloak.limits import refusals
+from saml_operator.idps.keycloak.links import LINK_NAME
 from saml_operator.idps.keycloak.marks import OWNER
-
-_SECOND_FACTORS = ("auth-otp-form", "webauthn-authenticator")
 
 
 class Imported(NamedTuple):
@@ -101,8 +99,7 @@ class RealmImport:
         if not (flow_id := client.authentication_flow_binding_overrides.get("browser")):
             return False
         steps = self._export.steps_of(alias := self._export.flow_alias(flow_id) or flow_id)
-        is_mfa = always_demands_second_factor(steps) and any(each.provider in _SECOND_FACTORS for each in walk(steps))
-        if is_mfa and self._mfa_flow in (None, alias):
+        if proof_in(steps) is Proof.KNOWN_STEP and self._mfa_flow in (None, alias):
             self._mfa_flow = alias
             return True
         remarks.would_widen(

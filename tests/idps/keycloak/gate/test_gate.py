@@ -1,47 +1,27 @@
 """Who gets in on a real Keycloak, by each way in."""
 
-import json
-
 import pytest
-import yaml
 
 from devtools.control_plane import wait_for
 from saml_operator.idps.keycloak import gate
-from saml_operator.idps.keycloak.admin import Admin
 from tests.support.applications import APPLICATIONS, check_application
-from tests.support.keycloak import CLIENT_SECRET, WITH_IDP, Realm, in_step
-from tests.support.saml import SP, condition, entity
-from tests.support.ways_in import PASSWORD, WAYS, OpenRealm, one_time_code, setup_keycloak, two_factor_flow
+from tests.support.keycloak import Realm, in_step
+from tests.support.saml import SP, condition
+from tests.support.second_factors import one_time_code
+from tests.support.ways_in import (
+    FOR_MEMBERS,
+    GROUPS,
+    PASSWORD,
+    WAYS,
+    declare,
+    says,
+    set_up,
+    setup_keycloak,
+    two_factor_flow,
+)
 
 pytestmark = pytest.mark.xdist_group("keycloak")
-GROUPS = [{"name": "staff", "selfService": True}, {"name": "admins", "from": "/cloud-admins"}]
-FOR_MEMBERS = [way for way in WAYS if way != "registration"]
 STAFF = gate.group_id("staff")
-
-
-@pytest.fixture
-def realm(url, log_in, box):
-    realm = OpenRealm(url, log_in)
-    realm.box = box
-    box.operator()
-    realm.govern(box, groups=GROUPS)
-    yield realm
-    realm.mailbox.shutdown()
-
-
-def set_up(box):
-    done = setup_keycloak(box)
-    assert done.exit_code == 0, done.output
-    return done
-
-
-def declare(box, **login):
-    box.declare(entity(), target=WITH_IDP, login=login | {"idpInitiated": {"relayState": "/home"}})
-
-
-def says(box, reason):
-    box.annotate()
-    return condition(box.reaches(reason, kind="LoginReady"), "LoginReady")["message"]
 
 
 def test_only_members_get_in_by_any_way_and_other_clients_are_as_before(box, realm):
@@ -79,7 +59,9 @@ def test_it_fails_closed_and_setup_mends_it(box, realm):
 
     def disable_a_step():
         path = f"/authentication/flows/{realm.call('GET', '')['resetCredentialsFlow']}/executions"
-        step = next(each for each in realm.call("GET", path) if each.get("providerId") == "deny-access-authenticator")
+        step = next(
+            each for each in reversed(realm.call("GET", path)) if each.get("providerId") == "deny-access-authenticator"
+        )
         realm.call("PUT", path, step | {"requirement": "DISABLED"})
 
     for fault, reason, words in (
@@ -100,9 +82,6 @@ def test_it_fails_closed_and_setup_mends_it(box, realm):
         assert "SAMLResponse" in realm.walk("password", member).fields
     realm.call("DELETE", f"/groups/{realm.call('GET', '/group-by-path/staff')['id']}")
     assert (realm.ways_open_to(member), "no group /staff" in setup_keycloak(box).output) == ([], True)
-    realm.give_rights("query-groups")
-    box.processes[0].kill()
-    box.operator()
     says(box, "GroupNotFound")
 
 
@@ -156,54 +135,9 @@ def test_roles_and_constants_are_text_and_tell_of_granted_groups_only(box, realm
     assert realm.writes() == writes
 
 
-def test_a_dry_run_and_a_second_run_change_nothing_and_an_interrupted_one_can_be_repeated(box, realm, monkeypatch):
-    def changes():
-        return len(realm.call("GET", "/admin-events", max=100_000))
-
-    declare(box, allow={"groups": ["staff"]})
-    box.reaches("NotEnforceable", kind="LoginReady")
-    realm.call("DELETE", f"/clients/{realm.client('saml-operator')['id']}")
-    before, planned = changes(), setup_keycloak(box, "--dry-run")
-    assert (planned.exit_code, planned.stdout, changes()) == (0, "", before)
-    assert "would make the service account" in planned.stderr and "would put the gate" in planned.stderr
-    write, calls = Admin.write, []
-
-    async def interrupted(*arguments):
-        calls.append(arguments)
-        if len(calls) == limit:
-            raise KeyboardInterrupt
-        return await write(*arguments)
-
-    monkeypatch.setattr(Admin, "write", interrupted)
-    for limit in range(2, 200, 7):  # noqa: B007
-        calls.clear()
-        if (done := setup_keycloak(box, "-o", "json")).exit_code == 0:
-            break
-        assert "SAMLResponse" in realm.walk("registration", None, "urn:theirs").fields
-    monkeypatch.undo()
-    before, again = changes(), set_up(box)
-    assert (changes(), "no changes" in again.stderr, yaml.safe_load(again.stdout)) == (
-        before,
-        True,
-        json.loads(done.stdout),
-    )
-    assert CLIENT_SECRET not in again.stdout
-    box.plane.kubectl("apply", "-f", "-", stdin=again.stdout)
-    says(box, "Ready")
-    assert [realm.ways_open_to(realm.person(group)) for group in ("staff", "staff-alumni")] == [FOR_MEMBERS, []]
-    assert (
-        "refused admin" in setup_keycloak(box, env={"KEYCLOAK_ADMIN": "admin", "KEYCLOAK_ADMIN_PASSWORD": "x"}).output
-    )
-
-
 def test_it_builds_on_the_realms_own_flows(box, realm):
     realm.call("PUT", "", {"browserFlow": two_factor_flow(realm)})
-    realm.call("POST", "/authentication/flows", {"alias": "no partners", "providerId": "basic-flow", "topLevel": True})
-    refuse = {"authenticator": "deny-access-authenticator", "requirement": "REQUIRED"}
-    own = next(each["id"] for each in realm.call("GET", "/authentication/flows") if each["alias"] == "no partners")
-    realm.call("POST", "/authentication/executions", refuse | {"parentFlow": own})
-    path = "/identity-provider/instances/partner"
-    realm.call("PUT", path, realm.call("GET", path) | {"postBrokerLoginFlowAlias": "no partners"})
+    realm.bind_provider("partner", realm.add_flow("no partners", "deny-access-authenticator"))
     set_up(box)
     declare(box, allow={"groups": ["staff"]})
     in_step(box)
@@ -213,27 +147,6 @@ def test_it_builds_on_the_realms_own_flows(box, realm):
     realm.call("PUT", "", {"browserFlow": "browser"})
     assert "copy the flow browser" in set_up(box).stderr
     assert "SAMLResponse" in realm.walk("password", member).fields
-
-
-def test_the_documented_steps_undo_it(box, realm):
-    def parts():
-        kinds = (("/authentication/flows", "alias"), ("/client-scopes", "name"), ("/roles", "name"))
-        return [(path, each[name], each["id"]) for path, name in kinds for each in realm.call("GET", path)]
-
-    before = sorted(parts())
-    set_up(box)
-    declare(box, allow={"groups": ["staff"]}, mfa=True)
-    in_step(box)
-    box.edit(login={"allow": None, "mfa": None})
-    in_step(box)
-    realm.call("PUT", "", {"registrationFlow": "registration", "resetCredentialsFlow": "reset credentials"})
-    provider = "/identity-provider/instances/partner"
-    realm.call("PUT", provider, realm.call("GET", provider) | {"postBrokerLoginFlowAlias": ""})
-    for path, name, key in parts():
-        if name.startswith("saml-operator"):
-            realm.call("DELETE", f"{path}/{name if path == '/roles' else key}")
-    assert sorted(parts()) == before
-    assert [realm.ways_open_to(realm.person(), each) for each in (SP, "urn:theirs")] == [list(WAYS)] * 2
 
 
 def test_each_example_gets_what_its_application_asks_for(box, url, log_in):

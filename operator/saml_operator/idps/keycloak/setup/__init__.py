@@ -1,0 +1,1 @@
+"""`setup-keycloak`: all that takes an administrator of Keycloak. The operator runs none of it."""
