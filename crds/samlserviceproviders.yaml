@@ -1411,6 +1411,11 @@ spec:
                   description: |-
                     Until it is first Ready: the most that it may be granted. What a deleted registration has left for it is
                     delivered only while that gives no more.
+                keptClaims:
+                  items:
+                    type: string
+                  type: array
+                  description: A hash of each part of the login that needs an approval, and was published before it did. Those stay.
                 loginUnwritten:
                   type: boolean
                   description: The ConfigMaps could not be rewritten, and still say an earlier login.

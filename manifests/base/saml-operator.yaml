@@ -1141,6 +1141,11 @@ spec:
                       description: 'Why it is not done. Absent: it is.'
                       type: string
                   type: object
+                keptClaims:
+                  description: A hash of each part of the login that needs an approval, and was published before it did. Those stay.
+                  items:
+                    type: string
+                  type: array
                 lastFetchTime:
                   description: When the sources were last asked, with or without success.
                   format: date-time

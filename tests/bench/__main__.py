@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 from devtools.control_plane import ROOT, exit_on_signals
-from tests.bench import cas, delivery, keycloak, operator, resolving
+from tests.bench import cas, delivery, gate, keycloak, operator, resolving
 from tests.bench.measure import Bench
 from tests.support.tools import SHARED
 
@@ -24,6 +24,7 @@ PARTS = {
     "failover": operator.failover,
     "cas": cas.delays,
     "keycloak": keycloak.clients,
+    "gate": gate.many_groups,
 }
 
 if unknown := set(sys.argv[1:]) - PARTS.keys():

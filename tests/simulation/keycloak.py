@@ -111,6 +111,7 @@ class Keycloak:
             self.clients[key] = client | body | unchanged | {"attributes": attributes}
         else:
             del self.clients[key]
+        return None
 
     def delete_scope(self, name):
         self.scopes = [each for each in self.scopes if each != name]

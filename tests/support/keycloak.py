@@ -39,6 +39,12 @@ def keycloak(name="keycloak"):
         yield url
 
 
+def gate_of_version_3():
+    """What to import into a realm that is to have it. The stored ids can be in only one realm of a server."""
+    stored = json.loads(json.dumps(VERSION_3["gate"]), object_hook=lambda each: {k: each[k] for k in each if k != "id"})
+    return stored | {"attributes": {"CreateDefaultClientScopes": "true"}}
+
+
 def _ready_made_keys():
     config = {"privateKey": [keys("keycloak").key], "certificate": [keys("keycloak").certificate], "priority": ["100"]}
     given = [{"name": name, "providerId": name, "config": config} for name in ("rsa", "rsa-enc")]

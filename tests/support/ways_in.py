@@ -173,6 +173,10 @@ class OpenRealm(Realm):
     def add_step(self, flow, provider):
         self.call("POST", f"{_FLOWS}/{flow}/executions/execution", {"provider": provider})
         self.switch_step(flow, provider, "REQUIRED")
+        if provider == "user-session-limits":
+            limits = {"userRealmLimit": "100", "userClientLimit": "0", "behavior": "Deny new session"}
+            step = self.call("GET", f"{_FLOWS}/{flow}/executions")[-1]["id"]
+            self.call("POST", f"/authentication/executions/{step}/config", {"alias": flow, "config": limits})
 
     def switch_step(self, flow, ending, requirement):
         """Finds the step by the end of its provider, or of its alias."""
@@ -218,7 +222,7 @@ class OpenRealm(Realm):
 
     def register_recovery_codes(self, name):
         browser, page = self._enrolment(name, "CONFIGURE_RECOVERY_AUTHN_CODES")
-        field = {each: value for each, value in re.findall(r'name="(generated\w+)" value="([^"]+)"', page.text)}
+        field = dict(re.findall(r'name="(generated\w+)" value="([^"]+)"', page.text))
         assert asked_for(browser.visit(str(page.action), field | {"userLabel": "codes"})) == "in"
         return field["generatedRecoveryAuthnCodes"].split(",")
 
@@ -256,6 +260,6 @@ class OpenRealm(Realm):
             return self.with_new_password(browser.visit(self.mailbox.next_link()))
         return browser.submit(page, username=name, password=PASSWORD)
 
-    def ways_open_to(self, name, entity_id=SP):
+    def ways_open_to(self, name, entity_id=SP, ways=WAYS):
         """Whoever registers is a new user, in no group."""
-        return [way for way in WAYS if "SAMLResponse" in self.walk(way, name, entity_id).fields]
+        return [way for way in ways if "SAMLResponse" in self.walk(way, name, entity_id).fields]

@@ -27,6 +27,8 @@ class Code(StrEnum):
     ASSERTION_NOT_SIGNED = "AssertionNotSigned"
     DUPLICATE_ATTRIBUTE = "DuplicateAttribute"
     UNUSED_SETTING = "UnusedSetting"
+    UNAPPROVED_CLAIM = "UnapprovedClaim"
+    ENDPOINT_REMOVED = "EndpointRemoved"
     DELIVERY_FAILED = "DeliveryFailed"
     BLOCKED = "Blocked"
 

@@ -12,6 +12,7 @@ from saml_operator.api.model import (
     Pattern,
     Text,
     exactly_one,
+    fingerprint,
     in_words,
     require_exactly_one,
     rules,
@@ -152,6 +153,11 @@ class Spec(Model):
         elif any(source.generate for source in self.sources):
             raise ValueError(_GENERATE[1])
         return self
+
+    @property
+    def selector(self) -> str:
+        """A hash of which entities it is about. This is a stored format."""
+        return fingerprint(self.realm, self.entity_id, self.entity_id_pattern)
 
     def covers(self, entity_id: str) -> bool:
         if self.entity_id_pattern is None:

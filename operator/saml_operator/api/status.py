@@ -169,6 +169,20 @@ class GrantedLogin(StatusModel):
         roles = [self.roles.attribute] if self.roles else []
         return [*(each.sent_as for each in self.attributes or ()), *roles, *(self.constants or ())]
 
+    def withholding(self, field: str, entry: str, words: str) -> "GrantedLogin":
+        """Returns it without its roles or its name_id, or without one entry of constants or of rename."""
+        login = self.model_copy(update={"withheld": [*(self.withheld or ()), words]})
+        if field == "constants":
+            login.constants = {name: value for name, value in (self.constants or {}).items() if name != entry} or None
+        elif field == "rename":
+            login.attributes = [
+                each.model_copy(update={"rename": None}) if each.name == entry else each
+                for each in self.attributes or ()
+            ]
+        else:
+            setattr(login, field, None)
+        return login
+
     @property
     def named_groups(self) -> list[GrantedGroup]:
         """Those of allow, and those of roles."""
@@ -323,6 +337,8 @@ class Status(StatusModel):
     wanted_login: GrantedLogin | None = None
     """Until it is first Ready: the most that it may be granted. What a deleted registration has left for it is
     delivered only while that gives no more."""
+    kept_claims: list[str] | None = None
+    """A hash of each part of the login that needs an approval, and was published before it did. Those stay."""
     login_unwritten: bool | None = None
     """The ConfigMaps could not be rewritten, and still say an earlier login."""
     identity_provider_config_map: Result | None = None

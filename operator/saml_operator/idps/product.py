@@ -11,20 +11,32 @@ from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.metadata.xml import Element
 
-# What takes more than metadata, on any product.
-BEYOND_METADATA = ("rename", "nameID.attribute", "allow", "roles", "constants", "nameFormat")
+SIGNING = ("sign: Response", "sign: Assertion", "sign: Both")
+# All that CAS and Keycloak are known to obey. A new setting is not among them until it is tested there.
+OF_A_FULL_PRODUCT = (
+    *(*SIGNING, "encrypt", "mfa", "idpInitiated"),
+    *("rename", "nameID.attribute", "allow", "roles", "constants", "nameFormat"),
+)
 
 
 @dataclass(frozen=True)
 class Product:
     name: str
-    # The settings of `login` that nothing we write can make it obey, as docs/login.md's table names them.
-    cannot_enforce: tuple[str, ...] = ()
+    # The settings of `login` that we can make it obey, besides the attributes and the NameID's format. They are
+    # named as in docs/login.md's table.
+    settings: tuple[str, ...] = ()
     encrypts_by_default: bool = False
     # Entity attributes whose names begin with this configure it.
     configuration_prefix: str | None = None
 
     # Which settings can it enforce?
+
+    def enforces(self, setting: str) -> bool:
+        return setting in self.settings
+
+    def without_what_it_misreads(self, login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
+        """Withholds each part of a login that would have it send something else."""
+        return login
 
     def mfa_context(self, idp: IdentityProviderSpec) -> str | None:
         """The authentication context that stands for the second factor."""
@@ -67,6 +79,10 @@ class Product:
         return False
 
     # What does it want written into the metadata?
+
+    def consumer_bindings(self, login: GrantedLogin) -> frozenset[str] | None:
+        """The only bindings that an ACS may have, if it keeps this login's protections with no others."""
+        return None
 
     def rewrite(self, standard: Rewrite, login: GrantedLogin) -> Rewrite:
         """`standard` says the login in SAML's own elements."""

@@ -1,7 +1,7 @@
 """SATOSA reads the requested attributes and the NameID format from metadata, and nothing else."""
 
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.product import BEYOND_METADATA, Product, never_empty
+from saml_operator.idps.product import Product, never_empty
 from saml_operator.metadata.rewrite import Rewrite
 
 
@@ -10,6 +10,4 @@ class _Satosa(Product):
         return never_empty(standard)
 
 
-PRODUCT = _Satosa(
-    "SATOSA", (*BEYOND_METADATA, "idpInitiated", "sign: Response", "sign: Assertion", "sign: Both", "encrypt", "mfa")
-)
+PRODUCT = _Satosa("SATOSA")

@@ -2,7 +2,7 @@
 
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.product import BEYOND_METADATA, Product, unsolicited_url
+from saml_operator.idps.product import SIGNING, Product, unsolicited_url
 from saml_operator.metadata.rewrite import Rewrite
 
 _PREFIX = "http://shibboleth.net/ns/"
@@ -43,4 +43,6 @@ class _Shibboleth(Product):
         return standard._replace(tags=tuple((name, tuple(dict.fromkeys(values))) for name, values in tags.items()))
 
 
-PRODUCT = _Shibboleth("Shibboleth", BEYOND_METADATA, encrypts_by_default=True, configuration_prefix=_PREFIX)
+PRODUCT = _Shibboleth(
+    "Shibboleth", (*SIGNING, "encrypt", "mfa", "idpInitiated"), encrypts_by_default=True, configuration_prefix=_PREFIX
+)

@@ -4,7 +4,7 @@ from urllib.parse import urlencode
 
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.product import BEYOND_METADATA, Product, never_empty
+from saml_operator.idps.product import Product, never_empty
 from saml_operator.metadata.rewrite import Rewrite
 
 
@@ -19,4 +19,4 @@ class _SimpleSamlPhp(Product):
         return never_empty(standard)
 
 
-PRODUCT = _SimpleSamlPhp("SimpleSAMLphp", (*BEYOND_METADATA, "sign: Assertion", "encrypt", "mfa"))
+PRODUCT = _SimpleSamlPhp("SimpleSAMLphp", ("sign: Response", "sign: Both", "idpInitiated"))

@@ -29,8 +29,22 @@ class Rewrite(NamedTuple):
     stripped_prefixes: tuple[str, ...] = ()
     # The login's nameFormat.
     name_format: str | None = None
+    # An ACS with any other binding is removed.
+    consumer_bindings: frozenset[str] | None = None
+
+    def unwanted_consumers(self, entity: Element) -> list[Element]:
+        if self.consumer_bindings is None:
+            return []
+        return [
+            each for each in entity.iter(xml.CONSUMER) if each.get("Binding", "").strip() not in self.consumer_bindings
+        ]
 
     def apply(self, entity: Element) -> None:
+        for consumer in self.unwanted_consumers(entity):
+            role = consumer.getparent()
+            xml.remove(consumer)
+            if role is not None and role.tag == xml.SERVICE_PROVIDER and role.find(xml.CONSUMER) is None:
+                xml.remove(role)
         for role in entity.iterchildren(xml.SERVICE_PROVIDER):
             if (first := role.find(xml.CONSUMER)) is not None:
                 self._rewrite_role(role, first)

@@ -41,7 +41,7 @@ class Inputs:
 
     @cached_property
     def wanted(self) -> Wanted:
-        return Wanted.by(self.registration, self.realm, self.is_trusted)
+        return Wanted.by(self.registration, self.previous, self.realm, self.is_trusted)
 
     @property
     def has_published(self) -> bool:

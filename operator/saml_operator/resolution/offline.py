@@ -25,7 +25,7 @@ from saml_operator.resolution.steps import resolve
 
 Objects = Mapping[tuple[str, Key], Mapping[str, str | bytes]]
 Write = Callable[[Key, Mapping[str, bytes]], None]
-_ONLY_IN_A_CLUSTER = {"observed": None, "wanted_login": None}
+_ONLY_IN_A_CLUSTER = {"observed": None, "wanted_login": None, "kept_claims": None}
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,8 @@ def _record_decisions(status: Status, old: Status, resolution: Resolution, outpu
     status.product = in_force.product
     status.login = in_force.login
     status.requested_login = in_force.asked.to_json() if in_force.asked and in_force.product else None
+    if request := resolution.wanted.request:
+        status.kept_claims = request.claims_kept_in(in_force.login)
     is_behind = resolution.applied.changes_metadata or old.login_unwritten
     status.login_unwritten = True if is_behind and output.failure else None
     status.pending = approval.waiting.shown or None

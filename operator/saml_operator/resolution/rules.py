@@ -56,6 +56,7 @@ def _about_wanted(registration: Registration, realm: Realm, request: Request) ->
         [block.to_json() for block in blocks_concerning(registration, realm)],
         login_url(realm, entity_id, grant.login),
         entity_id and product.takes_over(idp, entity_id),
+        sorted(product.consumer_bindings(grant.login) or ()),
     )
     return [
         idp.product,
@@ -85,6 +86,9 @@ def needs_sources(registration: Registration, wanted: Wanted) -> bool:
         return False
     # What the vendor wrote was overwritten, and counts again.
     new = request.unapproved.login if request else GrantedLogin()
+    product = product_named(status.product or "")
+    if product.consumer_bindings(status.login) and not product.consumer_bindings(new):
+        return True
     fields = ("sign",) if request and not request.is_trusted else ("sign", "attributes", "name_id")
     return any(getattr(status.login, name) is not None and getattr(new, name) is None for name in fields)
 

@@ -10,8 +10,8 @@ from tests.support.saml import entity, registration
 
 
 class Site:
-    def __init__(self, box, log_in):
-        self.box, self._log_in = box, log_in
+    def __init__(self, box, log_in, url):
+        self.box, self._log_in, self.url = box, log_in, url
 
     def apply(self, name, source=None, namespace=None, **spec):
         source = source or {"generate": {"assertionConsumerServiceURL": f"https://{name}.example.org/acs"}}
@@ -73,13 +73,14 @@ def site(plane, log_in, tmp_path_factory):
     (folder / "salt").write_text("secret")
     # By default it reads a changed definition only once a minute.
     schedule = {f"cas.service-registry.schedule.{name}": "PT1S" for name in ("start-delay", "repeat-interval")}
+    attribute_query = {"cas.authn.saml-idp.core.attribute-query-profile-enabled": "true"}
     try:
-        with cas(folder / "work", services, **schedule) as url:
+        with cas(folder / "work", services, **schedule, **attribute_query) as url:
             box.operator()
             reload = [f"--reload-url={url}/actuator/{CAS_CACHE}", "--reload-method=DELETE"]
             box.sync = box.start("sync", folder / "saml", f"--cas-salt-file={folder}/salt", *reload)
             box.realm(metadata={"url": f"{url}/idp/metadata", "allowInsecure": True}, mfa={"casProvider": "mfa-test"})
             box.realm_reaches("InForce")
-            yield Site(box, log_in)
+            yield Site(box, log_in, url)
     finally:
         box.close()

@@ -106,3 +106,17 @@ def test_an_example_gets_what_its_application_asks_for(site, log_in, name):
         )
     finally:
         site.box.realm(attributes=before)
+
+
+@pytest.mark.parametrize(
+    ("name", "login", "sent"),
+    [
+        ("blank", {"constants": {"group": "\u2003"}}, {"group": ["member"]}),
+        ("upper-case", {"constants": {"GROUP": "a"}}, {"group": ["member"]}),
+        ("merged", {"attributes": ["mail"], "rename": {"mail": "Group"}}, {"Group": ["casuser@example.org"]}),
+    ],
+)
+def test_a_tenant_reads_no_group_through_a_name_that_is_sent_twice(site, name, login, sent):
+    status = site.apply(name, login=login | {"roles": {"attribute": "group", "groups": {"staff": "member"}}})
+    assert condition(status, "LoginReady")["reason"] == "AttributeNotGranted"
+    assert eventually(site.attempt(name))["attributes"] == sent

@@ -8,7 +8,7 @@ import yaml
 
 from saml_operator.api.login import PERSISTENT
 from saml_operator.idps.keycloak.importing import export
-from tests.support.keycloak import ACS, CLIENT_SECRET, USER, in_step
+from tests.support.keycloak import ACS, CLIENT_SECRET, USER, Realm, in_step
 from tests.support.resolving import cli, resolve_all, secret
 from tests.support.saml import MAIL, SP, entity, keys
 from tests.support.ways_in import OpenRealm, two_factor_flow
@@ -93,7 +93,7 @@ def test_each_user_logs_in_as_before_and_with_no_gap(box, realm, log_in, tmp_pat
 
 
 def test_an_import_lets_nobody_new_in(box, url, log_in):
-    realm = OpenRealm(url, log_in)
+    realm = OpenRealm(Realm(url), log_in)
     realm.mailbox.shutdown()
     two_factor_flow(realm)
     flows = {each["alias"]: {"browser": each["id"]} for each in realm.call("GET", "/authentication/flows")}

@@ -108,7 +108,7 @@ class Dependencies:
             references=fingerprint(versions),
             policy=self._policy.fingerprint_for(namespace, await self.bound(namespace)),
             target=fingerprint(spec.target.labels, spec.target.annotations),
-            selector=fingerprint(spec.realm, spec.entity_id, spec.entity_id_pattern),
+            selector=spec.selector,
         )
 
     async def _hash_of(self, kind: str, key: Key) -> object:

@@ -71,7 +71,7 @@ class Situations:
         signers = state.signers_at(stamp) or await self.fetcher.signers(registration)
         state.keep_signers(stamp, signers)
         realm = self.realms.get(registration.spec.realm)
-        wanted = Wanted.by(registration, realm, self.policy.trusts(registration.key.namespace))
+        wanted = Wanted.by(registration, registration.status, realm, self.policy.trusts(registration.key.namespace))
         observed.rules = rules_of(registration, registration.status, signers, wanted)
         done = state.fetch if state.fetch and state.fetch.task.done() else None
         return Round(state, registration, observed, owned, signers, wanted, done)

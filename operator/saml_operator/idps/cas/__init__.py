@@ -5,10 +5,20 @@ from collections.abc import Iterator
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps.product import Product, unsolicited_url
+from saml_operator.idps.cas.release import without_what_cas_misreads
+from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, unsolicited_url
+from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import is_rsa
 from saml_operator.metadata.facts import certificates_for, saml2_roles
 from saml_operator.metadata.xml import Element
+
+# CAS answers these only after a login in the browser, or not at all. For PAOS it takes a password and asks no more.
+_BROWSER_BINDINGS = frozenset(
+    {
+        *(xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact", "HTTP-Redirect")),
+        *(f"urn:oasis:names:tc:SAML:1.0:profiles:{name}" for name in ("browser-post", "artifact-01")),
+    }
+)
 
 
 class _Cas(Product):
@@ -27,6 +37,12 @@ class _Cas(Product):
         if protection == "mfa" and not idp.mfa.cas_provider:
             return "mfa needs mfa.casProvider in the SamlIdentityProvider; an administrator sets it"
         return None
+
+    def without_what_it_misreads(self, login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
+        return without_what_cas_misreads(login, is_trusted)
+
+    def consumer_bindings(self, login: GrantedLogin) -> frozenset[str] | None:
+        return _BROWSER_BINDINGS if login.allow or login.mfa else None
 
     def is_given_the_login(self, idp: IdentityProviderSpec) -> bool:
         return True
@@ -47,4 +63,4 @@ class _Cas(Product):
             )
 
 
-PRODUCT = _Cas("CAS")
+PRODUCT = _Cas("CAS", OF_A_FULL_PRODUCT)

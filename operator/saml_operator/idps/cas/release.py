@@ -52,6 +52,25 @@ def release_fields(login: GrantedLogin, is_trusted: bool) -> Json:
     }
 
 
+def without_what_cas_misreads(login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
+    """Withholds what would have the filter above pass on a user's groups as they are.
+
+    It does so for a value that Java takes for blank, and for a key that CAS merges with another, as it ignores case.
+    """
+    roles = login.roles
+    parts = [("roles", roles.attribute, [group.value or "" for group in roles.groups])] if roles else []
+    parts += [("constants", name, [value]) for name, value in sorted((login.constants or {}).items())]
+    taken = {each.rename.lower() for each in login.attributes or () if each.rename}
+    for field, name, values in parts:
+        if any(value != value.strip() for value in values):
+            login = login.withholding(field, name, f"{name} in {field} (a value has white space at an end)")
+        elif name.lower() in taken and not is_trusted:
+            login = login.withholding(field, name, f"{name} in {field} (CAS would mix it with another of that name)")
+        else:
+            taken.add(name.lower())
+    return login
+
+
 def _apart(name: str) -> str:
     """A key that no attribute of a user has, and that is sent as `name`: CAS splits a key at its commas.
 

@@ -8,7 +8,7 @@ from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPEC
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
 from saml_operator.idps.keycloak.limits import refusals, troubles
-from saml_operator.idps.product import Product
+from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
 from saml_operator.metadata.xml import Element
@@ -89,4 +89,4 @@ class _Keycloak(Product):
         return Keeper(idp, connection)
 
 
-PRODUCT = _Keycloak("Keycloak")
+PRODUCT = _Keycloak("Keycloak", OF_A_FULL_PRODUCT)

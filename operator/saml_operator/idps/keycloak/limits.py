@@ -20,7 +20,8 @@ LONGEST = 255
 LOGOUT_BINDINGS = {"HTTP-POST": "post", "HTTP-Redirect": "redirect", "HTTP-Artifact": "artifact", "SOAP": "soap"}
 # A persistent NameID is kept in a user attribute whose name is this and the clientId.
 PERSISTENT_PREFIX = "saml.persistent.name.id.for."
-_MISREAD = re.compile(r'[*#\s<>"{}|\\^`]')
+# All but the characters of a URL and visible ones outside ASCII. Keycloak takes * for a wildcard, and refuses #.
+_MISREAD = re.compile(r"[^A-Za-z0-9._~:/?@!$&'()+,;=%\[\]\xa1-\U0010ffff-]|\s")
 _RESERVED_PARAMETERS = {
     "access_token", "code", "error", "error_description", "expires_in", "id_token", "iss", "kc_action",
     "kc_action_status", "response", "session_state", "state", "token_type",

@@ -9,6 +9,7 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.status import GrantedIdpInitiated, GrantedLogin, GrantedNameId
 from saml_operator.idps import product_named
+from saml_operator.resolution.login.claims import Claim, claims_in, without_claims
 from saml_operator.resolution.login.fields import FIELDS, Effect, Field
 from saml_operator.resolution.login.groups import with_groups_and_constants
 from saml_operator.resolution.login.slips import slips_in
@@ -29,7 +30,9 @@ class Grant(NamedTuple):
         return Failure(Reason.NOT_ENFORCEABLE, "; ".join(reasons)) if reasons else None
 
 
-def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool) -> Grant:
+def grant_login(
+    idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool, kept_claims: Container[str]
+) -> Grant:
     """Applies the realm's defaults, and leaves out what it does not grant."""
     product = product_named(idp.product)
     defaults = idp.defaults or Login()
@@ -45,12 +48,25 @@ def grant_login(idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool
         granted.mfa_provider = product.mfa_provider(idp)
     if login.allow or login.roles or login.constants:
         granted = with_groups_and_constants(granted, idp, login, is_trusted, may_have_all)
-    if "nameFormat" not in product.cannot_enforce:
+    if product.enforces("nameFormat"):
         granted.name_format = login.name_format
-    if login.idp_initiated and "idpInitiated" not in product.cannot_enforce:
+    if login.idp_initiated and product.enforces("idpInitiated"):
         granted.idp_initiated = GrantedIdpInitiated(relay_state=login.idp_initiated.relay_state)
+    if not may_have_all:
+        granted = without_claims(granted, idp, kept_claims)
+    granted = product.without_what_it_misreads(granted, is_trusted)
     problems = [*product.warnings(idp, granted), *_cannot_set(idp, login, granted), *slips_in(asked, login, granted)]
+    if kept_claims and not may_have_all:
+        problems += map(_about_kept_claim, claims_in(granted, idp))
     return Grant(granted, problems, dict(_unenforceable(idp, granted)))
+
+
+def _about_kept_claim(claim: Claim) -> Problem:
+    return Problem(
+        Code.UNAPPROVED_CLAIM,
+        f"{claim.words} has the IdP state who the user is. It stays because it is published already; "
+        "once it is changed, or the registration is made anew, it takes an approval",
+    )
 
 
 def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) -> GrantedLogin:
@@ -58,7 +74,7 @@ def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) 
     releasable = idp.releasable
     granted = GrantedLogin()
     wanted = list(dict.fromkeys(login.attributes or ()))
-    rename = {} if "rename" in product_named(idp.product).cannot_enforce else login.rename or {}
+    rename = (login.rename or {}) if product_named(idp.product).enforces("rename") else {}
     if login.attributes is not None:
         granted.attributes = [
             releasable[name].model_copy(update={"rename": rename.get(name)}) for name in wanted if name in allowed
@@ -83,7 +99,7 @@ def _unenforceable(idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[t
     for field in FIELDS:
         if field.effect is not Effect.PROTECTS or not getattr(login, field.name):
             continue
-        if field.title in product.cannot_enforce:
+        if not product.enforces(field.title):
             mend = "take it out of login, and set it in the IdP itself"
             yield field, f"{idp.product} cannot be made to enforce {field.title} from here; {mend}"
         elif why := product.why_not_enforced(idp, field.title):
@@ -102,6 +118,6 @@ def _cannot_set(idp: IdentityProviderSpec, asked: Login, granted: GrantedLogin) 
         "idpInitiated": asked.idp_initiated,
     }
     for name, value in in_use.items():
-        if value and name in product_named(idp.product).cannot_enforce:
+        if value and not product_named(idp.product).enforces(name):
             message = f"{idp.product} cannot take {name} from metadata; an administrator sets it in the IdP itself"
             yield Problem(Code.NOT_ENFORCED, message)

@@ -12,7 +12,12 @@ from saml_operator.metadata.rewrite import REQUESTED_ATTRIBUTE, Rewrite
 from saml_operator.metadata.xml import Element
 
 # The rewrite removes what these are about, so they cannot be found again in a last good copy.
-ABOUT_THE_ORIGINAL = (Code.NAME_ID_MISMATCH, Code.ASSERTION_NOT_SIGNED, Code.REQUIRED_ATTRIBUTE_WITHHELD)
+ABOUT_THE_ORIGINAL = (
+    Code.NAME_ID_MISMATCH,
+    Code.ASSERTION_NOT_SIGNED,
+    Code.REQUIRED_ATTRIBUTE_WITHHELD,
+    Code.ENDPOINT_REMOVED,
+)
 _SHOWN = 8
 
 

@@ -10,6 +10,7 @@ from saml_operator.api.model import fingerprint
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps import configuration_prefixes, product_named
 from saml_operator.metadata import xml
+from saml_operator.metadata.changes import listed
 from saml_operator.metadata.entity import Published
 from saml_operator.metadata.facts import next_key_change
 from saml_operator.metadata.outline import Outline
@@ -36,6 +37,7 @@ def rewrite_of(product: str, login: GrantedLogin | None, is_trusted: bool, strip
         wants_assertions_signed=login.sign != "Response" if login.sign else None,
         stripped_prefixes=stripped,
         name_format=login.name_format,
+        consumer_bindings=product_named(product).consumer_bindings(login),
     )
     return product_named(product).rewrite(standard, login)
 
@@ -78,13 +80,16 @@ class Rewriter:
     def _work(self, chosen: Chosen) -> tuple[_Rewritten, float]:
         body = chosen.entity.body(chosen.cuts)
         until = math.inf
-        outline = Outline.of(body, self._rewrite)
+        # Bytes are not searched for a binding, which has too many spellings.
+        outline = None if self._rewrite.consumer_bindings else Outline.of(body, self._rewrite)
         if outline and not self._needs_tree(chosen, body):
             problems = self._needs_of_stub(outline.stub(body))
             body = outline.rewritten(body, self._rewrite)
         else:
             problems = tuple(unmet_needs(element := xml.parse(body), self._login, self._rewrite, self._encrypts))
+            unwanted = self._rewrite.unwanted_consumers(element)
             self._rewrite.apply(element)
+            problems += (_about_removed(unwanted, element),) if unwanted else ()
             if self._idp:
                 said = {each.code for each in (*chosen.problems, *problems) if each.severity == "error"}
                 found = self._product.problems_in(element, self._idp, self._login, self._inputs.now)
@@ -96,6 +101,16 @@ class Rewriter:
 
     def _needs_tree(self, chosen: Chosen, body: bytes) -> bool:
         return self._idp is not None or (self._encrypts and not _can_be_encrypted_to(chosen, body))
+
+
+def _about_removed(consumers: list[xml.Element], rewritten: xml.Element) -> Problem:
+    """It is an error if no ACS is left. The entity cannot be published then."""
+    bindings = sorted({each.get("Binding", "").strip().removeprefix(xml.BINDINGS)[:100] for each in consumers})
+    why = f"the IdP could answer {listed(bindings)} without looking at allow and mfa"
+    if rewritten.find(xml.SERVICE_PROVIDER) is None:
+        message = f"{why}, and it has no other AssertionConsumerService; add one with HTTP-POST"
+        return Problem(Code.ENDPOINT_REMOVED, message, stops_logins=True)
+    return Problem(Code.ENDPOINT_REMOVED, f"{why}, so each such AssertionConsumerService is left out")
 
 
 def _needs_of_stub(login: GrantedLogin, rewrite: Rewrite, stub: bytes) -> tuple[Problem, ...]:

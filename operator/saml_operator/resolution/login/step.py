@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Code, Found, Problem
 from saml_operator.api.status import GrantedLogin, GrantedNameId
 from saml_operator.idps import product_named
@@ -49,6 +50,7 @@ def _rewritten(inputs: Inputs, selection: Selection, in_force: InForce) -> tuple
     subject = inputs.spec.entity_id or inputs.spec.entity_id_pattern or ""
     problems = [(subject, problem) for problem in in_force.problems]
     chosen = dict(selection.chosen)
+    refused = {}
     rewriter_for = cache(partial(Rewriter, inputs, in_force.product or "", in_force.login or GrantedLogin()))
     for key, each in selection.chosen.items():
         prefixes = foreign_settings(inputs, each)
@@ -56,8 +58,11 @@ def _rewritten(inputs: Inputs, selection: Selection, in_force: InForce) -> tuple
         if in_force.product:
             chosen[key], more = rewriter_for(inputs.is_trusted_entity(each), prefixes).apply(each)
             found += more
+            if last := next((one for one in more if one.code == Code.ENDPOINT_REMOVED and one.stops_logins), None):
+                refused[key] = Failure(Reason.NOT_ENFORCEABLE, last.message)
         problems += ((each.entity.entity_id, problem) for problem in found)
-    return replace(selection, chosen=chosen), problems
+    selection = replace(selection, chosen=chosen)
+    return selection.without(refused) if refused else selection, problems
 
 
 def _with_earlier_findings(
@@ -95,8 +100,13 @@ def _for_status(
 def _changes_metadata(inputs: Inputs, in_force: InForce) -> bool:
     previous = inputs.previous
     idp = inputs.realm.readable if inputs.realm else None
-    if idp is None or in_force.product is None or product_named(in_force.product).is_given_the_login(idp):
+    if idp is None or in_force.product is None:
         return False
+    if (product := product_named(in_force.product)).is_given_the_login(idp):
+        earlier = previous.login if previous.product == in_force.product else None
+        return product.consumer_bindings(earlier or GrantedLogin()) != product.consumer_bindings(
+            in_force.login or GrantedLogin()
+        )
     if previous.product != in_force.product:
         return True
     say = partial(rewrite_of, in_force.product, is_trusted=inputs.is_trusted, stripped=())

@@ -1,12 +1,13 @@
 """A login as it is asked of a realm. Nothing else calls `grant_login`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import Status
+from saml_operator.api.status import GrantedLogin, Status
+from saml_operator.resolution.login.claims import claims_in
 from saml_operator.resolution.login.grant import Grant, grant_login
 from saml_operator.resolution.login.realm import Realm
 
@@ -18,16 +19,18 @@ class Request:
     idp: IdentityProviderSpec
     login: Login | None
     is_trusted: bool
+    # As `Status.kept_claims`.
+    kept_claims: frozenset[str] = frozenset()
 
     @cached_property
     def unapproved(self) -> Grant:
-        return grant_login(self.idp, self.login, self.is_trusted, is_approved=False)
+        return grant_login(self.idp, self.login, self.is_trusted, is_approved=False, kept_claims=self.kept_claims)
 
     @cached_property
     def approved(self) -> Grant:
         if not self.unapproved.login.withheld:
             return self.unapproved
-        return grant_login(self.idp, self.login, self.is_trusted, is_approved=True)
+        return grant_login(self.idp, self.login, self.is_trusted, is_approved=True, kept_claims=self.kept_claims)
 
     def grant(self, is_approved: bool) -> Grant:
         return self.approved if is_approved else self.unapproved
@@ -37,7 +40,12 @@ class Request:
         return self.grant(is_approved=entity_id in self.idp.approved)
 
     def for_login(self, login: Login | None) -> "Request":
-        return self if login is self.login else Request(self.idp, login, self.is_trusted)
+        return self if login is self.login else replace(self, login=login)
+
+    def claims_kept_in(self, in_force: GrantedLogin | None) -> list[str]:
+        """The kept claims that this request or the login in force still makes."""
+        logins = filter(None, (self.unapproved.login, in_force)) if self.kept_claims else ()
+        return sorted(self.kept_claims & {claim.key for login in logins for claim in claims_in(login, self.idp)})
 
 
 @dataclass(frozen=True)
@@ -49,10 +57,19 @@ class Wanted:
     request: Request | None = None
 
     @classmethod
-    def by(cls, registration: Registration, realm: Realm | None, is_trusted: bool) -> "Wanted":
+    def by(cls, registration: Registration, previous: Status, realm: Realm | None, is_trusted: bool) -> "Wanted":
         if realm is None or realm.spec is None:
             return cls(realm)
-        return cls(realm, Request(realm.spec, registration.spec.login, is_trusted))
+        is_same_entity = previous.observed is not None and previous.observed.selector == registration.spec.selector
+        kept = _kept_claims(previous, realm.spec) if is_same_entity and not is_trusted else ()
+        return cls(realm, Request(realm.spec, registration.spec.login, is_trusted, frozenset(kept)))
+
+
+def _kept_claims(status: Status, idp: IdentityProviderSpec) -> list[str]:
+    """In a status that is older than that field, they are all that were published with no approval."""
+    if status.kept_claims is not None or status.login is None or status.approved_digest:
+        return status.kept_claims or []
+    return [claim.key for claim in claims_in(status.login, idp)]
 
 
 def requested_login_of(status: Status) -> Login | None:

@@ -31,7 +31,7 @@ def with_mfa(box, realm):
 def context_in(page):
     """The class that the assertion states, or else the response's most exact status."""
     response = base64.b64decode(page.fields["SAMLResponse"]).decode()
-    return (re.findall(r"AuthnContextClassRef>(\S+?)<", response) or re.findall(r":status:(\w+)", response))[-1]
+    return (re.findall(r"AuthnContextClassRef>([^<]+)<", response) or re.findall(r":status:(\w+)", response))[-1]
 
 
 def context_after_a_code(realm, way="password", requested=None):
@@ -68,7 +68,8 @@ def test_a_user_is_asked_for_what_they_have_and_only_one_with_nothing_enrols(rea
 def test_a_factor_that_the_realms_own_flow_has_taken_is_not_asked_for_again(box, realm):
     realm.call("POST", "/authentication/flows/browser/copy", {"newName": "own"})
     realm.switch_step("own", "auth-recovery-authn-code-form", "ALTERNATIVE")
-    realm.call("PUT", "", {"browserFlow": "own", "webAuthnPolicyPasswordlessPasskeysEnabled": True})
+    settings = {"browserFlow": "own", "webAuthnPolicyPasswordlessPasskeysEnabled": True}
+    realm.call("PUT", "", realm.call("GET", "") | settings)
     with_passkey, without_phone = realm.person("staff"), realm.person("staff")
     passkey, codes = realm.register_key(with_passkey, is_passkey=True), realm.register_recovery_codes(without_phone)
     realm.give_code(without_phone, SECRET)

@@ -9,7 +9,7 @@ from devtools.control_plane import wait_for
 from devtools.keys import KeyPair
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.admin import Admin
-from tests.support.keycloak import CLIENT_SECRET, VERSION_3, in_step
+from tests.support.keycloak import CLIENT_SECRET, gate_of_version_3, in_step
 from tests.support.resolving import config_map
 from tests.support.saml import SP, condition
 from tests.support.second_factors import asked_for
@@ -115,7 +115,7 @@ def test_a_group_stays_while_another_cluster_lists_it(bare_realm):
 
 
 def test_the_gate_of_version_3_works_until_a_run_replaces_it_and_nobody_notices(box, upstream, log_in):
-    realm = OpenRealm(upstream, log_in, **VERSION_3["gate"], attributes={"CreateDefaultClientScopes": "true"})
+    realm = OpenRealm(upstream, log_in, **gate_of_version_3())
     realm.box = box
     realm.give_rights("view-realm", "view-identity-providers")
     member, other = realm.person("staff"), realm.person()

@@ -1,7 +1,5 @@
 """What an administrator may do in Keycloak that goes round the gate. The conditions must agree with real logins."""
 
-import copy
-
 import pytest
 
 from devtools.browser import Browser
@@ -9,8 +7,9 @@ from devtools.control_plane import wait_for
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.gating.factors import is_plug_in
 from saml_operator.idps.keycloak.server import Server
-from tests.support.keycloak import ACS, VERSION_3, Realm, in_step
-from tests.support.saml import SP, condition, entity
+from tests.support.idps import eventually
+from tests.support.keycloak import ACS, Realm, gate_of_version_3, in_step
+from tests.support.saml import MAIL, SP, condition, entity
 from tests.support.second_factors import asked_for
 from tests.support.ways_in import GROUPS, PASSWORD, declare, realm_says, says, set_up, setup_keycloak, two_factor_flow
 
@@ -199,10 +198,10 @@ def test_a_service_account_without_full_scope_has_its_rights(box, realm):
 
 
 def test_a_step_whose_plug_in_is_gone_is_named_and_shuts_nobody_out(box, url):
-    stored = copy.deepcopy(VERSION_3["gate"])
+    stored = gate_of_version_3()
     forms = next(each for each in stored["authenticationFlows"] if each["alias"].endswith(" forms"))
     forms["authenticationExecutions"].append({"authenticator": "duo-gone", "requirement": "DISABLED", "priority": 99})
-    realm = Realm(url, **stored, attributes={"CreateDefaultClientScopes": "true"})
+    realm = Realm(url, **stored)
     realm.give_rights("view-realm", "view-identity-providers")
     box.operator()
     realm.govern(box, groups=GROUPS)
@@ -214,3 +213,21 @@ def test_a_step_whose_plug_in_is_gone_is_named_and_shuts_nobody_out(box, url):
     wait_for(lambda: realm.log_in_to(SP, "alice")[0] == "refused", "the narrower rule")
     before, done = realm.changes(), setup_keycloak(box)
     assert (done.exit_code, "the step duo-gone" in done.output, realm.changes()) == (1, True, before)
+
+
+def test_a_name_that_a_user_has_typed_is_not_sent_as_their_address_without_an_approval(box, realm):
+    name = realm.person()
+    path = f"/users/{realm.user_id(name)}"
+    realm.call("PUT", path, realm.call("GET", path) | {"firstName": "rector@example.org"})
+    as_address = {"format": "emailAddress", "attribute": "givenName"}
+    declare(box, attributes=["givenName"], rename={"givenName": MAIL}, nameID=as_address, constants={"User.Email": "a"})
+    assert f"the name {MAIL} for givenName" in says(box, "AttributeNotGranted")
+
+    def sent():
+        answer = eventually(lambda: realm.sp(user={"username": name, "password": PASSWORD}))
+        return sorted(answer["attributes"]), answer["nameID"][1] == "rector@example.org"
+
+    assert sent() == (["urn:oid:2.5.4.42"], False)
+    assert box.approve("--yes").returncode == 0
+    in_step(box)
+    assert sent() == (["User.Email", MAIL], True)
