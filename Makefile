@@ -4,7 +4,7 @@ BENCH_ARGS ?=
 MINUTES ?= 1
 IMAGE ?= saml-operator:0.1.0
 
-.PHONY: demo cluster test test-fast simulate image image-test lint format generate lock tools bench fuzz
+.PHONY: demo cluster test test-lowest test-fast simulate image image-test lint format generate lock tools bench fuzz
 
 demo: .venv/runtime.stamp ## From kubectl apply to a login, on a throw-away control plane. KEEP=1 leaves it running
 	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
@@ -20,6 +20,13 @@ test: .venv/dev.stamp ## Set up all that the tests need, and run them
 	@hack/idp.sh keycloak >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
 	$(BIN)/pytest --ignore tests/image --cov $(PYTEST_ARGS)
+
+test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that is promised
+	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl >/dev/null
+	@hack/system-packages.sh
+	@hack/peer.sh pysaml2 >/dev/null
+	@hack/idp.sh keycloak-lowest >/dev/null
+	$(BIN)/pytest --lowest-keycloak tests/idps/keycloak/gate tests/idps/keycloak/test_upgrade.py
 
 test-fast: .venv/dev.stamp ## Run the tests that start no server
 	$(BIN)/pytest -q --ignore tests/image --fast $(PYTEST_ARGS)

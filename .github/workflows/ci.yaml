@@ -21,5 +21,5 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: ~/.cache/saml-operator-tools
-          key: tools-${{ hashFiles('hack/conda_forge.py', 'hack/idps/**', 'requirements/*.txt') }}
+          key: tools-${{ hashFiles('hack/conda_forge.py', 'hack/idp.sh', 'hack/idps/**', 'requirements/*.txt') }}
       - run: bash .ci/run

@@ -1,6 +1,5 @@
 """The gate at a real site's size, beside the same realm with three groups."""
 
-import contextlib
 import statistics
 import time
 from unittest import mock
@@ -10,7 +9,6 @@ from devtools.control_plane import wait_for
 from saml_operator.idps.keycloak.admin import Admin
 from tests.bench.measure import seconds_for, table
 from tests.bench.operator import small_sp
-from tests.support.cluster import Sandbox
 from tests.support.keycloak import Realm, keycloak
 from tests.support.saml import condition, sp
 from tests.support.second_factors import asked_for
@@ -109,7 +107,7 @@ def compared(few, many):
 def many_groups(bench):
     with keycloak() as url, bench.cluster() as box, Origin() as proxy, Origin() as other_proxy:
         upstream = Realm(url)
-        with contextlib.closing(Sandbox(box.plane, bench.folder)) as other_box:
+        with bench.cluster() as other_box:
             sites = [Site(upstream, box, proxy, 3), Site(upstream, other_box, other_proxy, 150)]
             # Not counted: it warms the JVM.
             OpenRealm(upstream, None).set_up(groups=[{"name": "staff"}])

@@ -19,7 +19,7 @@ from tests.simulation.model import USERS, Assertion
 GATE = json.loads((Path(__file__).parents[1] / "e2e/stored/version-3.json").read_text())["gate"]
 _FLOWS = {flow["alias"]: flow for flow in GATE["authenticationFlows"]}
 _ALIASES = {flow["id"]: flow["alias"] for flow in _FLOWS.values()}
-_CONFIGS = {each["alias"]: each["config"] for each in GATE["authenticatorConfig"]}
+CONFIGS = {each["alias"]: each["config"] for each in GATE["authenticatorConfig"]}
 _ROLES = {group["path"]: set(group["realmRoles"]) for group in GATE["groups"]}
 _ROLES_IN_SIGHT = {each["clientScope"]: set(each["roles"]) for each in GATE["scopeMappings"]}
 _SCOPES = [each["name"] for each in GATE["clientScopes"]]
@@ -77,7 +77,7 @@ class Keycloak:
             case ["authentication", "flows", alias, "executions"]:
                 return _executions_of(alias)
             case ["authentication", "config", alias]:
-                return {"config": _CONFIGS[alias]}
+                return {"config": CONFIGS[alias]}
             case ["authentication", "required-actions"]:
                 return [{"alias": "CONFIGURE_TOTP", "enabled": True}]
             case ["roles"]:
@@ -187,7 +187,7 @@ def _run(alias, scopes, roles, executed):
     """Yields the authenticators that a login passes through."""
 
     def holds(step):
-        config = _CONFIGS[step["authenticatorConfig"]]
+        config = CONFIGS[step["authenticatorConfig"]]
         return {
             "conditional-client-scope": lambda: config["client_scope"] in scopes,
             "conditional-user-role": lambda: config["condUserRole"] in roles,

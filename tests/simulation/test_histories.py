@@ -11,6 +11,7 @@ from unittest import mock
 import pytest
 
 from saml_operator.controller.realms.delivery import ClientDelivery
+from tests.simulation import keycloak
 from tests.simulation.api_server import REALMS
 from tests.simulation.checks import condition
 from tests.simulation.model import TRUSTED
@@ -294,3 +295,16 @@ async def test_a_crash_in_a_realms_task_shows_and_ends_no_block(world):
     world.edit_realm("blocked", [{"entityID": WIKI}])
     await asyncio.sleep(5)
     assert (admitted(world), said(world, "chat")["status"]) == ({}, "True")
+
+
+@story
+async def test_a_setting_in_the_gate_that_is_edited_is_noticed_within_ten_minutes(world):
+    await world.pass_time(45)
+    edited = {alias: each | {"negate": "true"} for alias, each in keycloak.CONFIGS.items() if "condUserRole" in each}
+    with mock.patch.dict(keycloak.CONFIGS, edited):
+        await asyncio.sleep(600)
+        assert (said(world, "wiki")["reason"], admitted(world)) == ("NotEnforceable", {})
+        assert condition(world.realm_status, "Ready")["reason"] == "SetupDue"
+    # What set-up mends is new, and so is read at once. This is the same setting, put back by hand.
+    await asyncio.sleep(600)
+    assert (said(world, "wiki")["status"], list(admitted(world))) == ("True", ["sam"])

@@ -19,6 +19,8 @@ PROVIDERS = "/identity-provider/instances"
 _BROWSER_FLOWS = (gate.BROWSER_FLOW, gate.BROWSER_FLOW_WITH_MFA)
 # Set-up may delete a step between the call that lists it and the call that reads its settings.
 _TRIES = 3
+# The holders of so many roles are read at each look.
+_FEW_GROUPS = 30
 
 
 class SeenFlow(NamedTuple):
@@ -173,6 +175,8 @@ class Surveyor:
 
     async def _paths_of_holders(self, groups: list[str]) -> Mapping[str, tuple[str, ...]]:
         asked = {f"/roles/{gate.member_role(group)}/groups": group for group in groups}
+        if len(asked) <= _FEW_GROUPS:
+            self._details.forget(asked)
         try:
             answers = await self._read(asked)
         except Refused as refused:

@@ -15,7 +15,7 @@ _LOOK_EVERY = 30
 _ASK_SERVER_EVERY = 300
 # A survey counts as new for so long, and the next does not come sooner.
 _PAUSE_SECONDS = 1
-# So many details are all read at each look.
+# So many details are all read at a look that was asked for.
 _FEW_DETAILS = 96
 
 
@@ -72,7 +72,7 @@ class Watch:
     async def _look_now(self) -> Survey:
         self._stop_the_clock()
         self._is_trusted = True
-        await self._look()
+        await self._look(is_asked_for=True)
         self._task = asyncio.create_task(self._run())
         return self._survey
 
@@ -84,14 +84,14 @@ class Watch:
                     await self._hurry.wait()
             before = self._survey
             try:
-                await self._look()
+                await self._look(is_asked_for=self._hurry.is_set())
             except Exception:
                 self._on_news()
                 raise
             if self._survey != before:
                 self._on_news()
 
-    async def _look(self) -> None:
+    async def _look(self, is_asked_for: bool) -> None:
         self._hurry.clear()
         self._began_at = time.monotonic()
         if not self._survey.has_rights or self._admin.has_role("query-groups") is False:
@@ -101,7 +101,7 @@ class Watch:
             self._server = await read_server(self._admin)
             self._ask_server_at = self._began_at + _ASK_SERVER_EVERY
         self._details.forget_the_oldest()
-        if len(self._details) <= _FEW_DETAILS:
+        if is_asked_for and len(self._details) <= _FEW_DETAILS:
             self._details.forget_all_but()
         self._survey = await Surveyor(self._admin, self._details, self._server).survey(self._own_flows)
         self._ended_at = time.monotonic()
