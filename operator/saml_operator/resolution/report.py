@@ -86,6 +86,9 @@ def _record_output(status: Status, registration: Registration, outcome: Outcome,
     status.next_certificate_expiry = earliest(*{each.next_certificate_expiry for each in entities})
     since = old.published_since if old.observed and old.observed.selector == outcome.observed.selector else None
     status.published_since = (since or round(now, 3)) if status.entity_count or outcome.is_reserved else None
+    if old.observed and old.observed.selector != outcome.observed.selector:
+        # They were kept for another entity. Its realm may be unreadable now, so no later step would drop them.
+        status.kept_claims = []
     status.reserved_entity_id = spec.entity_id if outcome.is_reserved else None
     if outcome.results or not outcome.blocker:
         status.sources = [_state(result, outcome) for result in outcome.results] or None

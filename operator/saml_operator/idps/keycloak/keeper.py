@@ -63,7 +63,8 @@ class Keeper:
 
     def __init__(self, idp: IdentityProviderSpec, connection: Connection) -> None:
         assert idp.keycloak is not None
-        self._settings = settings = idp.keycloak
+        settings = idp.keycloak
+        self._settings = settings
         self._owner = connection.owner
         self._adoptable = set(settings.adopt)
         self._admin = Admin(settings, connection.context)
@@ -242,7 +243,9 @@ class Keeper:
         for purpose in ("withdraw", "mark"):
             for client_id, failure in self._calls.failures(purpose):
                 return Failure(Reason.DELIVERY_FAILED, f"it could not {purpose} {client_id}: {failure.message}")
-        return self._marks.owned_elsewhere() if self._is_contested() else self._too_old or self._guard.run_that_is_due
+        if self._is_contested():
+            return self._marks.owned_elsewhere()
+        return self._too_old or self._guard.run_that_is_due
 
     @property
     def advice(self) -> str | None:

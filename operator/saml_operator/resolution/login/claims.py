@@ -48,15 +48,12 @@ def claims_in(login: GrantedLogin, idp: IdentityProviderSpec) -> Iterator[Claim]
     for each in login.attributes or ():
         if each.rename not in (None, (defaults.rename or {}).get(each.name)) and not _may_be_renamed(each, idp):
             yield Claim("rename", each.name, f"the name {each.rename} for {each.name}", each.rename)
-    name_id = login.name_id
-    if name_id and name_id.attribute in idp.releasable:
-        by_default = defaults.name_id and (format_uri(defaults.name_id.format), defaults.name_id.released)
+    if (name_id := login.name_id) and name_id.attribute in idp.releasable:
         uri = format_uri(name_id.format)
+        by_default = defaults.name_id and (format_uri(defaults.name_id.format), defaults.name_id.released)
         fitting = (Kind.MAIL,) if uri == EMAIL_ADDRESS else (Kind.MAIL, Kind.IDENTIFIER)
-        if (
-            _kind_of_attribute(idp.releasable[name_id.attribute]) not in fitting
-            and (uri, name_id.attribute) != by_default
-        ):
+        kind = _kind_of_attribute(idp.releasable[name_id.attribute])
+        if kind not in fitting and (uri, name_id.attribute) != by_default:
             yield Claim("name_id", name_id.attribute, f"{name_id.attribute} as the nameID", uri)
 
 

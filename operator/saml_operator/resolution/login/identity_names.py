@@ -52,8 +52,9 @@ def plain(name: str) -> str:
 
 def kind_of(name: str) -> Kind | None:
     """Returns what an application would take an attribute of this name for. None if that is not about the user."""
-    word = _OIDS.get(plain(name), plain(name)).lower()
-    if word in _SAFE or (word := re.sub(r"[^a-z0-9]", "", re.split(r"[/:.]", word)[-1])) in _SAFE:
+    whole = _OIDS.get(plain(name), plain(name)).lower()
+    word = re.sub(r"[^a-z0-9]", "", re.split(r"[/:.]", whole)[-1])
+    if whole in _SAFE or word in _SAFE:
         return None
     if name.lower().endswith("/claims/name"):
         # That claim has the login name.

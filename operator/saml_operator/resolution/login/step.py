@@ -102,11 +102,11 @@ def _changes_metadata(inputs: Inputs, in_force: InForce) -> bool:
     idp = inputs.realm.readable if inputs.realm else None
     if idp is None or in_force.product is None:
         return False
-    if (product := product_named(in_force.product)).is_given_the_login(idp):
+    product = product_named(in_force.product)
+    if product.is_given_the_login(idp):
         earlier = previous.login if previous.product == in_force.product else None
-        return product.consumer_bindings(earlier or GrantedLogin()) != product.consumer_bindings(
-            in_force.login or GrantedLogin()
-        )
+        before, after = (product.consumer_bindings(each or GrantedLogin()) for each in (earlier, in_force.login))
+        return before != after
     if previous.product != in_force.product:
         return True
     say = partial(rewrite_of, in_force.product, is_trusted=inputs.is_trusted, stripped=())

@@ -88,12 +88,11 @@ class GatedFlow:
 
     async def finish(self) -> None:
         """Switches the new parts on, and takes the old ones out. A new flow is shown only now."""
-        for part, priority in ((self._gate, self._gate_place), (self._copy, _COPY_PLACE)):
-            is_in_place = part is self._copy or part is None or part.execution["priority"] >= priority
-            if part is None or (part.requirement == REQUIRED and is_in_place):
-                continue
-            if self._work.will(f"switch on {part.alias} in {self._alias}"):
-                await self._builder.switch(self._alias, part.execution["id"], REQUIRED, priority)
+        new_gate = self._gate
+        if new_gate and (new_gate.requirement != REQUIRED or new_gate.execution["priority"] < self._gate_place):
+            await self._switch_on(new_gate, self._gate_place)
+        if self._copy and self._copy.requirement != REQUIRED:
+            await self._switch_on(self._copy, _COPY_PLACE)
         for old in self._steps:
             is_outdated = _is_our_part(old) and old is not self._copy and old is not self._gate
             if is_outdated and self._work.will(f"remove the outdated {old.alias} from {self._alias}"):
@@ -101,6 +100,10 @@ class GatedFlow:
         is_shown = self._work.found.flows.get(self._alias, {}).get("topLevel")
         if not is_shown and self._id and self._work.will(f"show the flow {self._alias}"):
             await self._builder.update(self._id, topLevel=True)
+
+    async def _switch_on(self, part: Step, priority: int) -> None:
+        if self._work.will(f"switch on {part.alias} in {self._alias}"):
+            await self._builder.switch(self._alias, part.execution["id"], REQUIRED, priority)
 
     @property
     def _gate_place(self) -> int:
@@ -128,9 +131,8 @@ class GatedFlow:
         # A login may load the realm between two writes. It passes over a step that is off, even one that it lacks.
         is_in_use = self._gate.requirement != DISABLED
         flow = await self._builder.make(step)
-        execution = await self._builder.attach(
-            part.execution["flowId"], flow, DISABLED if is_in_use else CONDITIONAL, 0
-        )
+        requirement = DISABLED if is_in_use else CONDITIONAL
+        execution = await self._builder.attach(part.execution["flowId"], flow, requirement, 0)
         if is_in_use:
             await self._builder.switch(self._alias, execution, CONDITIONAL, 0)
 
