@@ -22,6 +22,7 @@ USER = {"username": "alice", "password": "wonderland"}
 CLIENT_SECRET = "hunter2-of-the-operator"
 ACS, WITH_IDP = "https://sp.example.org/acs", {"identityProvider": True}
 VERSION_2, VERSION_3 = (json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3))
+_FLOWS = "/authentication/flows"
 _SAML = "urn:oasis:names:tc:SAML:2.0:"
 
 
@@ -124,6 +125,30 @@ class Realm:
         account = self.call("GET", f"/clients/{self.client('saml-operator')['id']}/service-account-user")["id"]
         roles = [self.call("GET", f"/clients/{management}/roles/{each}") for each in names]
         self.call("POST", f"/users/{account}/role-mappings/clients/{management}", roles)
+
+    def add_flow(self, alias, *providers):
+        self.call("POST", _FLOWS, {"alias": alias, "providerId": "basic-flow", "topLevel": True})
+        for provider in providers:
+            self.add_step(alias, provider)
+        return alias
+
+    def add_sub_flow(self, flow, alias):
+        self.call("POST", f"{_FLOWS}/{flow}/executions/flow", {"alias": alias, "type": "basic-flow"})
+        return alias
+
+    def add_step(self, flow, provider):
+        self.call("POST", f"{_FLOWS}/{flow}/executions/execution", {"provider": provider})
+        self.switch_step(flow, provider, "REQUIRED")
+        if provider == "user-session-limits":
+            limits = {"userRealmLimit": "100", "userClientLimit": "0", "behavior": "Deny new session"}
+            step = self.call("GET", f"{_FLOWS}/{flow}/executions")[-1]["id"]
+            self.call("POST", f"/authentication/executions/{step}/config", {"alias": flow, "config": limits})
+
+    def switch_step(self, flow, ending, requirement):
+        """Finds the step by the end of its provider, or of its alias."""
+        steps = self.call("GET", path := f"{_FLOWS}/{flow}/executions")
+        step = next(each for each in steps if each.get("providerId", each["displayName"]).endswith(ending))
+        self.call("PUT", path, step | {"requirement": requirement})
 
     def request_url(self, entity_id, context=None):
         """Asks for a login as an SP that does not sign."""

@@ -24,7 +24,6 @@ FOR_MEMBERS = [way for way in WAYS if way != "registration"]
 GROUPS = [{"name": "staff", "selfService": True}, {"name": "admins", "from": "/cloud-admins"}]
 PASSWORD = USER["password"]
 ADMINISTRATOR = {"KEYCLOAK_ADMIN": "admin", "KEYCLOAK_ADMIN_PASSWORD": "admin"}
-_FLOWS = "/authentication/flows"
 _PROVIDERS = "/identity-provider/instances"
 _NEW_PASSWORD = dict.fromkeys(("password", "password-new", "password-confirm"), PASSWORD)
 
@@ -159,30 +158,6 @@ class OpenRealm(Realm):
     def bind_provider(self, alias, flow):
         path = f"{_PROVIDERS}/{alias}"
         self.call("PUT", path, self.call("GET", path) | {"postBrokerLoginFlowAlias": flow})
-
-    def add_flow(self, alias, *providers):
-        self.call("POST", _FLOWS, {"alias": alias, "providerId": "basic-flow", "topLevel": True})
-        for provider in providers:
-            self.add_step(alias, provider)
-        return alias
-
-    def add_sub_flow(self, flow, alias):
-        self.call("POST", f"{_FLOWS}/{flow}/executions/flow", {"alias": alias, "type": "basic-flow"})
-        return alias
-
-    def add_step(self, flow, provider):
-        self.call("POST", f"{_FLOWS}/{flow}/executions/execution", {"provider": provider})
-        self.switch_step(flow, provider, "REQUIRED")
-        if provider == "user-session-limits":
-            limits = {"userRealmLimit": "100", "userClientLimit": "0", "behavior": "Deny new session"}
-            step = self.call("GET", f"{_FLOWS}/{flow}/executions")[-1]["id"]
-            self.call("POST", f"/authentication/executions/{step}/config", {"alias": flow, "config": limits})
-
-    def switch_step(self, flow, ending, requirement):
-        """Finds the step by the end of its provider, or of its alias."""
-        steps = self.call("GET", path := f"{_FLOWS}/{flow}/executions")
-        step = next(each for each in steps if each.get("providerId", each["displayName"]).endswith(ending))
-        self.call("PUT", path, step | {"requirement": requirement})
 
     def disable_otp_reset(self):
         """As docs/keycloak.md advises."""
