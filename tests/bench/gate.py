@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from bisect import bisect_left
 from unittest import mock
 
 from devtools.browser import Browser
@@ -27,7 +28,9 @@ class Site:
     def __init__(self, upstream, box, proxy, count):
         self.box, self.proxy, self.count = box, proxy, count
         self.realm = OpenRealm(upstream, None, passwordPolicy="", adminEventsEnabled=False)
-        proxy.default = self.realm.forward
+        # The time of each call.
+        self.calls = []
+        proxy.default = lambda request: (self.calls.append(time.monotonic()), self.realm.forward(request))
         for number in range(count + 1):
             self.realm.call("POST", "/groups", {"name": f"group-{number}"})
         self.member, self.outsider = self.realm.person("group-0"), self.realm.person("group-1")
@@ -82,16 +85,16 @@ class Site:
 
 
 def at_rest(sites):
-    """For each site, the most calls in any 30 s, and the writes."""
-    counts, first = [[] for _ in sites], [len(site.proxy.seen) for site in sites]
-    for _ in range(REST_SECONDS + 1):
-        for site, series in zip(sites, counts, strict=True):
-            series.append(len(site.proxy.seen))
-        time.sleep(1)
-    for site, series, start in zip(sites, counts, first, strict=True):
+    """For each site, the calls in 30 s on average and at most, and the writes."""
+    # Until its turn, what was read for the new clients is not yet at rest.
+    time.sleep(30)
+    first = [len(site.calls) for site in sites]
+    time.sleep(REST_SECONDS)
+    for site, start in zip(sites, first, strict=True):
+        times = sorted(site.calls[start:])
         writes = sum(each.method != "GET" and "/admin/" in each.path for each in site.proxy.seen[start:])
-        most = max(series[second + 30] - series[second] for second in range(len(series) - 30))
-        yield f"{(series[-1] - series[0]) * 30 / REST_SECONDS:.0f} (at most {most}), {writes} writes"
+        most = max(bisect_left(times, each + 30) - number for number, each in enumerate(times))
+        yield f"{len(times) * 30 / REST_SECONDS:.0f} (at most {most}), {writes} writes"
 
 
 def in_turn(sites, count, measure):

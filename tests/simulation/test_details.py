@@ -31,5 +31,5 @@ def test_each_is_read_again_within_ten_minutes_and_they_are_spread_evenly(count)
     with virtual_time() as loop:
         end = loop.run_until_complete(look_for_half_an_hour())
     assert len(read_at) == count
-    assert max(later - earlier for times in read_at.values() for earlier, later in pairwise([*times, end])) <= 571
+    assert max(later - earlier for times in read_at.values() for earlier, later in pairwise([*times, end])) <= 586
     assert max(Counter(round(each) for times in read_at.values() for each in times[1:]).values()) <= count / 18 + 1

@@ -9,7 +9,7 @@ from typing import Any
 from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
 
 # All are read again within this time. With the wait for the next look, that is under ten minutes.
-_ROUND_SECONDS = 540
+_ROUND_SECONDS = 555
 
 
 class Details:

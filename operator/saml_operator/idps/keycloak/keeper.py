@@ -103,7 +103,8 @@ class Keeper:
         await self._admin.close()
 
     def seconds_until_due(self) -> float:
-        return min(self._looked_at + _LOOK_EVERY, self._list_at, self._calls.next_retry) - time.monotonic()
+        times = self._looked_at + _LOOK_EVERY, self._list_at, self._calls.next_retry, self._own_roles.next_turn
+        return min(times) - time.monotonic()
 
     async def look(self, entity_ids: Sequence[str]) -> None:
         if self._marks.is_another_named:

@@ -3,6 +3,8 @@
 They are the client's own roles and its scope mappings, as an adopted client may have.
 """
 
+import math
+import time
 from collections.abc import Iterable, Mapping
 
 from saml_operator.api.failure import Failure, Reason
@@ -11,10 +13,14 @@ from saml_operator.idps.keycloak.admin import Admin
 from saml_operator.idps.keycloak.details import Details
 from saml_operator.metadata.changes import listed
 
+_TURN_EVERY = 30
+
 
 class OwnRoles:
     def __init__(self, admin: Admin) -> None:
         self._details = Details(admin)
+        # The monotonic time at which the oldest answers are read again.
+        self.next_turn = math.inf
         # By clientId, for the clients that have any.
         self.failures: dict[str, Failure] = {}
 
@@ -31,11 +37,15 @@ class OwnRoles:
 
     async def check(self, keys: Mapping[str, str]) -> None:
         """`keys` has Keycloak's id for each clientId whose login has `roles`."""
-        self._details.forget_the_oldest()
+        is_turn = time.monotonic() >= self.next_turn or self.next_turn == math.inf
+        if is_turn:
+            self._details.forget_the_oldest()
         self.forget(keys[client_id] for client_id in self.failures.keys() & keys.keys())
         roles = await self._details.read(map(_roles, keys.values()), list)
         mappings = await self._details.read(map(_mappings, keys.values()), dict)
         self._details.forget_all_but(roles | mappings)
+        if is_turn:
+            self.next_turn = time.monotonic() + _TURN_EVERY if keys else math.inf
         found = {client_id: _names(roles[_roles(key)], mappings[_mappings(key)]) for client_id, key in keys.items()}
         self.failures = {client_id: _failure(names) for client_id, names in found.items() if names}
 

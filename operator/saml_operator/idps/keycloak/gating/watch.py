@@ -32,7 +32,6 @@ class Watch:
         self._task: asyncio.Task[None] | None = None
         self._hurry = asyncio.Event()
         # These are monotonic times.
-        self._began_at = -math.inf
         self._ended_at = -math.inf
         self._ask_server_at = -math.inf
 
@@ -80,7 +79,7 @@ class Watch:
         while True:
             await asyncio.sleep(_PAUSE_SECONDS)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self._began_at + _LOOK_EVERY - time.monotonic()):
+                async with asyncio.timeout(self._ended_at + _LOOK_EVERY - time.monotonic()):
                     await self._hurry.wait()
             before = self._survey
             try:
@@ -93,13 +92,12 @@ class Watch:
 
     async def _look(self, is_asked_for: bool) -> None:
         self._hurry.clear()
-        self._began_at = time.monotonic()
         if not self._survey.has_rights or self._admin.has_role("query-groups") is False:
             # A token has only the rights that the account had when it was issued.
             self._admin.forget_token()
-        if self._began_at >= self._ask_server_at:
+        if time.monotonic() >= self._ask_server_at:
             self._server = await read_server(self._admin)
-            self._ask_server_at = self._began_at + _ASK_SERVER_EVERY
+            self._ask_server_at = time.monotonic() + _ASK_SERVER_EVERY
         self._details.forget_the_oldest()
         if is_asked_for and len(self._details) <= _FEW_DETAILS:
             self._details.forget_all_but()
