@@ -28,9 +28,7 @@ class Site:
     def __init__(self, upstream, box, proxy, count):
         self.box, self.proxy, self.count = box, proxy, count
         self.realm = OpenRealm(upstream, None, passwordPolicy="", adminEventsEnabled=False)
-        # The time of each call.
-        self.calls = []
-        proxy.default = lambda request: (self.calls.append(time.monotonic()), self.realm.forward(request))
+        proxy.default = self.realm.forward
         for number in range(count + 1):
             self.realm.call("POST", "/groups", {"name": f"group-{number}"})
         self.member, self.outsider = self.realm.person("group-0"), self.realm.person("group-1")
@@ -88,11 +86,12 @@ def at_rest(sites):
     """For each site, the calls in 30 s on average and at most, and the writes."""
     # Until its turn, what was read for the new clients is not yet at rest.
     time.sleep(30)
-    first = [len(site.calls) for site in sites]
+    first = [len(site.proxy.seen) for site in sites]
     time.sleep(REST_SECONDS)
     for site, start in zip(sites, first, strict=True):
-        times = sorted(site.calls[start:])
-        writes = sum(each.method != "GET" and "/admin/" in each.path for each in site.proxy.seen[start:])
+        calls = site.proxy.seen[start:]
+        times = sorted(each.at for each in calls)
+        writes = sum(each.method != "GET" and "/admin/" in each.path for each in calls)
         most = max(bisect_left(times, each + 30) - number for number, each in enumerate(times))
         yield f"{len(times) * 30 / REST_SECONDS:.0f} (at most {most}), {writes} writes"
 

@@ -6,6 +6,7 @@ import select
 import socket
 import ssl
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 from urllib.parse import urlsplit
@@ -15,6 +16,8 @@ class Seen(NamedTuple):
     method: str
     path: str
     headers: object
+    # The monotonic time at which it came.
+    at: float
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -24,7 +27,7 @@ class Handler(BaseHTTPRequestHandler):
     def answer(self):
         # Read for every route, or what is left would be taken for the connection's next request.
         self.body = self.rfile.read(int(self.headers["Content-Length"] or 0))
-        self.server.seen.append(Seen(self.command, self.path, self.headers))
+        self.server.seen.append(Seen(self.command, self.path, self.headers, time.monotonic()))
         route = self.server.routes.get(urlsplit(self.path).path, self.server.default)
         with contextlib.suppress(OSError):
             if callable(route):
@@ -39,7 +42,7 @@ class Handler(BaseHTTPRequestHandler):
     do_GET = do_POST = do_DELETE = do_PUT = answer
 
     def do_CONNECT(self):
-        self.server.seen.append(Seen(self.command, self.path, self.headers))
+        self.server.seen.append(Seen(self.command, self.path, self.headers, time.monotonic()))
         with socket.create_connection(("127.0.0.1", int(self.path.rpartition(":")[2]))) as upstream:
             self.send_response(200)
             self.end_headers()
