@@ -22,11 +22,13 @@ RUN cd "$PREFIX"/lib/python3*/site-packages \
 RUN "$PREFIX/bin/python" -m compileall -q -f -j 0 -x javaobj/v3 --invalidation-mode unchecked-hash "$PREFIX/lib"
 
 FROM ${BASE}
-# ssh refuses to run for a user that has no name. The base image ships its standard library without bytecode.
+# ssh refuses to run for a user that has no name, and libnss-wrapper lends one to any runAsUser.
+# A runtime may take the group from /etc/passwd and not from USER. The base image ships its standard library without bytecode.
 RUN apt-get update \
-    && apt-get install -y --no-install-recommends git openssh-client ca-certificates \
+    && apt-get install -y --no-install-recommends git openssh-client ca-certificates libnss-wrapper \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --uid 65532 --no-create-home --shell /usr/sbin/nologin saml-operator \
+    && groupadd --gid 65532 saml-operator \
+    && useradd --uid 65532 --gid 65532 --no-create-home --shell /usr/sbin/nologin saml-operator \
     && python3 -m compileall -q -j 0 -x '/(test|tests|lib2to3|site-packages)/' "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
 COPY --from=build /opt/saml-operator /opt/saml-operator
 ENV PATH=/opt/saml-operator/bin:$PATH

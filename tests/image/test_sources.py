@@ -1,4 +1,7 @@
-"""The tests of each source kind once more, with every `resolve` run from the image."""
+"""The tests of each source kind once more, with every `resolve` run from the image.
+
+It runs under a user id that the image does not know, as on OpenShift.
+"""
 
 import os
 import subprocess
@@ -54,7 +57,9 @@ def from_the_image(image, monkeypatch, tmp_path_factory):
         environment = {
             name: value for name, value in os.environ.items() if name.startswith("AWS_") and "CA" not in name
         }
-        command = image.command(arguments, mounts, {out, "/scratch"}, environment | {"TMPDIR": "/scratch"})
+        command = image.command(
+            arguments, mounts, {out, "/scratch"}, environment | {"TMPDIR": "/scratch"}, user="1000680000:0"
+        )
         done = subprocess.run(command, input=stdin, capture_output=True, text=True)
         assert "Traceback" not in done.stderr, done.stderr
         calls.append(done)

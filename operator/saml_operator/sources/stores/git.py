@@ -1,6 +1,7 @@
 """Git over https, http or ssh. Files are read from the object store and never checked out."""
 
 import os
+import pwd
 import re
 import shlex
 import shutil
@@ -20,6 +21,7 @@ _REGULAR_FILE = ("100644", "100755")
 # What git or ssh wrote, and what to tell the user. Their own words can hold the server's.
 _ADVICE = (
     ("Host key verification failed", "the server's host key is not the one in known_hosts"),
+    ("No user exists for uid", "ssh does not run for a uid that has no name; add libnss-wrapper to the image"),
     ("Permission denied", "the server refused the ssh key"),
     ("error: 403", "the server refused access; check the rights of the credentials in secretRef"),
     ("error: 30", "the server redirects, which is not followed; use the final address, often with .git at its end"),
@@ -98,7 +100,7 @@ class _Git:
             "BatchMode": "yes",
         }
         command = ["ssh", "-F", os.devnull, "-i", identity, *(f"-o{name}={value}" for name, value in options.items())]
-        return [("core.sshCommand", shlex.join(command)), ("ssh.variant", "ssh")]
+        return [("core.sshCommand", shlex.join([*_lending_a_name(job), *command])), ("ssh.variant", "ssh")]
 
     def run(self, *arguments: str) -> bytes:
         done = subprocess.run(["git", *arguments], env=self._environment, capture_output=True, check=False)
@@ -122,6 +124,16 @@ class _Git:
         return subprocess.Popen(
             ["git", "cat-file", "--batch"], env=self._environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
+
+
+def _lending_a_name(job: Job) -> list[str]:
+    """Returns what to put before `ssh`, which does not run for a uid with no name. A pod's runAsUser may have none."""
+    try:
+        pwd.getpwuid(os.getuid())
+    except KeyError:
+        users = job.private_file("passwd", f"saml-operator:x:{os.getuid()}:{os.getgid()}::{os.devnull}:/bin/false\n")
+        return ["env", "LD_PRELOAD=libnss_wrapper.so", f"NSS_WRAPPER_PASSWD={users}", "NSS_WRAPPER_GROUP=/etc/group"]
+    return []
 
 
 def _server(url: str) -> tuple[str, str, int | None]:
