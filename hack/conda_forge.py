@@ -13,6 +13,11 @@ from rattler import Gateway, VirtualPackage, install, solve
 PACKAGES = {
     "kube-apiserver": "kubernetes-server==1.34.3",
     "kube-controller-manager": "kubernetes-server==1.34.3",
+    "kube-scheduler": "kubernetes-server==1.34.3",
+    "kubelet": "kubernetes-node==1.34.3",
+    "kube-proxy": "kubernetes-node==1.34.3",
+    "coredns": "coredns==1.8.4",
+    "argocd": "argocd-cli==3.4.3",
     "kubectl": "kubernetes-client==1.34.3",
     "helm": "kubernetes-helm==4.2.0",
     "etcd": "etcd==3.4.16",
@@ -37,7 +42,8 @@ async def install_package(cache: Path, gateway: Gateway, package: str) -> None:
     print(f"Installing {package} from conda-forge, once, into {prefix}.", flush=True)
     shutil.rmtree(prefix, ignore_errors=True)
     records = await solve(["conda-forge"], package.split(), gateway=gateway, virtual_packages=VirtualPackage.detect())
-    needed = [record for record in records if record.name.normalized not in _NOT_NEEDED]
+    not_needed = _NOT_NEEDED - {package.partition("==")[0]}
+    needed = [record for record in records if record.name.normalized not in not_needed]
     await install(needed, prefix, cache_dir=cache / "conda" / "packages", show_progress=False)
     (prefix / "complete").touch()
 

@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
-# hack/image.sh build IMAGE          Builds the Dockerfile with docker, podman or buildah, whichever works.
-# hack/image.sh unpack IMAGE FOLDER  Puts the image's files in FOLDER and prints its configuration as JSON.
+# hack/image.sh build IMAGE [FOLDER]    Builds the Dockerfile with docker, podman or buildah, whichever works.
+# hack/image.sh refresh IMAGE [FOLDER]  The same, unless the image was built from these very files.
+# hack/image.sh unpack IMAGE FOLDER     Puts the image's files in FOLDER and prints its configuration as JSON.
+# hack/image.sh save IMAGE FILE         Writes the image as a docker archive.
 #
 # BASE names another base image. BASE=debootstrap makes one from apt's mirror, for a machine that reaches no registry.
 set -euo pipefail
@@ -43,10 +45,18 @@ make_base() {
   rm -rf "$root"
 }
 
+# A checksum of all that an image is built from.
+inputs_of() {
+  local paths=("$1")
+  [ "$1" != . ] || paths=(Dockerfile pyproject.toml requirements/runtime.txt operator)
+  { echo "${BASE:-}"; find "${paths[@]}" -type f ! -name '*.pyc' -exec sha256sum {} + | sort; } | sha256sum | cut -d' ' -f1
+}
+
 build() {
-  local base=${BASE:-} options=(--network host --tag "$1")
+  local base=${BASE:-} folder=${2:-.}
+  local options=(--network host --tag "$1" --label "saml-operator.io/inputs=$(inputs_of "$folder")")
   if [ -z "$base" ]; then
-    base=$(sed -n 's/^ARG BASE=//p' Dockerfile)
+    base=$(sed -n 's/^ARG BASE=//p' "$folder/Dockerfile")
     if ! $engine pull "$base" >/dev/null && command -v debootstrap >/dev/null; then
       echo "$base could not be pulled, so the base is Debian's own Python." >&2
       base=debootstrap
@@ -58,7 +68,19 @@ build() {
     # Such a machine often reaches PyPI through a proxy with a CA of its own. The bundle is lent, and stays out of the image.
     [ $engine = docker ] || options+=(--volume "${PIP_CERT:-$ca_bundle}:/run/pip-ca.crt:ro" --build-arg PIP_CERT=/run/pip-ca.crt)
   fi
-  $engine build "${options[@]}" --build-arg "BASE=$base" .
+  $engine build "${options[@]}" --build-arg "BASE=$base" "$folder"
+}
+
+refresh() {
+  [[ $($engine inspect --type image "$1" 2>/dev/null) == *"$(inputs_of "${2:-.}")"* ]] || build "$@"
+}
+
+save() {
+  if [ $engine = buildah ]; then
+    buildah push --quiet "$1" "docker-archive:$2:$1"
+  else
+    $engine save --output "$2" "$1"
+  fi
 }
 
 unpack() {
@@ -76,6 +98,6 @@ unpack() {
 }
 
 case ${1:-} in
-  build | unpack) "$@" ;;
-  *) echo "Usage: $0 build IMAGE | unpack IMAGE FOLDER" >&2; exit 2 ;;
+  build | refresh | unpack | save) "$@" ;;
+  *) sed -n '2,5s/^# //p' "$here/image.sh" >&2; exit 2 ;;
 esac

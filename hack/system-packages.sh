@@ -5,7 +5,7 @@ packages=(
   xmlsec1 opensaml-schemas xmltooling-schemas shibboleth-sp-utils simplesamlphp php-cli php-xml php-mbstring php-curl
   postgresql mariadb-server groovy default-jdk-headless maven git openssh-server openssh-client
   apache2-bin libapache2-mod-shib libapache2-mod-auth-mellon
-  prometheus lua5.4 wrk time buildah debootstrap
+  prometheus lua5.4 wrk time buildah debootstrap iptables iproute2 libseccomp2 openssl procps curl jq
 )
 if ! command -v apt-get >/dev/null; then
   echo "Not Debian: tests that need one of these will skip: ${packages[*]}" >&2
