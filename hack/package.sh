@@ -14,6 +14,6 @@ cp -RL "$root/helm/saml-operator" "$copy"
 sed -i "s|^  repository: saml-operator$|  repository: $repository|" "$copy/saml-operator/values.yaml"
 helm package "$copy/saml-operator" --version "$version" --app-version "$version" --destination "$out" >/dev/null
 {
-  printf 'apiVersion: v1\nkind: Namespace\nmetadata:\n  name: saml-operator\n'
+  grep -v pod-security "$root/manifests/base/namespace.yaml"
   helm template saml-operator "$out/saml-operator-$version.tgz" --namespace saml-operator --kube-version 1.29.0
 } >"$out/install.yaml"

@@ -1,3 +1,5 @@
+# A plain `kubectl delete -k` would delete the CRDs, and with them every registration. To uninstall:
+#   kubectl delete -k manifests -l '!saml-operator.io/keep'
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

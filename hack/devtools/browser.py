@@ -1,4 +1,4 @@
-"""A user with a scripted browser, who never leaves loopback."""
+"""A user with a scripted browser, who never leaves this machine."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -43,11 +43,13 @@ class Browser:
     http: httpx.Client = field(default_factory=lambda: httpx.Client(verify=False, timeout=60, trust_env=False))
     # Told of each form with a SAML message, before it is sent on.
     on_message: Callable[[Page], None] = lambda _: None
+    # The addresses of this machine that it may visit.
+    hosts: tuple[str, ...] = ("127.0.0.1",)
 
     def visit(self, url: str, form: Mapping[str, str] | None = None) -> Page:
-        """Follows redirects and SAML forms, to the page at which a user comes to rest or would leave loopback."""
+        """Follows redirects and SAML forms, to the page at which a user comes to rest or would leave its hosts."""
         for _ in range(25):
-            if httpx.URL(url).host != "127.0.0.1":
+            if httpx.URL(url).host not in self.hosts:
                 raise ValueError(f"led away to {url[:80]}")
             for cookie in self.http.cookies.jar:
                 # A browser counts loopback as secure.
@@ -60,7 +62,7 @@ class Browser:
             if not (page.action and page.fields.keys() & _SAML_FIELDS):
                 return page
             self.on_message(page)
-            if httpx.URL(page.action).host != "127.0.0.1":
+            if httpx.URL(page.action).host not in self.hosts:
                 return page
             url, form = page.action, page.fields
         raise ValueError(f"a redirect loop at {url[:80]}")

@@ -59,12 +59,13 @@ def kustomize_base() -> str:
         for label in ("helm.sh/chart", "app.kubernetes.io/managed-by"):
             document["metadata"]["labels"].pop(label, None)
         if document["kind"] == "CustomResourceDefinition":
-            del document["metadata"]["annotations"]
+            del document["metadata"]["annotations"]["helm.sh/resource-policy"]
     return f"# {NOTICE}\n" + "---\n".join(map(to_yaml, documents))
 
 
 def _cell(text: object) -> str:
-    return str(text).replace("|", r"\|").replace("<", "&lt;").replace("*", r"\*")
+    one_line = " ".join(str(text).split())
+    return one_line.replace("|", r"\|").replace("<", "&lt;").replace("*", r"\*")
 
 
 def _field_rows(prefix: str, schema: Json) -> Iterator[str]:
@@ -99,16 +100,28 @@ def fields_page() -> str:
     return "\n".join(lines) + "\n"
 
 
+def _default_of(option: click.Option) -> object:
+    if isinstance(option.show_default, str):
+        return option.show_default
+    return option.default if option.show_default else ""
+
+
+def _meaning_of(option: click.Option) -> str:
+    choices = f" One of {', '.join(option.type.choices)}." if isinstance(option.type, click.Choice) else ""
+    return f"{_cell(option.help)}{choices}"
+
+
 def commands_page() -> str:
     lines = [
         f"<!-- {NOTICE} -->",
         "# Commands",
         "",
+        "[Install](install.md#the-command) says how to get `saml-operator`.",
         "Every flag is also an environment variable: `--file-root` is `SAML_OPERATOR_FILE_ROOT`.",
         "In a variable, separate the values of a repeatable flag with commas.",
         "`run`, `serve` and `sync` use the pod's service account, else `KUBECONFIG`.",
     ]
-    described: dict[tuple[str, str | None], str] = {}
+    described: dict[str, str] = {}
     for name, command in command_line.commands.items():
         arguments = [p.human_readable_name for p in command.params if isinstance(p, click.Argument)]
         summary = "\n".join(map(str.strip, (command.help or "").strip().splitlines()))
@@ -117,20 +130,13 @@ def commands_page() -> str:
         shared: dict[str, list[str]] = {}
         for option in (p for p in command.params if isinstance(p, click.Option)):
             flags = ", ".join(f"`{flag}`" for flag in option.opts)
-            first = described.setdefault((flags, option.help), name)
+            row = f"| {flags} | {_default_of(option)} | {_meaning_of(option)} |"
+            # Only a flag that is the same in every way is left to an earlier command.
+            first = described.setdefault(row, name)
             if first != name:
                 shared.setdefault(first, []).append(flags)
                 continue
-            default = (
-                option.show_default
-                if isinstance(option.show_default, str)
-                else option.default
-                if option.show_default
-                else ""
-            )
-            choices = f" One of {', '.join(option.type.choices)}." if isinstance(option.type, click.Choice) else ""
-            lines, header = [*lines, *header], []
-            lines.append(f"| {flags} | {default} | {_cell(option.help)}{choices} |")
+            lines, header = [*lines, *header, row], []
         for first, others in shared.items():
             lines += ["", f"As for `{first}`: {', '.join(others)}."]
     return "\n".join(lines) + "\n"
@@ -146,6 +152,8 @@ def generated() -> Iterator[tuple[Path, str]]:
     yield CHART / "files" / "crd-identity-provider.yaml", crd
     yield CHART / "values.schema.json", values_schema()
     yield ROOT / "manifests" / "base" / "saml-operator.yaml", kustomize_base()
+    pins = (ROOT / "requirements" / "python3-saml.txt").read_text()
+    yield ROOT / "manifests" / "examples" / "wiki" / "requirements.txt", f"# {NOTICE}\n{pins}"
     yield ROOT / "docs" / "fields.md", fields_page()
     yield ROOT / "docs" / "commands.md", commands_page()
 

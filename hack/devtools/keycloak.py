@@ -1,20 +1,20 @@
-"""A real Keycloak on loopback, with its data in memory."""
+"""A real Keycloak on this machine, with its data in memory."""
 
 from pathlib import Path
 
 import httpx
 
 
-def start_command(home: Path, port: int) -> list[str]:
+def start_command(home: Path, port: int, host: str = "127.0.0.1") -> list[str]:
     """`home` is what hack/idp.sh has installed."""
-    address = ["--http-enabled=true", "--http-host=127.0.0.1", f"--http-port={port}"]
+    address = ["--http-enabled=true", f"--http-host={host}", f"--http-port={port}"]
     return [
         f"{home}/bin/kc.sh",
         "start",
         "--optimized",
         "--cache=local",
         *address,
-        f"--hostname=http://127.0.0.1:{port}",
+        f"--hostname=http://{host}:{port}",
     ]
 
 

@@ -13,7 +13,7 @@ commonLabels: {}
 
 crds:
   enabled: true
-  # Deleting the CRD would delete every registration, so an uninstall leaves it.
+  # Deleting the CRDs would delete every registration, so Helm, Argo CD and Flux are told to leave them.
   keep: true
 
 # Empty: the whole cluster. Otherwise only these namespaces, and nothing cluster-scoped is made but the CRD.
@@ -102,6 +102,8 @@ serve:
   selector: ""
   cacheDuration: 1m
   replyValidity: 7d
+  # How long a pod that is told to stop goes on answering, while the Service stops sending to it.
+  shutdownDelaySeconds: 5
   # Secrets with tls.key and tls.crt, as cert-manager makes them.
   signing:
     secretName: ""
@@ -113,8 +115,8 @@ serve:
     port: 0
     annotations: {}
   resources:
-    requests: {cpu: 50m, memory: 192Mi}
-    limits: {memory: 384Mi}
+    requests: {cpu: 50m, memory: 320Mi}
+    limits: {memory: 640Mi}
   serviceAccount:
     create: true
     # Default: <release>-serve.

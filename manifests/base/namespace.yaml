@@ -1,3 +1,4 @@
+# It holds the SamlIdentityProviders and their Secrets, and Keycloak's clients know the cluster by it. So it is kept.
 apiVersion: v1
 kind: Namespace
 metadata:
@@ -5,3 +6,7 @@ metadata:
   labels:
     pod-security.kubernetes.io/enforce: restricted
     pod-security.kubernetes.io/warn: restricted
+    saml-operator.io/keep: "true"
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled

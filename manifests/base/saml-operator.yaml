@@ -66,10 +66,14 @@ metadata:
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
   labels:
     app.kubernetes.io/instance: saml-operator
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/version: '0.1.0'
+    saml-operator.io/keep: 'true'
   name: samlserviceproviders.saml-operator.io
 spec:
   group: saml-operator.io
@@ -983,13 +987,13 @@ spec:
                         format: date-time
                         type: string
                       message:
-                        description: 'The cause and the mend, for people. Default: .'
+                        description: The cause and the mend, for people.
                         type: string
                       observedGeneration:
                         description: The generation of the spec that this describes.
                         type: integer
                       reason:
-                        description: 'The cause, as one word for programs. Default: .'
+                        description: The cause, as one word for programs.
                         type: string
                       status:
                         description: Whether the condition holds.
@@ -1058,7 +1062,7 @@ spec:
                             description: The entity, or the name of a document whose entity is unknown.
                             type: string
                           message:
-                            description: 'Why it was skipped, for people. Default: .'
+                            description: Why it was skipped, for people.
                             type: string
                           ownerNamespace:
                             description: For a conflict, the namespace that has it.
@@ -1115,7 +1119,7 @@ spec:
                         description: The entity.
                         type: string
                       message:
-                        description: 'The element and the mend. Default: .'
+                        description: The element and the mend.
                         type: string
                       severity:
                         description: error if no login can work, else warning.
@@ -1348,13 +1352,13 @@ spec:
                   description: Hashes of the inputs that were last acted on, to notice what changed while the operator was down.
                   properties:
                     annotations:
-                      description: 'The registration''s annotations and those of the ConfigMap saml-operator-cache. Default: .'
+                      description: The registration's annotations and those of the ConfigMap saml-operator-cache.
                       type: string
                     policy:
-                      description: 'The operator''s policy flags and the namespace''s bounds. Default: .'
+                      description: The operator's policy flags and the namespace's bounds.
                       type: string
                     references:
-                      description: 'The data of the ConfigMaps, Secrets and files that the spec names. Default: .'
+                      description: The data of the ConfigMaps, Secrets and files that the spec names.
                       type: string
                     rules:
                       description: |-
@@ -1362,10 +1366,10 @@ spec:
                         grants.
                       type: string
                     selector:
-                      description: 'The realm and the entityID or pattern. Default: .'
+                      description: The realm and the entityID or pattern.
                       type: string
                     target:
-                      description: 'The labels and annotations given to the ConfigMaps. Default: .'
+                      description: The labels and annotations given to the ConfigMaps.
                       type: string
                   type: object
                 observedGeneration:
@@ -1376,7 +1380,7 @@ spec:
                   items:
                     properties:
                       changes:
-                        description: 'How it differs from what is published, one difference a line. Default: .'
+                        description: How it differs from what is published, one difference a line.
                         type: string
                       digest:
                         description: What an approval must name.
@@ -1477,7 +1481,7 @@ spec:
                         description: The entity, or the name of a document whose entity is unknown.
                         type: string
                       message:
-                        description: 'Why it was skipped, for people. Default: .'
+                        description: Why it was skipped, for people.
                         type: string
                       ownerNamespace:
                         description: For a conflict, the namespace that has it.
@@ -1688,10 +1692,14 @@ spec:
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
   labels:
     app.kubernetes.io/instance: saml-operator
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/version: '0.1.0'
+    saml-operator.io/keep: 'true'
   name: samlidentityproviders.saml-operator.io
 spec:
   group: saml-operator.io
@@ -2693,13 +2701,13 @@ spec:
                         format: date-time
                         type: string
                       message:
-                        description: 'The cause and the mend, for people. Default: .'
+                        description: The cause and the mend, for people.
                         type: string
                       observedGeneration:
                         description: The generation of the spec that this describes.
                         type: integer
                       reason:
-                        description: 'The cause, as one word for programs. Default: .'
+                        description: The cause, as one word for programs.
                         type: string
                       status:
                         description: Whether the condition holds.
@@ -2733,7 +2741,7 @@ spec:
                         description: The entity. For the files of sync, it may be a pattern.
                         type: string
                       message:
-                        description: 'Why it is still delivered. Default: .'
+                        description: Why it is still delivered.
                         type: string
                       registration:
                         description: The registration that it waits for, or else the one that left it.
@@ -3188,11 +3196,34 @@ spec:
             - containerPort: 9090
               name: metrics
           startupProbe:
-            httpGet:
-              path: /healthz
-              port: metrics
+            exec:
+              command:
+                - python3
+                - '-ISc'
+                - |
+                  # Waits for the process, and does not ask just once: each probe that fails is a Warning Event.
+                  import contextlib
+                  import http.client
+                  import sys
+                  import time
+
+
+                  def answers(path: str) -> bool:
+                      connection = http.client.HTTPConnection("127.0.0.1", 9090, timeout=5)
+                      with contextlib.closing(connection), contextlib.suppress(OSError, http.client.HTTPException):
+                          connection.request("GET", path)
+                          return connection.getresponse().status == 200
+                      return False
+
+
+                  deadline = time.monotonic() + 120
+                  while not answers("/readyz") and time.monotonic() < deadline:
+                      time.sleep(0.25)
+                  # A restart would not help one that is alive and still listing. The readiness probe reports that.
+                  sys.exit(None if answers("/healthz") else "/healthz did not answer within 120 seconds")
             periodSeconds: 1
-            failureThreshold: 120
+            timeoutSeconds: 140
+            failureThreshold: 1
           livenessProbe:
             httpGet:
               path: /healthz
@@ -3260,6 +3291,7 @@ spec:
     spec:
       serviceAccountName: saml-operator-serve
       enableServiceLinks: false
+      terminationGracePeriodSeconds: 35
       securityContext:
         runAsNonRoot: true
         seccompProfile:
@@ -3284,11 +3316,34 @@ spec:
             - containerPort: 9090
               name: metrics
           startupProbe:
-            httpGet:
-              path: /healthz
-              port: metrics
+            exec:
+              command:
+                - python3
+                - '-ISc'
+                - |
+                  # Waits for the process, and does not ask just once: each probe that fails is a Warning Event.
+                  import contextlib
+                  import http.client
+                  import sys
+                  import time
+
+
+                  def answers(path: str) -> bool:
+                      connection = http.client.HTTPConnection("127.0.0.1", 9090, timeout=5)
+                      with contextlib.closing(connection), contextlib.suppress(OSError, http.client.HTTPException):
+                          connection.request("GET", path)
+                          return connection.getresponse().status == 200
+                      return False
+
+
+                  deadline = time.monotonic() + 120
+                  while not answers("/readyz") and time.monotonic() < deadline:
+                      time.sleep(0.25)
+                  # A restart would not help one that is alive and still listing. The readiness probe reports that.
+                  sys.exit(None if answers("/healthz") else "/healthz did not answer within 120 seconds")
             periodSeconds: 1
-            failureThreshold: 120
+            timeoutSeconds: 140
+            failureThreshold: 1
           livenessProbe:
             httpGet:
               path: /healthz
@@ -3300,6 +3355,12 @@ spec:
               port: metrics
             periodSeconds: 5
             timeoutSeconds: 5
+          lifecycle:
+            preStop:
+              exec:
+                command:
+                  - sleep
+                  - '5'
           securityContext:
             allowPrivilegeEscalation: false
             capabilities:
@@ -3308,10 +3369,10 @@ spec:
             readOnlyRootFilesystem: true
           resources:
             limits:
-              memory: '384Mi'
+              memory: '640Mi'
             requests:
               cpu: '50m'
-              memory: '192Mi'
+              memory: '320Mi'
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:

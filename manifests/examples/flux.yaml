@@ -1,4 +1,4 @@
-# The chart from your copy of this repository, then a folder of registrations. Flux reads their conditions as they are.
+# The chart from your copy of this repository, then a folder of registrations.
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: GitRepository
 metadata: {name: saml-operator, namespace: flux-system}
@@ -36,9 +36,19 @@ spec:
   path: ./service-providers
   prune: true
   wait: true
-  # Optional: fail at once for any reason, not only for those that are Stalled. A rename can then fail once, and is retried.
-  # healthCheckExprs:
-  #   - apiVersion: saml-operator.io/v1
-  #     kind: SamlServiceProvider
-  #     current: status.conditions.exists(c, c.type == 'Ready' && c.status == 'True')
-  #     failed: status.conditions.exists(c, c.type == 'Ready' && c.status == 'False')
+  # By itself Flux reads only Ready, which is about the metadata. These expressions need Flux 2.5 or later.
+  healthCheckExprs:
+    - apiVersion: saml-operator.io/v1
+      kind: SamlServiceProvider
+      # With no digest, Keycloak has yet to answer for this login. A failure has one.
+      inProgress: >-
+        status.conditions.exists(c, c.type == 'LoginReady' && c.reason == 'DeliveryFailed')
+        && has(status.delivery) && !has(status.delivery.stillEnabled)
+        && (!has(status.delivery.digest) || status.delivery.digest == '')
+      # This fails at once, so a rename can fail once. It is retried.
+      failed: status.conditions.exists(c, c.type == 'LoginReady' && c.status == 'False')
+      current: status.conditions.exists(c, c.type == 'LoginReady' && c.status == 'True')
+    - apiVersion: saml-operator.io/v1
+      kind: SamlIdentityProvider
+      failed: status.conditions.exists(c, c.type == 'Ready' && c.status == 'False')
+      current: status.conditions.exists(c, c.type == 'Ready' && c.status == 'True')

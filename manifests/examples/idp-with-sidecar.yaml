@@ -33,12 +33,21 @@ spec:
           # In a pod the operator's namespace defaults to the pod's own, which would then be trusted.
           args: [sync, /var/lib/saml, --operator-namespace=saml-operator, "--metrics-address=:9090"]
           startupProbe:
-            httpGet: {path: /readyz, port: 9090}
+            # It waits, and does not ask just once: each probe that fails is a Warning Event.
+            exec:
+              command:
+                - bash
+                - -c
+                - |
+                  ready() { exec 3<>/dev/tcp/127.0.0.1/9090 && printf 'GET /readyz HTTP/1.0\r\n\r\n' >&3 && read -r _ code _ <&3; }
+                  until ready 2>/dev/null && [ "$code" = 200 ]; do sleep 0.25; done
             periodSeconds: 1
-            failureThreshold: 300
+            timeoutSeconds: 300
+            failureThreshold: 1
+          # Enough for a federation's feed: see docs/performance.md.
           resources:
-            requests: {cpu: 10m, memory: 128Mi}
-            limits: {memory: 256Mi}
+            requests: {cpu: 10m, memory: 320Mi}
+            limits: {memory: 640Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

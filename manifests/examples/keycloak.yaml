@@ -1,30 +1,30 @@
-# First run saml-operator setup-keycloak on this file: see docs/keycloak.md.
+# The administrator's resource, and a team's. docs/tutorial.md goes through both.
+# Put in your own url, realm and groups. Then run saml-operator setup-keycloak on this file: see docs/keycloak.md.
 apiVersion: saml-operator.io/v1
 kind: SamlIdentityProvider
-metadata: {name: staff, namespace: saml-operator}
+metadata: {name: default, namespace: saml-operator}
 spec:
   product: Keycloak
   keycloak:
     url: https://login.example.org
-    realm: staff
+    realm: campus
     secretRef: {name: keycloak}
   attributes:
     - {name: mail, selfService: true}
     - {name: givenName, selfService: true}
-    - {name: isMemberOf}
   groups:
-    - {name: engineering, selfService: true}
+    - {name: staff, selfService: true}
 ---
 apiVersion: saml-operator.io/v1
 kind: SamlServiceProvider
-metadata: {name: tracker, namespace: apps}
+metadata: {name: wiki, namespace: apps}
 spec:
-  realm: staff
-  entityID: https://tracker.example.org/saml
+  entityID: https://wiki.example.org/saml
   sources:
-    - generate: {assertionConsumerServiceURL: "https://tracker.example.org/saml/acs"}
-  target: {identityProvider: true}
+    - generate: {assertionConsumerServiceURL: "https://wiki.example.org/saml/acs"}
   login:
-    allow: {groups: [engineering]}
+    allow: {groups: [staff]}
     attributes: [mail, givenName]
+    roles: {attribute: role, groups: {staff: editor}}
     nameID: {format: persistent}
+  target: {identityProvider: true}

@@ -1,7 +1,9 @@
-"""There is no kubelet, so the rendered containers' own arguments are run here under their ServiceAccounts' tokens."""
+"""Runs the rendered containers' own arguments under their ServiceAccounts' tokens. `tests/pods` has a kubelet."""
 
 import json
 import os
+import re
+import shlex
 import subprocess
 from importlib.metadata import version
 from pathlib import Path
@@ -185,6 +187,18 @@ def test_the_kustomize_base_and_the_examples(box, tmp_path):
     box.patch("Namespace", "apps", {"metadata": {"annotations": {"saml-operator.io/allowed-entity-ids": "none"}}})
     box.reaches("EntityNotAllowed", "payroll", "apps")
 
+    (uninstall,) = re.findall(r"(?m)^kubectl delete -k manifests .*", (ROOT / "docs" / "install.md").read_text())
+    quietly(box, *(ROOT / word if word == "manifests" else word for word in shlex.split(uninstall)))
+    assert_only_the_operator_is_gone(box)
+
+
+def assert_only_the_operator_is_gone(box):
+    kubectl = box.plane.kubectl
+    assert kubectl("get", "deployments,clusterroles", "-A", "-l", "app.kubernetes.io/name=saml-operator") == ""
+    kept = json.loads(kubectl("get", "-f", ROOT / "crds", "-f", ROOT / "manifests/base/namespace.yaml", "-o", "json"))
+    assert [each["metadata"].get("deletionTimestamp") for each in kept["items"]] == [None] * 3
+    assert kubectl("get", "samlsp", "-A", "-o", "name")
+
 
 def test_values(plane):
     def render(*settings):
@@ -212,7 +226,9 @@ def test_values(plane):
     assert found["PrometheusRule"]["spec"] == yaml.safe_load(
         (ROOT / "helm/saml-operator/files/alerts.yaml").read_text()
     )
-    assert "resource-policy" not in render("crds.keep=false").stdout
+    assert not re.search("resource-policy|io/keep|sync-options|io/prune", render("crds.keep=false").stdout)
+    assert "preStop" not in render("serve.shutdownDelaySeconds=0").stdout
+    assert "terminationGracePeriodSeconds: 90" in render("serve.shutdownDelaySeconds=60").stdout
 
 
 def test_what_a_release_publishes_installs(box, tmp_path):
@@ -227,3 +243,5 @@ def test_what_a_release_publishes_installs(box, tmp_path):
     start_pod(box, "saml-operator", "saml-operator-run")
     box.declare(entity())
     box.reaches("Published")
+    quietly(box, "kubectl", "delete", "-f", tmp_path / "install.yaml", "-l", "!saml-operator.io/keep")
+    assert_only_the_operator_is_gone(box)

@@ -34,9 +34,7 @@ class Pod:
         self.token = token_of(box, namespace, self.spec["serviceAccountName"])
         self.environment = {variable["name"]: variable["value"] for variable in self.container.get("env", ())}
         self._ports = {number: free_port() for number in (8080, 9090)}
-        self._probe = (self.container.get("readinessProbe") or self.container["startupProbe"])["httpGet"]
-        declared = {port["name"]: port["containerPort"] for port in self.container.get("ports", ())}
-        self.probe_port = self._ports[declared.get(self._probe["port"], self._probe["port"])]
+        self.probe_port = self._ports[9090]
         self.mounts, self.writable = {}, set()
         for mount in self.container["volumeMounts"] if "volumes" in self.spec else ():
             volume = next(volume for volume in self.spec["volumes"] if volume["name"] == mount["name"])
@@ -60,6 +58,6 @@ class Pod:
         return arguments
 
     def when_ready(self, process):
-        wait_for(lambda: process.probe(self._probe["path"]) == 200, f"{self.container['name']}'s probe")
+        wait_for(lambda: process.probe("/readyz") == 200, f"{self.container['name']}'s probe")
         process.mdq = f"http://127.0.0.1:{self._ports[8080]}"
         return process

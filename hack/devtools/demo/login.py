@@ -21,6 +21,7 @@ from devtools.keycloak import admin_headers, start_command, start_environment
 from saml_operator.idps.keycloak.gate import REFUSAL
 
 _HERE = Path(__file__).parent
+_APPLICATION = ROOT / "manifests" / "examples" / "wiki" / "wiki.py"
 _GROUPS = {"alice": "staff", "bob": "students"}
 
 
@@ -102,8 +103,10 @@ def _application(plane: ControlPlane, port: int) -> Iterator[None]:
     for key, text in json.loads(plane.kubectl("get", "configmap", "handbook-idp", "-o", "json"))["data"].items():
         (mount / key).write_text(text)
     python, log = _installed("peer.sh", "python3-saml", plane.directory) / "python", plane.directory / "application.log"
-    with in_background([python, _HERE / "application.py", str(port), mount], own_environment(), log) as process:
-        wait_aloud(lambda: _answers(f"http://127.0.0.1:{port}/"), "starting the application", process, log)
+    url = f"http://127.0.0.1:{port}"
+    command = [python, _APPLICATION, f"--url={url}", f"--idp={mount}", "--host=127.0.0.1", f"--port={port}"]
+    with in_background(list(map(str, command)), own_environment(), log) as process:
+        wait_aloud(lambda: _answers(url), "starting the application", process, log)
         yield
 
 

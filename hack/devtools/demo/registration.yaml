@@ -5,7 +5,7 @@ spec:
   realm: campus
   entityID: $APPLICATION/saml
   sources:
-    - generate: {assertionConsumerServiceURL: "$APPLICATION/acs"}
+    - generate: {assertionConsumerServiceURL: "$APPLICATION/saml/acs"}
   login:
     allow: {groups: [staff]}
     attributes: [mail, givenName]

@@ -1014,10 +1014,10 @@ spec:
                           - Unknown
                         type: string
                       reason:
-                        description: 'The cause, as one word for programs. Default: .'
+                        description: The cause, as one word for programs.
                         type: string
                       message:
-                        description: 'The cause and the mend, for people. Default: .'
+                        description: The cause and the mend, for people.
                         type: string
                       lastTransitionTime:
                         format: date-time
@@ -1064,7 +1064,7 @@ spec:
                         description: The registration that it waits for, or else the one that left it.
                         type: string
                       message:
-                        description: 'Why it is still delivered. Default: .'
+                        description: Why it is still delivered.
                         type: string
                       until:
                         format: date-time

@@ -910,10 +910,10 @@ spec:
                           - Unknown
                         type: string
                       reason:
-                        description: 'The cause, as one word for programs. Default: .'
+                        description: The cause, as one word for programs.
                         type: string
                       message:
-                        description: 'The cause and the mend, for people. Default: .'
+                        description: The cause and the mend, for people.
                         type: string
                       lastTransitionTime:
                         format: date-time
@@ -1067,7 +1067,7 @@ spec:
                         description: Why it was skipped, as one word.
                         type: string
                       message:
-                        description: 'Why it was skipped, for people. Default: .'
+                        description: Why it was skipped, for people.
                         type: string
                       ownerNamespace:
                         type: string
@@ -1091,7 +1091,7 @@ spec:
                         description: error if no login can work, else warning.
                         type: string
                       message:
-                        description: 'The element and the mend. Default: .'
+                        description: The element and the mend.
                         type: string
                     required:
                       - entityID
@@ -1453,7 +1453,7 @@ spec:
                             description: Why it was skipped, as one word.
                             type: string
                           message:
-                            description: 'Why it was skipped, for people. Default: .'
+                            description: Why it was skipped, for people.
                             type: string
                           ownerNamespace:
                             type: string
@@ -1506,7 +1506,7 @@ spec:
                         description: What an approval must name.
                         type: string
                       changes:
-                        description: 'How it differs from what is published, one difference a line. Default: .'
+                        description: How it differs from what is published, one difference a line.
                         type: string
                     required:
                       - entityID
@@ -1592,19 +1592,19 @@ spec:
                 observed:
                   properties:
                     annotations:
-                      description: 'The registration''s annotations and those of the ConfigMap saml-operator-cache. Default: .'
+                      description: The registration's annotations and those of the ConfigMap saml-operator-cache.
                       type: string
                     references:
-                      description: 'The data of the ConfigMaps, Secrets and files that the spec names. Default: .'
+                      description: The data of the ConfigMaps, Secrets and files that the spec names.
                       type: string
                     policy:
-                      description: 'The operator''s policy flags and the namespace''s bounds. Default: .'
+                      description: The operator's policy flags and the namespace's bounds.
                       type: string
                     target:
-                      description: 'The labels and annotations given to the ConfigMaps. Default: .'
+                      description: The labels and annotations given to the ConfigMaps.
                       type: string
                     selector:
-                      description: 'The realm and the entityID or pattern. Default: .'
+                      description: The realm and the entityID or pattern.
                       type: string
                     rules:
                       type: string

@@ -1,6 +1,7 @@
 {{/*
 A ServiceAccount, a Deployment and a PodDisruptionBudget.
-Takes a dict: root, component, values, and what is the component's own: args, ports, volumes, volumeMounts, annotations.
+Takes a dict: root, component, values, and what is the component's own: args, ports, volumes, volumeMounts, annotations,
+and optionally shutdownDelay.
 */}}
 {{- define "saml-operator.workload" -}}
 {{- $root := .root -}}
@@ -45,6 +46,9 @@ spec:
       serviceAccountName: {{ include "saml-operator.account" $me | quote }}
       # Their variables would begin with SAML_OPERATOR_, as flags' do.
       enableServiceLinks: false
+      {{- with .shutdownDelay }}
+      terminationGracePeriodSeconds: {{ add . 30 }}
+      {{- end }}
       securityContext:
         {{- toYaml $root.Values.podSecurityContext | nindent 8 }}
       containers:
@@ -58,9 +62,15 @@ spec:
           ports:
             {{- append .ports (dict "name" "metrics" "containerPort" 9090) | toYaml | nindent 12 }}
           startupProbe:
-            httpGet: {path: /healthz, port: metrics}
+            exec:
+              command:
+                - python3
+                - -ISc
+                - |
+                  {{- $root.Files.Get "files/await_start.py" | trim | nindent 18 }}
             periodSeconds: 1
-            failureThreshold: 120
+            timeoutSeconds: 140
+            failureThreshold: 1
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5
@@ -68,6 +78,12 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 5
             timeoutSeconds: 5
+          {{- with .shutdownDelay }}
+          lifecycle:
+            preStop:
+              {{- /* The kubelet's own `sleep` needs Kubernetes 1.30. */}}
+              exec: {command: [sleep, {{ quote . }}]}
+          {{- end }}
           securityContext:
             {{- toYaml $root.Values.securityContext | nindent 12 }}
           {{- range $field, $value := dict "resources" $values.resources "env" $values.env "envFrom" $values.envFrom "volumeMounts" (concat .volumeMounts $values.volumeMounts) }}

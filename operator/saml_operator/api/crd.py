@@ -28,7 +28,8 @@ def _structural(schema: Json, definitions: Json, *, defaults: bool) -> Json:
     if schema.get("default") in (None, [], {}):
         schema.pop("default", None)
     elif not defaults:
-        schema["description"] += f" Default: {json.dumps(schema.pop('default')).strip(chr(34))}."
+        default = json.dumps(schema.pop("default")).strip('"')
+        schema["description"] += f" Default: {default}." if default else ""
     if schema.get("format") == "int64":
         # The API server holds bounds as floats, which cannot express this one.
         del schema["maximum"]
