@@ -3,8 +3,11 @@ PYTEST_ARGS ?= -n 3 --dist loadgroup
 BENCH_ARGS ?=
 MINUTES ?= 1
 IMAGE ?= saml-operator:0.1.0
+WIKI_IMAGE ?= saml-wiki:0.1.0
+# These have targets of their own.
+NEED_AN_IMAGE := --ignore tests/image --ignore tests/node --ignore tests/pods
 
-.PHONY: demo cluster test test-lowest test-fast simulate image image-test lint format generate lock tools bench fuzz
+.PHONY: demo cluster test test-lowest test-fast simulate image wiki-image image-test pod-test lint format generate lock tools bench fuzz
 
 demo: .venv/runtime.stamp ## From kubectl apply to a login, on a throw-away control plane. KEEP=1 leaves it running
 	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
@@ -19,7 +22,7 @@ test: .venv/dev.stamp ## Set up all that the tests need, and run them
 	@if command -v npm >/dev/null; then hack/peer.sh node-saml >/dev/null; fi
 	@hack/idp.sh keycloak >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
-	$(BIN)/pytest --ignore tests/image --cov $(PYTEST_ARGS)
+	$(BIN)/pytest $(NEED_AN_IMAGE) --cov $(PYTEST_ARGS)
 
 test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that is promised
 	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl >/dev/null
@@ -29,7 +32,7 @@ test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that
 	$(BIN)/pytest --lowest-keycloak tests/idps/keycloak/gate tests/idps/keycloak/test_upgrade.py
 
 test-fast: .venv/dev.stamp ## Run the tests that start no server
-	$(BIN)/pytest -q --ignore tests/image --fast $(PYTEST_ARGS)
+	$(BIN)/pytest -q $(NEED_AN_IMAGE) --fast $(PYTEST_ARGS)
 
 simulate: .venv/dev.stamp ## Run random histories for MINUTES. SEED repeats a run
 	@PYTHONHASHSEED=0 PYTHONPATH=hack $(BIN)/python -m tests.simulation --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
@@ -37,11 +40,24 @@ simulate: .venv/dev.stamp ## Run random histories for MINUTES. SEED repeats a ru
 image: ## Build $(IMAGE) with docker, podman or buildah. BASE names another base image
 	@hack/image.sh build $(IMAGE)
 
+wiki-image: ## Build $(WIKI_IMAGE), the tutorial's application
+	@hack/image.sh build $(WIKI_IMAGE) manifests/examples/wiki
+
 image-test: .venv/dev.stamp ## Build the image, and run each command and source kind from it. Needs root
 	@hack/tools.sh >/dev/null
 	@hack/system-packages.sh
-	@BASE=$${BASE:-debootstrap} hack/image.sh build saml-operator:test
+	@BASE=$${BASE:-debootstrap} hack/image.sh refresh localhost/saml-operator:test
 	$(BIN)/pytest tests/image
+
+# Only the command line can name a cluster. The KUBECONFIG of your shell is never used.
+pod-test: .venv/dev.stamp ## Run the chart as real pods: on a throw-away node, or with KUBECONFIG=, IMAGE= and WIKI_IMAGE=
+	@hack/tools.sh kubectl helm argocd valkey-server >/dev/null
+	@hack/idp.sh keycloak >/dev/null
+ifeq ($(origin KUBECONFIG),command line)
+	$(BIN)/pytest tests/pods --kubeconfig=$(KUBECONFIG) --image=$(IMAGE) --wiki-image=$(WIKI_IMAGE) --address=$(ADDRESS) $(POD_ARGS)
+else
+	@hack/pod-test.sh $(POD_ARGS)
+endif
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

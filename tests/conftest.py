@@ -16,6 +16,10 @@ _FAST_FIXTURES = {"bodies", "both_ways", "genuine", "monkeypatch", "request", "t
 def pytest_addoption(parser):
     parser.addoption("--fast", action="store_true", help="run only the quick tests that start no server")
     parser.addoption("--lowest-keycloak", action="store_true", help="test on the lowest version that is promised")
+    parser.addoption("--kubeconfig", help="the empty cluster in which tests/pods may install the chart")
+    parser.addoption("--image", help="the operator's image, as that cluster knows it")
+    parser.addoption("--wiki-image", help="likewise, the image of manifests/examples/wiki")
+    parser.addoption("--address", help="this machine's address, as its pods reach it")
 
 
 def pytest_collection_modifyitems(config, items):

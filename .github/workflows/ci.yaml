@@ -23,3 +23,16 @@ jobs:
           path: ~/.cache/saml-operator-tools
           key: tools-${{ hashFiles('hack/conda_forge.py', 'hack/idp.sh', 'hack/idps/**', 'requirements/*.txt') }}
       - run: bash .ci/run
+  # These runners have cgroup v2, where the test node cannot run and .ci/run skips the pods. So they run on kind.
+  pods:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          # The upgrade starts from an earlier commit.
+          fetch-depth: 0
+      - run: sudo apt-get update && sudo apt-get install -y --no-install-recommends xmlsec1 openssh-server
+      - run: kind create cluster --kubeconfig "$RUNNER_TEMP/kubeconfig"
+      - run: make image wiki-image && kind load docker-image saml-operator:0.1.0 saml-wiki:0.1.0
+      - run: make pod-test KUBECONFIG="$RUNNER_TEMP/kubeconfig"

@@ -15,14 +15,14 @@ from tests.support.tools import need, run
 UNPRIVILEGED = {"user": "nobody", "cwd": "/"} if os.geteuid() == 0 else {}
 
 
-def is_listening(port):
-    with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port), 1):
+def is_listening(port, host="127.0.0.1"):
+    with contextlib.suppress(OSError), socket.create_connection((host, port), 1):
         return True
     return False
 
 
 @contextlib.contextmanager
-def server(command, port, env=None, **options):
+def server(command, port, env=None, host="127.0.0.1", **options):
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen(
             list(map(str, command)),
@@ -34,7 +34,7 @@ def server(command, port, env=None, **options):
         )
         try:
             # CAS and Keycloak take minutes to start on a busy machine. One that fails ends the wait by exiting.
-            wait_for(lambda: process.poll() is not None or is_listening(port), command[0], 480, 0.1)
+            wait_for(lambda: process.poll() is not None or is_listening(port, host), command[0], 480, 0.1)
             assert process.poll() is None, os.pread(log.fileno(), 9000, 0).decode()
             yield process
         finally:
