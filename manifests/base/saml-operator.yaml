@@ -3217,8 +3217,11 @@ spec:
 
 
                   deadline = time.monotonic() + 120
-                  while not answers("/readyz") and time.monotonic() < deadline:
+                  in_a_row = 0
+                  # Once is not enough: a replica is ready as a standby, just before it takes the Lease and lists.
+                  while in_a_row < 4 and time.monotonic() < deadline:
                       time.sleep(0.25)
+                      in_a_row = in_a_row + 1 if answers("/readyz") else 0
                   # A restart would not help one that is alive and still listing. The readiness probe reports that.
                   sys.exit(None if answers("/healthz") else "/healthz did not answer within 120 seconds")
             periodSeconds: 1
@@ -3337,8 +3340,11 @@ spec:
 
 
                   deadline = time.monotonic() + 120
-                  while not answers("/readyz") and time.monotonic() < deadline:
+                  in_a_row = 0
+                  # Once is not enough: a replica is ready as a standby, just before it takes the Lease and lists.
+                  while in_a_row < 4 and time.monotonic() < deadline:
                       time.sleep(0.25)
+                      in_a_row = in_a_row + 1 if answers("/readyz") else 0
                   # A restart would not help one that is alive and still listing. The readiness probe reports that.
                   sys.exit(None if answers("/healthz") else "/healthz did not answer within 120 seconds")
             periodSeconds: 1

@@ -75,7 +75,7 @@ def test_an_upgrade_and_a_deleted_leader_stop_no_login(cluster, wiki, tmp_path):
     cluster.add_namespaces(HOME, "apps")
     cluster.install(chart=old / "helm" / "saml-operator", **values_that_run(cluster, old / "operator"))
     assert source_in_use(cluster) == {"old"}
-    wiki.set_up_keycloak(f"PYTHONPATH={old / 'operator'}")
+    wiki.set_up_keycloak(variables=[f"PYTHONPATH={old / 'operator'}"])
     cluster.apply(wiki.identity_provider, wiki.registration)
     cluster.reaches("wiki")
     wiki.start()
@@ -129,6 +129,14 @@ def test_retiring_uninstalling_and_installing_again(cluster, wiki):
     cluster.apply(wiki.registration)
     cluster.reaches("wiki")
     assert set(wiki.check_logins().split()) == received
+
+    # The steps that remove all of it.
+    cluster.kubectl("-n", "apps", "delete", "samlsp", "wiki")
+    wait_for(lambda: not wiki.client()["enabled"], "the client to be disabled", pause=0.5)
+    wiki.identity_provider["spec"]["keycloak"]["prune"] = True
+    cluster.apply(wiki.identity_provider)
+    wait_for(lambda: wiki.client() is None, "the client to be deleted", pause=0.5)
+    wiki.set_up_keycloak("--undo")
 
 
 def test_git_over_ssh_under_a_user_id_that_the_image_does_not_know(cluster, tmp_path):

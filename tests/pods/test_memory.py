@@ -35,7 +35,7 @@ def feed(folder, revision):
         run(sys.executable, maker, folder, "--revision", revision, "--changed", 10_000)
         return (folder / "aggregate.xml").read_bytes(), (folder / "signer.pem").read_text()
     kinds = ["SPSSODescriptor"] * SPS + ["IDPSSODescriptor"] * (10_000 - SPS)
-    roles = (role(kind, f"https://sp.example.org/r{revision}/", keys().base64, padding=5900) for kind in kinds)
+    roles = (role(kind, f"https://sp.example.org/r{revision}/", keys().base64, padding=6020) for kind in kinds)
     entities = (entity(f"https://sp-{number}.example.org", roles=each) for number, each in enumerate(roles))
     return sign(group(*entities)).encode(), keys().certificate
 

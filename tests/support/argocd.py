@@ -1,6 +1,7 @@
 """Real Argo CD. conda-forge's command is also its controllers, which run here as processes."""
 
 import contextlib
+import json
 
 import yaml
 
@@ -8,27 +9,43 @@ from devtools.control_plane import free_port, tool, wait_for
 from tests.support.charts import EXAMPLES
 from tests.support.resolving import secret
 from tests.support.servers import server
+from tests.support.tools import need, run
 
 NAMESPACE = "argocd"
 _ANYTHING = {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
 
 
-def _crd(kind):
-    """The command does not carry Argo CD's own CRDs, and these will do."""
+def _as_lua(value):
+    if isinstance(value, dict):
+        return "{" + ",".join(f"[ {_as_lua(key)} ]={_as_lua(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "{" + ",".join(map(_as_lua, value)) + "}"
+    return f"[====[{value}]====]" if isinstance(value, str) else json.dumps(value)
+
+
+def health_of(body):
+    """Runs the example's health check on one object, in Lua alone."""
+    checks = yaml.safe_load((EXAMPLES / "argocd" / "argocd-cm-patch.yaml").read_text())["data"]
+    script = checks[f"resource.customizations.health.saml-operator.io_{body['kind']}"]
+    return run(need("lua5.4"), "-", input=f"obj = {_as_lua(body)}\nio.write((function() {script} end)().status)")
+
+
+def schemaless_crd(group, kind):
     plural = f"{kind.lower()}s"
     version = {"name": "v1alpha1", "served": True, "storage": True, "schema": {"openAPIV3Schema": _ANYTHING}}
     names = {"kind": kind, "plural": plural}
     return {
         "apiVersion": "apiextensions.k8s.io/v1",
         "kind": "CustomResourceDefinition",
-        "metadata": {"name": f"{plural}.argoproj.io"},
-        "spec": {"group": "argoproj.io", "scope": "Namespaced", "names": names, "versions": [version]},
+        "metadata": {"name": f"{plural}.{group}"},
+        "spec": {"group": group, "scope": "Namespaced", "names": names, "versions": [version]},
     }
 
 
 def _configure(cluster):
     cluster.add_namespaces(NAMESPACE)
-    cluster.apply(_crd("Application"), _crd("AppProject"))
+    # The command does not carry Argo CD's own CRDs, and these will do.
+    cluster.apply(*(schemaless_crd("argoproj.io", kind) for kind in ("Application", "AppProject")))
     cluster.kubectl(
         "wait", "crd/appprojects.argoproj.io", "crd/applications.argoproj.io", "--for=condition=Established"
     )

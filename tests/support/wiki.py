@@ -55,17 +55,17 @@ class Wiki(contextlib.ExitStack):
         return httpx.request(method, f"{url}/admin/realms{path}", **options).raise_for_status()
 
     def client(self):
-        return self._call("GET", f"/{self._realm}/clients?clientId={URL}/saml").json()[0]
+        return next(iter(self._call("GET", f"/{self._realm}/clients?clientId={URL}/saml").json()), None)
 
     def delete_realm(self):
         self._call("DELETE", f"/{self._realm}")
 
-    def set_up_keycloak(self, *settings):
-        """Runs setup-keycloak with these variables, and applies its Secret."""
+    def set_up_keycloak(self, *flags, variables=()):
+        """Runs setup-keycloak, and applies the Secret that it prints."""
         login = ["KEYCLOAK_ADMIN=admin", f"KEYCLOAK_ADMIN_PASSWORD={self._keycloak.password}"]
-        command = ["env", *login, *settings, "saml-operator", "setup-keycloak", "-"]
-        secret = self._cluster.run(*command, stdin=json.dumps(self.identity_provider)).stdout
-        self._cluster.apply(yaml.safe_load(secret))
+        command = ["env", *login, *variables, "saml-operator", "setup-keycloak", "-", *flags]
+        if secret := self._cluster.run(*command, stdin=json.dumps(self.identity_provider)).stdout:
+            self._cluster.apply(yaml.safe_load(secret))
 
     def start(self):
         cluster = self._cluster
