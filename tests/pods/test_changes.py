@@ -1,20 +1,17 @@
 """What an installation goes through: an upgrade, a lost leader, another user id, and an uninstall."""
 
 import getpass
-import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from devtools.control_plane import free_port, wait_for
-from tests.sources.test_git import Repository
+from devtools.control_plane import wait_for
 from tests.support.charts import CHART
+from tests.support.git import Repository, ssh_server
 from tests.support.pods import HOME, earlier_release
 from tests.support.resolving import secret
 from tests.support.saml import entity, registration
-from tests.support.servers import server
-from tests.support.tools import need, run
 
 VERSION_3 = "c7fab69"
 
@@ -142,25 +139,15 @@ def test_retiring_uninstalling_and_installing_again(cluster, wiki):
 def test_git_over_ssh_under_a_user_id_that_the_image_does_not_know(cluster, tmp_path):
     repository = Repository(tmp_path / "repository")
     repository.commit({"sp.xml": entity()})
-    for name in ("host", "user"):
-        run(need("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / name)
-    if os.geteuid() == 0:
-        os.makedirs("/run/sshd", exist_ok=True)
-    host, port = cluster.address, free_port()
-    options = [f"AuthorizedKeysFile={tmp_path}/user.pub", "AuthenticationMethods=publickey", "StrictModes=no"]
-    options += ["PidFile=none", f"ListenAddress={host}:{port}"]
-    sshd = [need("sshd"), "-D", "-e", "-f", os.devnull, "-h", tmp_path / "host", *(f"-o{each}" for each in options)]
-
+    host = cluster.address
     cluster.add_namespaces(HOME, "apps")
     as_on_openshift = {"runAsUser": 1000680000, "runAsGroup": 0, "fsGroup": 1000680000}
     cluster.install(podSecurityContext=as_on_openshift, policy={"allowNetworks": [f"{host}/32"]})
     assert {cluster.execute(pod, "id", "-u") for pod in cluster.pods()} == {"1000680000\n"}
-    known_hosts = f"[{host}]:{port} {(tmp_path / 'host.pub').read_text()}"
-    login = secret("login", "apps", identity=(tmp_path / "user").read_text(), known_hosts=known_hosts)
-    source = {
-        "git": {"url": f"ssh://{getpass.getuser()}@{host}:{port}{repository.path}"},
-        "secretRef": {"name": "login"},
-    }
-    with server(sshd, port, host=host):
+    with ssh_server(tmp_path, host) as port:
+        known_hosts = f"[{host}]:{port} {(tmp_path / 'host.pub').read_text()}"
+        login = secret("login", "apps", identity=(tmp_path / "user").read_text(), known_hosts=known_hosts)
+        url = f"ssh://{getpass.getuser()}@{host}:{port}{repository.path}"
+        source = {"git": {"url": url}, "secretRef": {"name": "login"}}
         cluster.apply(login, registration(namespace="apps", sources=[source]))
         cluster.reaches("sp", "Published", "Ready", seconds=60)

@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from devtools.control_plane import ROOT, wait_for
-from tests.sources.test_git import Repository
 from tests.support.argocd import NAMESPACE, Application, argo_cd
 from tests.support.charts import EXAMPLES
+from tests.support.git import Repository
 from tests.support.pods import HOME
 
 

@@ -1,61 +1,15 @@
 import asyncio
 import base64
 import getpass
-import gzip
-import os
-import subprocess
-from pathlib import Path
 
 import pytest
 
-from devtools.control_plane import free_port
 from saml_operator.api.registration import Registration
 from tests.support.fetching import fetcher_in
+from tests.support.git import Repository, ssh_server
 from tests.support.resolving import resolve, secret
 from tests.support.saml import SP, entity, file_of, keys, registration, sign, sp
-from tests.support.servers import server
-from tests.support.tools import need, run
 from tests.support.web import Origin
-
-
-class Repository:
-    def __init__(self, path):
-        self.path = path
-        run(need("git"), "init", "-q", "-b", "main", path)
-
-    def git(self, *arguments):
-        identity = ("-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false")
-        return run("git", "-C", self.path, *identity, *arguments).strip()
-
-    def commit(self, files):
-        for name, content in files.items():
-            (self.path / name).parent.mkdir(exist_ok=True)
-            (self.path / name).symlink_to(content) if isinstance(content, Path) else (self.path / name).write_text(
-                content
-            )
-        self.git("add", ".")
-        self.git("commit", "-qm", "change")
-        return self.git("rev-parse", "HEAD")
-
-    def backend(self, request):
-        """git's own smart HTTP, as CGI."""
-        path, _, query = request.path.partition("?")
-        body = gzip.decompress(request.body) if request.headers["Content-Encoding"] else request.body
-        self.bodies.append(body)
-        environment = {
-            "GIT_PROJECT_ROOT": str(self.path),
-            "GIT_HTTP_EXPORT_ALL": "1",
-            "GIT_PROTOCOL": request.headers["Git-Protocol"] or "",
-            "PATH_INFO": path,
-            "QUERY_STRING": query,
-            "REQUEST_METHOD": request.command,
-            "CONTENT_TYPE": request.headers["Content-Type"] or "",
-        }
-        output = subprocess.run(
-            ["git", "http-backend"], input=body, env=os.environ | environment, capture_output=True
-        ).stdout
-        head, _, content = output.partition(b"\r\n\r\n")
-        request.reply(200, content, **dict(line.split(": ", 1) for line in head.decode().splitlines()))
 
 
 @pytest.fixture
@@ -137,27 +91,14 @@ def test_other_transports_are_refused(repository, url):
 
 def test_ssh_needs_the_right_host_key(repository, tmp_path):
     repository.commit({"sp.xml": entity()})
-    for name in ("host", "user"):
-        run(need("ssh-keygen"), "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / name)
-    if os.geteuid() == 0:
-        os.makedirs("/run/sshd", exist_ok=True)
-    port = free_port()
-    options = [
-        f"-oAuthorizedKeysFile={tmp_path}/user.pub",
-        "-oStrictModes=no",
-        "-oPidFile=none",
-        f"-oListenAddress=127.0.0.1:{port}",
-    ]
-    source = {
-        "git": {"url": f"ssh://{getpass.getuser()}@localhost:{port}{repository.path}"},
-        "secretRef": {"name": "login"},
-    }
+    with ssh_server(tmp_path, "127.0.0.1") as port:
+        url = f"ssh://{getpass.getuser()}@localhost:{port}{repository.path}"
+        source = {"git": {"url": url}, "secretRef": {"name": "login"}}
 
-    def knowing(host):
-        known = {"known_hosts": f"[localhost]:{port} {(tmp_path / f'{host}.pub').read_text()}"} if host else {}
-        return resolve(source, secret(identity=(tmp_path / "user").read_text(), **known))
+        def knowing(host):
+            known = {"known_hosts": f"[localhost]:{port} {(tmp_path / f'{host}.pub').read_text()}"} if host else {}
+            return resolve(source, secret(identity=(tmp_path / "user").read_text(), **known))
 
-    with server([need("sshd"), "-D", "-e", "-f", os.devnull, "-h", tmp_path / "host", *options], port):
         assert knowing("host").reason == "Published"
         assert "host key" in knowing("user").message
         assert knowing(None).reason == "ReferenceNotFound"

@@ -109,14 +109,17 @@ class Application:
     def push(self, files):
         """Commits the files, and waits until they are synced."""
         commit = self._repository.commit({f"{self._folder}/{name}": text for name, text in files.items()})
-        self._manifest["metadata"]["annotations"] = {"argocd.argoproj.io/refresh": "normal"}
-        self._cluster.apply(self._manifest)
+        self._refresh()
 
         def is_synced():
             operation = self.status.get("operationState", {})
             return operation.get("phase") == "Succeeded" and operation["syncResult"]["revision"] == commit
 
         wait_for(is_synced, "Argo CD to sync", 120, 0.3)
+
+    def _refresh(self):
+        self._manifest["metadata"]["annotations"] = {"argocd.argoproj.io/refresh": "normal"}
+        self._cluster.apply(self._manifest)
 
     @property
     def status(self):
@@ -128,7 +131,13 @@ class Application:
         def current():
             status = self.status
             found = next(each.get("health", {}) for each in status["resources"] if each["name"] == name)
-            return found.get("status") == health and words in found.get("message", "") and status["health"]["status"]
+            if found.get("status") != health:
+                return None
+            if words in found.get("message", ""):
+                return status["health"]["status"]
+            # By itself Argo CD looks again at once only when the health changes.
+            self._refresh()
+            return None
 
         try:
             return wait_for(current, f"{name} to be {health}", 60, 0.2)
