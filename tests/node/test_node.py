@@ -35,12 +35,13 @@ def can_run_the_node():
 def this_machine():
     settings = [Path("/proc/sys", name) for name in SETTINGS]
     return {
+        # First, since iptables may make its lock file.
+        "rules": run(need("iptables"), "--table=nat", "--list-rules"),
         "settings": {path: path.read_text() for path in settings if path.exists()},
         "files": {folder: sorted(os.listdir(folder)) for folder in FOLDERS},
         "mounts": Path("/proc/self/mounts").read_text(),
         "links": socket.if_nameindex(),
         "routes": run(need("ip"), "route", "show", "table", "all"),
-        "rules": run(need("iptables"), "--table=nat", "--list-rules"),
         "name": socket.gethostname(),
     }
 
