@@ -67,6 +67,12 @@ def own_environment() -> dict[str, str]:
     }
 
 
+def cluster_environment(kubeconfig: Path, caches: Path) -> dict[str, str]:
+    """Points kubectl and helm at that cluster, and away from the user's own caches and settings."""
+    private = dict.fromkeys(("KUBECACHEDIR", "HELM_CACHE_HOME", "HELM_CONFIG_HOME"), str(caches))
+    return own_environment() | private | {"KUBECONFIG": str(kubeconfig)}
+
+
 class ControlPlane:
     def __init__(self, directory: Path, api_flags: Sequence[str] = ()) -> None:
         self.directory = directory
@@ -157,8 +163,7 @@ class ControlPlane:
         return path
 
     def environment(self) -> dict[str, str]:
-        private = dict.fromkeys(("KUBECACHEDIR", "HELM_CACHE_HOME", "HELM_CONFIG_HOME"), f"{self.directory}/cache")
-        return own_environment() | private | {"KUBECONFIG": str(self.kubeconfig)}
+        return cluster_environment(self.kubeconfig, self.directory / "cache")
 
     def command(self, name: str, *arguments: str, stdin: str | None = None) -> subprocess.CompletedProcess[str]:
         command = [tool(name), *arguments]

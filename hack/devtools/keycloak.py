@@ -27,6 +27,12 @@ def start_environment(home: Path, admin_password: str) -> dict[str, str]:
     }
 
 
+def example_user(name: str, password: str, groups: list[str]) -> dict[str, object]:
+    """For a realm's import. Keycloak stops a login to ask for a missing name or address."""
+    profile = {"username": name, "firstName": name.title(), "lastName": "Example", "email": f"{name}@example.org"}
+    return {**profile, "enabled": True, "groups": groups, "credentials": [{"type": "password", "value": password}]}
+
+
 def admin_headers(url: str, password: str) -> dict[str, str]:
     form = {"grant_type": "password", "client_id": "admin-cli", "username": "admin", "password": password}
     reply = httpx.post(f"{url}/realms/master/protocol/openid-connect/token", data=form, trust_env=False, timeout=120)

@@ -12,12 +12,11 @@ import pytest
 import yaml
 
 from devtools.control_plane import ROOT, tool, wait_for
-from tests.support.charts import CHART, EXAMPLES, Pod, install, quietly, token_of
+from tests.support.charts import CHART, EXAMPLES, RESTRICTED, Pod, install, quietly, token_of
 from tests.support.resolving import secret
 from tests.support.saml import SP, entity, file_of, keys, registration, sha1, sign, tags, verify, xmlsec_accepts
 from tests.support.tools import run
 
-RESTRICTED = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
 LOOKUP = f"/entities/{{sha1}}{sha1(SP)}"
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import psutil
 import pytest
 
-from devtools.control_plane import ROOT
+from tests.support.pods import NODE, why_no_node
 from tests.support.tools import need, run
 
-NODE, IMAGE = ROOT / "hack" / "node.sh", "localhost/saml-wiki:test"
+IMAGE = "localhost/saml-wiki:test"
 # What a kubelet, kube-proxy or a bridge would set.
 SETTINGS = [
     *("vm/overcommit_memory", "vm/panic_on_oom", "kernel/panic", "kernel/panic_on_oops"),
@@ -28,8 +28,8 @@ echo "$KUBECONFIG"; ip -json route show table all; ip -json link; exec sleep inf
 
 @pytest.fixture(autouse=True)
 def can_run_the_node():
-    if why_not := subprocess.run([NODE, "check"], capture_output=True, text=True).stderr:
-        pytest.skip(why_not.strip())
+    if why_not := why_no_node():
+        pytest.skip(why_not)
 
 
 def this_machine():

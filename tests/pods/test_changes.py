@@ -90,7 +90,7 @@ def test_an_upgrade_and_a_deleted_leader_stop_no_login(cluster, wiki, tmp_path):
 
     logins = during(upgrade_and_lose_the_leader, wiki.check_logins)
     assert len(logins) > 1
-    assert {frozenset(each.split()) for each in logins} == {frozenset(received.split())}
+    assert set(logins) == {received}
     assert source_in_use(cluster) == {"opt"}
     # Only the new operator writes this, and only the new CRD keeps it.
     wait_for(lambda: cluster.get("samlidp", "default", "-n", HOME)["status"].get("cluster"), "the realm", pause=0.3)
@@ -110,11 +110,11 @@ def test_retiring_uninstalling_and_installing_again(cluster, wiki):
     cluster.apply(wiki.identity_provider, wiki.registration)
     cluster.reaches("wiki")
     wiki.start()
-    received, published = set(wiki.check_logins().split()), versions(cluster)
+    received, published = wiki.check_logins(), versions(cluster)
 
     cluster.run("helm", "uninstall", HOME, "-n", HOME)
     wait_for(lambda: not cluster.pods(), "the pods to go", pause=0.5)
-    assert set(wiki.check_logins().split()) == received
+    assert wiki.check_logins() == received
     cluster.install()
     cluster.reaches("wiki")
     assert versions(cluster) == published
@@ -125,7 +125,7 @@ def test_retiring_uninstalling_and_installing_again(cluster, wiki):
     # A retired application can come back, and knows its users again.
     cluster.apply(wiki.registration)
     cluster.reaches("wiki")
-    assert set(wiki.check_logins().split()) == received
+    assert wiki.check_logins() == received
 
     # The steps that remove all of it.
     cluster.kubectl("-n", "apps", "delete", "samlsp", "wiki")

@@ -12,7 +12,7 @@ from tests.support.tools import SHARED, run
 SPS = 6000
 # Asks one replica for each SP, so that it has signed them all, and then for the whole list.
 _ASK_FOR_ALL = """
-import hashlib, http.client, sys
+import http.client, sys
 connection = http.client.HTTPConnection(sys.argv[1], 8080, timeout=300)
 def get(path):
     connection.request("GET", path, headers={"Accept-Encoding": sys.argv[2]})

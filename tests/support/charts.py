@@ -6,6 +6,7 @@ import json
 from devtools.control_plane import ROOT, free_port, wait_for
 
 CHART, EXAMPLES = str(ROOT / "helm" / "saml-operator"), ROOT / "manifests" / "examples"
+RESTRICTED = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
 
 
 def quietly(box, *command, stdin=None):
@@ -34,7 +35,10 @@ class Pod:
         self.token = token_of(box, namespace, self.spec["serviceAccountName"])
         self.environment = {variable["name"]: variable["value"] for variable in self.container.get("env", ())}
         self._ports = {number: free_port() for number in (8080, 9090)}
-        self.probe_port = self._ports[9090]
+        # The sidecar has only a script, which asks there.
+        self._probe = self.container.get("readinessProbe", {}).get("httpGet", {"path": "/readyz", "port": 9090})
+        declared = {port["name"]: port["containerPort"] for port in self.container.get("ports", ())}
+        self.probe_port = self._ports[declared.get(self._probe["port"], self._probe["port"])]
         self.mounts, self.writable = {}, set()
         for mount in self.container["volumeMounts"] if "volumes" in self.spec else ():
             volume = next(volume for volume in self.spec["volumes"] if volume["name"] == mount["name"])
@@ -58,6 +62,6 @@ class Pod:
         return arguments
 
     def when_ready(self, process):
-        wait_for(lambda: process.probe("/readyz") == 200, f"{self.container['name']}'s probe")
+        wait_for(lambda: process.probe(self._probe["path"]) == 200, f"{self.container['name']}'s probe")
         process.mdq = f"http://127.0.0.1:{self._ports[8080]}"
         return process

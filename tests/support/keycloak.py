@@ -6,6 +6,7 @@ import json
 import secrets
 import time
 import zlib
+from types import SimpleNamespace
 from urllib.parse import urlencode
 
 import httpx
@@ -31,13 +32,20 @@ def in_step(box, name="sp", namespace=None):
 
 
 @contextlib.contextmanager
-def keycloak(name="keycloak"):
+def keycloak_server(name="keycloak", host="127.0.0.1", password="admin"):
+    """Yields its address, its administrator's password and its process."""
     port = free_port()
-    url = f"http://127.0.0.1:{port}"
+    url = f"http://{host}:{port}"
     home = installed(name)
-    with server(start_command(home, port), port, start_environment(home, "admin")):
+    with server(start_command(home, port, host), port, start_environment(home, password), host) as process:
         wait_until_it_answers(f"{url}/realms/master")
-        yield url
+        yield SimpleNamespace(url=url, password=password, process=process)
+
+
+@contextlib.contextmanager
+def keycloak(name="keycloak"):
+    with keycloak_server(name) as running:
+        yield running.url
 
 
 def gate_of_version_3():

@@ -1,6 +1,7 @@
 """A cluster with a kubelet, which is reached only through its kubeconfig."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -8,26 +9,25 @@ from pathlib import Path
 
 import yaml
 
-from devtools.control_plane import ROOT, own_environment, tool, wait_for
-from tests.support.charts import CHART, EXAMPLES
+from devtools.control_plane import ROOT, cluster_environment, tool, wait_for
+from tests.support.charts import CHART, EXAMPLES, RESTRICTED
 from tests.support.saml import condition
 
 HOME = "saml-operator"
+NODE = ROOT / "hack" / "node.sh"
 _NAMESPACES = ("apps", "idp", "argocd", HOME)
 _CRDS = [
     *(f"{name}.saml-operator.io" for name in ("samlserviceproviders", "samlidentityproviders")),
     *(f"{name}.argoproj.io" for name in ("applications", "appprojects")),
 ]
 _CLUSTER_WIDE = "clusterroles,clusterrolebindings"
-_RESTRICTED = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
 
 
 class Cluster:
     def __init__(self, kubeconfig, image, wiki_image, address, folder):
-        self.kubeconfig, self.image, self.wiki_image = kubeconfig, image, wiki_image
-        programs = f"{Path(sys.executable).parent}:{Path(tool('kubectl')).parent}:{own_environment()['PATH']}"
-        private = dict.fromkeys(("KUBECACHEDIR", "HELM_CACHE_HOME", "HELM_CONFIG_HOME"), str(folder))
-        self.environment = own_environment() | private | {"KUBECONFIG": str(kubeconfig), "PATH": programs}
+        self.image, self.wiki_image = image, wiki_image
+        programs = f"{Path(sys.executable).parent}:{Path(tool('kubectl')).parent}:{os.environ['PATH']}"
+        self.environment = cluster_environment(kubeconfig, folder) | {"PATH": programs}
         # Where pods reach the servers that the tests start.
         self.address = address or self._address_towards_a_node()
 
@@ -64,16 +64,16 @@ class Cluster:
         """Each holds its pods to the `restricted` level."""
         self.apply(
             *(
-                {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": _RESTRICTED}}
+                {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": RESTRICTED}}
                 for name in names
             )
         )
 
-    def install(self, *flags, chart=CHART, **values):
+    def install(self, chart=CHART, **values):
         """Installs or upgrades the chart, and waits until only the new pods are left. Returns the chart's notes."""
         repository, _, tag = self.image.rpartition(":")
         values = json.dumps(values | {"image": {"repository": repository, "tag": tag}})
-        done = self.run("helm", "upgrade", "--install", HOME, chart, "-n", HOME, "-f", "-", *flags, stdin=values)
+        done = self.run("helm", "upgrade", "--install", HOME, chart, "-n", HOME, "-f", "-", stdin=values)
         assert "PodSecurity" not in done.stderr
         self.await_rollout()
         return done.stdout
@@ -147,6 +147,11 @@ class Cluster:
             self.kubectl("-n", name, "delete", "pods", "--all", "--grace-period=1", "--wait=false")
         if found := self.in_the_way():
             self.kubectl("delete", *found, "--timeout=3m")
+
+
+def why_no_node():
+    """Says why this machine cannot run the throw-away node. It is empty if it can."""
+    return subprocess.run([NODE, "check"], capture_output=True, text=True).stderr.strip()
 
 
 def earlier_release(commit, folder):

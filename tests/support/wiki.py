@@ -12,7 +12,7 @@ import yaml
 
 from devtools.browser import Browser
 from devtools.control_plane import wait_for
-from devtools.keycloak import admin_headers
+from devtools.keycloak import admin_headers, example_user
 from saml_operator.idps.keycloak.gate import REFUSAL
 from tests.support.charts import EXAMPLES
 from tests.support.servers import is_listening
@@ -42,11 +42,7 @@ class Wiki(contextlib.ExitStack):
         self._realm = f"campus-{secrets.token_hex(3)}"
         own = {"url": keycloak.url, "realm": self._realm, "allowInsecure": True}
         self.identity_provider["spec"]["keycloak"] |= own
-        users = [
-            {"username": name, "firstName": name, "lastName": "Example", "email": f"{name}@example.org"}
-            | {"enabled": True, "groups": groups, "credentials": [{"type": "password", "value": self._password}]}
-            for name, groups in {"alice": ["staff"], "bob": []}.items()
-        ]
+        users = [example_user("alice", self._password, ["staff"]), example_user("bob", self._password, [])]
         self._call("POST", "", {"realm": self._realm, "enabled": True, "groups": [{"name": "staff"}], "users": users})
 
     def _call(self, method, path, body=None):
@@ -80,8 +76,9 @@ class Wiki(contextlib.ExitStack):
         return words_of(log_in(self._cluster, name, self._password))
 
     def check_logins(self):
-        """Sees that alice gets in and bob does not. Returns what the application received, with her NameID."""
+        """Sees that alice gets in and bob does not. Returns the words on her page, her NameID among them."""
         assert REFUSAL in self.visit("bob")
         received = self.visit("alice")
         assert all(each in received for each in ("NameID G-", "alice@example.org", "role editor")), received
-        return received
+        # The attributes come in any order.
+        return frozenset(received.split())

@@ -17,7 +17,7 @@ import httpx
 from devtools.browser import Browser
 from devtools.control_plane import ROOT, ControlPlane, free_port, own_environment
 from devtools.demo.telling import in_background, kubectl, saml_operator, say, wait_aloud
-from devtools.keycloak import admin_headers, start_command, start_environment
+from devtools.keycloak import admin_headers, example_user, start_command, start_environment
 from saml_operator.idps.keycloak.gate import REFUSAL
 
 _HERE = Path(__file__).parent
@@ -71,11 +71,7 @@ def _keycloak(folder: Path, passwords: dict[str, str]) -> Iterator[str]:
     home, port, log = _installed("idp.sh", "keycloak", folder), free_port(), folder / "keycloak.log"
     url, environment = f"http://127.0.0.1:{port}", own_environment() | start_environment(home, passwords["admin"])
     environment["JAVA_OPTS_APPEND"] += f" -Djava.io.tmpdir={folder} -XX:-UsePerfData"
-    users = [
-        {"username": name, "firstName": name.title(), "lastName": "Example", "email": f"{name}@example.org"}
-        | {"enabled": True, "groups": [group], "credentials": [{"type": "password", "value": passwords[name]}]}
-        for name, group in _GROUPS.items()
-    ]
+    users = [example_user(name, passwords[name], [group]) for name, group in _GROUPS.items()]
     realm = {
         "realm": "campus",
         "enabled": True,

@@ -30,9 +30,10 @@ def test_no_status_on_the_way_to_a_working_login_is_degraded(box, realm):
     since = {"watch": "true", "resourceVersion": created["metadata"]["resourceVersion"], "timeoutSeconds": 1}
     events = box.api.get(box.path("SamlServiceProvider"), params=since).text.splitlines()
     versions = [json.loads(event)["object"] for event in events]
-    seen = {(health_of(each), condition(each["status"], "LoginReady").get("message")) for each in versions}
+    judged = [(health_of(each), each) for each in versions]
+    seen = {(health, condition(each["status"], "LoginReady").get("message")) for health, each in judged}
     assert {health for health, _ in seen} == {"Progressing", "Healthy"}, seen
-    verdicts = {(health_of(each), verdict_of(box.plane, each)) for each in versions}
+    verdicts = {(health, verdict_of(box.plane, each)) for health, each in judged}
     assert verdicts == {("Progressing", "inProgress"), ("Healthy", "current")}
     assert any("not in step yet" in (message or "") for _, message in seen)
 
