@@ -1044,6 +1044,41 @@ spec:
                   format: date-time
                   type: string
                   description: When that expires.
+                certificates:
+                  items:
+                    properties:
+                      fingerprint:
+                        description: 'sha256: and its SHA-256, as pinnedIdPCertificates takes it.'
+                        type: string
+                      state:
+                        description: Active signs now, Next is listed to take its place, and Former has signed before.
+                        enum:
+                          - Active
+                          - Next
+                          - Former
+                        type: string
+                      subject:
+                        description: Its subject.
+                        type: string
+                      notBefore:
+                        format: date-time
+                        type: string
+                        description: When it begins.
+                      notAfter:
+                        format: date-time
+                        type: string
+                        description: When it expires.
+                    required:
+                      - fingerprint
+                      - state
+                    type: object
+                  type: array
+                  description: The signing certificates in it. The first is the active one.
+                attributesWithoutSource:
+                  items:
+                    type: string
+                  type: array
+                  description: The attributes that nothing in Keycloak can supply.
                 cluster:
                   type: string
                   description: 'This cluster''s mark on Keycloak clients: a hash of the uid of the operator''s namespace.'

@@ -113,6 +113,10 @@ spec:
           name: Login-Reason
           priority: 1
           type: string
+        - jsonPath: '.status.mayLogIn'
+          name: May-Log-In
+          priority: 1
+          type: string
         - jsonPath: '.status.pendingCount'
           name: Pending
           priority: 1
@@ -150,7 +154,7 @@ spec:
                       minimum: 0
                       type: integer
                     name:
-                      description: 'The CAS service name. Default: the registration''s name.'
+                      description: 'The CAS service name. Default: displayName, else the registration''s name.'
                       maxLength: 255
                       minLength: 1
                       type: string
@@ -159,6 +163,16 @@ spec:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
                   type: object
+                contact:
+                  description: Who looks after it, such as a team's address. `list` and `rollover` show it.
+                  maxLength: 255
+                  pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                  type: string
+                displayName:
+                  description: The application's name, which users see in Keycloak and CAS.
+                  maxLength: 255
+                  pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                  type: string
                 entityID:
                   description: The one entity that this registration may publish, whatever a source holds.
                   maxLength: 1024
@@ -380,6 +394,13 @@ spec:
                   maximum: 100
                   minimum: 0
                   type: integer
+                pinnedIdPCertificates:
+                  description: The SHA-256 of each certificate of the IdP that was pasted into the application, like sha256:2f90…
+                  items:
+                    pattern: '^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$'
+                    type: string
+                  maxItems: 16
+                  type: array
                 realm:
                   default: default
                   description: Which IdP this is for. Each realm has its own copy of an entityID.
@@ -962,6 +983,11 @@ spec:
                 approvedDigest:
                   description: The approval that grants attributes which are not selfService.
                   type: string
+                attributesWithoutSource:
+                  description: The granted attributes that are never sent, since nothing in Keycloak can supply them.
+                  items:
+                    type: string
+                  type: array
                 blocked:
                   description: What the SamlIdentityProvider has cut off.
                   properties:
@@ -1080,6 +1106,11 @@ spec:
                       type: integer
                     stillEnabled:
                       description: The first 20 entities whose clients should be disabled, and could not be.
+                      items:
+                        type: string
+                      type: array
+                    unusedCertificates:
+                      description: The SHA-256 of the first 20 signing certificates that are listed, and that a client with no mdqURL refuses.
                       items:
                         type: string
                       type: array
@@ -1337,6 +1368,9 @@ spec:
                       - digest
                     type: object
                   type: array
+                mayLogIn:
+                  description: 'For kubectl get: everyone, nobody, or the groups of login.allow.'
+                  type: string
                 message:
                   description: 'For kubectl get: LoginReady''s message while that is False, and else Ready''s.'
                   type: string
@@ -2689,6 +2723,41 @@ spec:
                 observedGeneration: -1
               description: Whether it is in force, and its own metadata.
               properties:
+                attributesWithoutSource:
+                  description: The attributes that nothing in Keycloak can supply.
+                  items:
+                    type: string
+                  type: array
+                certificates:
+                  description: The signing certificates in it. The first is the active one.
+                  items:
+                    properties:
+                      fingerprint:
+                        description: 'sha256: and its SHA-256, as pinnedIdPCertificates takes it.'
+                        type: string
+                      notAfter:
+                        description: When it expires.
+                        format: date-time
+                        type: string
+                      notBefore:
+                        description: When it begins.
+                        format: date-time
+                        type: string
+                      state:
+                        description: Active signs now, Next is listed to take its place, and Former has signed before.
+                        enum:
+                          - Active
+                          - Next
+                          - Former
+                        type: string
+                      subject:
+                        description: Its subject.
+                        type: string
+                    required:
+                      - fingerprint
+                      - state
+                    type: object
+                  type: array
                 cluster:
                   description: 'This cluster''s mark on Keycloak clients: a hash of the uid of the operator''s namespace.'
                   type: string

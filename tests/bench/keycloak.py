@@ -14,6 +14,7 @@ from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.admin import WRITERS
 from saml_operator.idps.keycloak.clients import Terms, client_for
 from saml_operator.idps.keycloak.gating.protection import Protection
+from saml_operator.idps.keycloak.keys import KeysInUse
 from tests.bench.measure import seconds_for, table
 from tests.bench.operator import small_sp
 from tests.support.keycloak import CLIENT_SECRET, Realm, keycloak
@@ -38,7 +39,7 @@ def bare_client_seconds(realm, count, allow):
     flow = next(each["id"] for each in realm.call("GET", "/authentication/flows") if each["alias"] == gate.BROWSER_FLOW)
     protection = Protection(flow, (gate.GATED, gate.allow_scope(gate.group_id("staff")))) if allow else Protection()
     terms = Terms(settings := Keycloak.model_validate(given), "default", Key("apps", "sp"), login, protection)
-    clients = [client_for(etree.fromstring(small_sp(n)), terms, time.time()) for n in range(count)]
+    clients = [client_for(etree.fromstring(small_sp(n)), terms, time.time(), KeysInUse()) for n in range(count)]
     form = {"grant_type": "client_credentials", "client_id": "saml-operator", "client_secret": CLIENT_SECRET}
     with httpx.Client(trust_env=False, timeout=120) as http, ThreadPoolExecutor(WRITERS) as pool:
         token = http.post(settings.address("", "/protocol/openid-connect/token"), data=form).json()["access_token"]

@@ -79,6 +79,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A certificate in {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days."
+      # A month, since each vendor that holds a pasted copy has to be given the next one.
+      - alert: SamlIdentityProviderCertificateExpiring
+        expr: max by (name) (saml_operator_identity_provider_certificate_expiry_timestamp_seconds{state="Active"}) - time() < 30 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate that the IdP of the realm {{ $labels.name }} signs with expires within 30 days, or has expired."
       - alert: SamlNamespaceUnreadable
         expr: min by (namespace) (saml_operator_namespace_readable) == 0
         for: 15m

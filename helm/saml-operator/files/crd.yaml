@@ -46,6 +46,10 @@ spec:
           type: string
           jsonPath: '.status.conditions[?(@.type=="LoginReady")].reason'
           priority: 1
+        - name: May-Log-In
+          type: string
+          jsonPath: '.status.mayLogIn'
+          priority: 1
         - name: Pending
           type: integer
           jsonPath: '.status.pendingCount'
@@ -863,6 +867,23 @@ spec:
                   default: false
                   description: Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it.
                   type: boolean
+                displayName:
+                  maxLength: 255
+                  pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                  type: string
+                  description: The application's name, which users see in Keycloak and CAS.
+                contact:
+                  maxLength: 255
+                  pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                  type: string
+                  description: Who looks after it, such as a team's address. `list` and `rollover` show it.
+                pinnedIdPCertificates:
+                  description: The SHA-256 of each certificate of the IdP that was pasted into the application, like sha256:2f90…
+                  items:
+                    pattern: '^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$'
+                    type: string
+                  maxItems: 16
+                  type: array
                 cas:
                   properties:
                     id:
@@ -874,7 +895,7 @@ spec:
                       maxLength: 255
                       minLength: 1
                       type: string
-                      description: 'The CAS service name. Default: the registration''s name.'
+                      description: 'The CAS service name. Default: displayName, else the registration''s name.'
                     service:
                       type: object
                       description: The rest of a CAS service definition, kept as it is. Counts only in a trusted namespace.
@@ -1261,6 +1282,14 @@ spec:
                       description: The link that starts it there.
                   type: object
                   description: The login in force. serve and sync act on this.
+                mayLogIn:
+                  type: string
+                  description: 'For kubectl get: everyone, nobody, or the groups of login.allow.'
+                attributesWithoutSource:
+                  items:
+                    type: string
+                  type: array
+                  description: The granted attributes that are never sent, since nothing in Keycloak can supply them.
                 requestedLogin:
                   type: object
                   description: The spec.login that it was granted for.
@@ -1475,6 +1504,11 @@ spec:
                         type: string
                       type: array
                       description: The first 20 entities whose clients should be disabled, and could not be.
+                    unusedCertificates:
+                      items:
+                        type: string
+                      type: array
+                      description: The SHA-256 of the first 20 signing certificates that are listed, and that a client with no mdqURL refuses.
                   type: object
                   description: How far Keycloak has followed.
                 signsRequests:

@@ -105,6 +105,7 @@ def custom_resource_definition() -> Json:
         {"name": "Suspended", "type": "boolean", "jsonPath": ".spec.suspend"},
         {"name": "Reason", "type": "string", "jsonPath": _condition("Ready", "reason"), "priority": 1},
         {"name": "Login-Reason", "type": "string", "jsonPath": _condition("LoginReady", "reason"), "priority": 1},
+        {"name": "May-Log-In", "type": "string", "jsonPath": ".status.mayLogIn", "priority": 1},
         {"name": "Pending", "type": "integer", "jsonPath": ".status.pendingCount", "priority": 1},
         {"name": "Next-Refresh", "type": "string", "jsonPath": ".status.nextRefreshTime", "priority": 1},
         {"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"},

@@ -31,6 +31,8 @@ class Code(StrEnum):
     ENDPOINT_REMOVED = "EndpointRemoved"
     DELIVERY_FAILED = "DeliveryFailed"
     BLOCKED = "Blocked"
+    IDP_KEY_NOT_PINNED = "IdPKeyNotPinned"
+    ATTRIBUTE_HAS_NO_SOURCE = "AttributeHasNoSource"
 
 
 # No login can work.

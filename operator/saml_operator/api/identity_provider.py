@@ -285,6 +285,22 @@ class Leftover(StatusModel):
     """When it is withdrawn at the latest."""
 
 
+CertificateState = Literal["Active", "Next", "Former"]
+
+
+class SigningCertificate(StatusModel):
+    fingerprint: str
+    """sha256: and its SHA-256, as pinnedIdPCertificates takes it."""
+    state: CertificateState
+    """Active signs now, Next is listed to take its place, and Former has signed before."""
+    subject: str = ""
+    """Its subject."""
+    not_before: Instant | None = None
+    """When it begins."""
+    not_after: Instant | None = None
+    """When it expires."""
+
+
 class IdentityProviderStatus(StatusModel):
     observed_generation: int = -1
     """The generation of the spec that this status describes."""
@@ -298,6 +314,10 @@ class IdentityProviderStatus(StatusModel):
     """The last good copy of its metadata."""
     valid_until: Instant | None = None
     """When that expires."""
+    certificates: list[SigningCertificate] | None = None
+    """The signing certificates in it. The first is the active one."""
+    attributes_without_source: list[str] | None = None
+    """The attributes that nothing in Keycloak can supply."""
     cluster: str | None = None
     """This cluster's mark on Keycloak clients: a hash of the uid of the operator's namespace."""
     unmarked_owner_id: str | None = Field(None, alias="unmarkedOwnerID")

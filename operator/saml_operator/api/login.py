@@ -56,6 +56,7 @@ _ONE_LINE = in_words(
     r"^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$", "one line of text, with no space at either end"
 )
 Line = Annotated[str, Field(max_length=2048, pattern=_ONE_LINE)]
+ShortLine = Annotated[str, Field(max_length=255, pattern=_ONE_LINE)]
 Sign = Literal["Response", "Assertion", "Both"]
 NameFormat = Literal["URI", "Basic", "Unspecified"]
 

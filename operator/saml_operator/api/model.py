@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import re
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
@@ -55,6 +56,11 @@ def require_exactly_one(rule: tuple[str, str], *values: object) -> None:
 def fingerprint(*parts: object, length: int = 16) -> str:
     """A short, stable name for JSON-like values."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=repr).encode()).hexdigest()[:length]
+
+
+def hex_digits_of(written: str) -> str:
+    """A `Fingerprint` in the one form in which it is compared."""
+    return re.sub(r"[: ]", "", written)[-64:].lower()
 
 
 def in_words(pattern: str, words: str, choices: Sequence[str] = ()) -> str:
@@ -116,3 +122,12 @@ OBJECT_NAME_PATTERN = in_words(
 ObjectName = Annotated[str, Field(max_length=253, pattern=OBJECT_NAME_PATTERN)]
 DataKey = Annotated[str, Field(max_length=253, pattern=in_words(r"^[-._a-zA-Z0-9]+$", "letters, digits and -._"))]
 Text = Annotated[str, Field(min_length=1, max_length=2048)]
+Fingerprint = Annotated[
+    str,
+    Field(
+        pattern=in_words(
+            r"^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$",
+            "a SHA-256 fingerprint of 64 hex digits; SHA-1's has 40",
+        )
+    ),
+]

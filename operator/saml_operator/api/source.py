@@ -8,6 +8,7 @@ from pydantic import ConfigDict, Field, model_validator
 from saml_operator.api.model import (
     DataKey,
     Duration,
+    Fingerprint,
     Model,
     ObjectName,
     Text,
@@ -75,13 +76,7 @@ class CertificateAuthority(PemSource):
 class Signer(PemSource):
     model_config = ConfigDict(json_schema_extra=rules(_ONE_SIGNER))
 
-    fingerprint: str | None = Field(
-        None,
-        pattern=in_words(
-            r"^((sha|SHA)-?256[:=])?([0-9a-fA-F]{2}[: ]?){31}[0-9a-fA-F]{2}$",
-            "a SHA-256 fingerprint of 64 hex digits; SHA-1's has 40",
-        ),
-    )
+    fingerprint: Fingerprint | None = None
     """The SHA-256 of a certificate in the document's KeyInfo, in hex, with or without colons."""
 
     @model_validator(mode="after")

@@ -4,10 +4,11 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import ConfigDict, Field, model_validator
 
-from saml_operator.api.login import Login
+from saml_operator.api.login import Login, ShortLine
 from saml_operator.api.model import (
     OBJECT_NAME_PATTERN,
     Duration,
+    Fingerprint,
     Model,
     Pattern,
     Text,
@@ -97,7 +98,7 @@ class Cas(Model):
     id: int | None = Field(None, ge=0, le=2**63 - 1, json_schema_extra={"format": "int64"})
     """The CAS service id. Counts only in a trusted namespace. Default: derived from namespace and name."""
     name: str | None = Field(None, min_length=1, max_length=255)
-    """The CAS service name. Default: the registration's name."""
+    """The CAS service name. Default: displayName, else the registration's name."""
     service: dict[str, Any] | None = None
     """The rest of a CAS service definition, kept as it is. Counts only in a trusted namespace."""
 
@@ -142,6 +143,12 @@ class Spec(Model):
     """What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm."""
     require_approval: bool = False
     """Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it."""
+    display_name: ShortLine | None = None
+    """The application's name, which users see in Keycloak and CAS."""
+    contact: ShortLine | None = None
+    """Who looks after it, such as a team's address. `list` and `rollover` show it."""
+    pinned_idp_certificates: list[Fingerprint] = Field([], alias="pinnedIdPCertificates", max_length=16)
+    """The SHA-256 of each certificate of the IdP that was pasted into the application, like sha256:2f90…"""
     cas: Cas | None = None
     """How `sync` and the actuator routes present this registration to Apereo CAS."""
 

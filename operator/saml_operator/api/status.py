@@ -214,6 +214,8 @@ class Delivery(Result):
     """The authentication context that its clients were seen to state."""
     still_enabled: list[str] | None = None
     """The first 20 entities whose clients should be disabled, and could not be."""
+    unused_certificates: list[str] | None = None
+    """The SHA-256 of the first 20 signing certificates that are listed, and that a client with no mdqURL refuses."""
 
 
 class Blocked(StatusModel):
@@ -332,6 +334,10 @@ class Status(StatusModel):
     """The product of the SamlIdentityProvider that governs what is published."""
     login: GrantedLogin | None = None
     """The login in force. serve and sync act on this."""
+    may_log_in: str | None = None
+    """For kubectl get: everyone, nobody, or the groups of login.allow."""
+    attributes_without_source: list[str] | None = None
+    """The granted attributes that are never sent, since nothing in Keycloak can supply them."""
     requested_login: dict[str, Any] | None = None
     """The spec.login that it was granted for."""
     wanted_login: GrantedLogin | None = None

@@ -15,10 +15,10 @@ from saml_operator.api.registration import Key
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import printable
 from saml_operator.api.times import earliest, format_instant, parse_instant
-from saml_operator.cli.describing import who_may_log_in
 from saml_operator.cli.settings import Flags
 from saml_operator.kube.client import ALL_NAMESPACES, Cluster, path_of
 from saml_operator.kube.published import published_entities
+from saml_operator.resolution.login.words import who_may_log_in
 
 _HEADINGS = ("entityID", "registration", "realm", "loginReady", "reason", "attributes", "allow", "mfa", "nextExpiry")
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")

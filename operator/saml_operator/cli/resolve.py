@@ -16,10 +16,10 @@ from saml_operator.api.registration import Key
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
-from saml_operator.cli.describing import roles_and_constants, who_may_log_in
 from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
 from saml_operator.downloads.fetch import Observer
+from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
 from saml_operator.resolution.offline import resolve_all
 
 _OUTPUT_FILE = re.compile(r"([0-9a-f]{40}|metadata)\.xml")

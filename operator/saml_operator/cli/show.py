@@ -13,7 +13,6 @@ from saml_operator.api.source import Source
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
-from saml_operator.cli.describing import roles_and_constants, who_may_log_in
 from saml_operator.cli.settings import Flags, trusted_namespaces
 from saml_operator.kube.client import ALL_NAMESPACES, Cluster, path_of
 from saml_operator.kube.published import Copy, published_copy
@@ -21,6 +20,7 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.facts import certificates_of, endpoints_of
 from saml_operator.net.labels import label_of
+from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
 from saml_operator.resolution.ownership import Competitor, winner
 
 

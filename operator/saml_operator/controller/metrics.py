@@ -127,3 +127,12 @@ class RealmCollector(Collector):
                 if (value := field(keeper)) is not None:
                     family.add_metric([keeper.idp.key.name], value)
             yield family
+        expiries = GaugeMetricFamily(
+            f"{_PREFIX}_identity_provider_certificate_expiry_timestamp_seconds",
+            "When a signing certificate of the identity provider expires.",
+            labels=["name", "state", "fingerprint"],
+        )
+        for keeper in keepers:
+            for each in keeper.realm.certificates or ():
+                expiries.add_metric([keeper.idp.key.name, each.state, each.fingerprint], each.not_after or 0)
+        yield expiries

@@ -55,6 +55,7 @@ class Order(NamedTuple):
     entities: Sequence[PublishedEntity]
     # It is in a trusted namespace, or has an approval.
     may_take_over: bool = False
+    display_name: str | None = None
 
 
 class SeenClient(NamedTuple):
@@ -122,6 +123,9 @@ class ClientKeeper(Protocol):
     def failure_of(self, entity_id: str) -> Failure | None:
         """Why this one client is not in step, or not withdrawn."""
 
+    def unused_signing_keys(self, entity_id: str) -> list[str]:
+        """The fingerprints of the entity's signing certificates that its client would refuse."""
+
     def has_missed_a_write(self, entity_id: str) -> bool:
         """Whether this client may still have an earlier login, because a write to it failed."""
 
@@ -135,6 +139,10 @@ class ClientKeeper(Protocol):
     @property
     def advice(self) -> str | None:
         """What an administrator could improve, though nothing is amiss."""
+
+    @property
+    def attributes_without_source(self) -> list[str] | None:
+        """The realm's attributes that no user can have a value for. None while that is not known."""
 
     def seconds_until_due(self) -> float:
         """The time until the next look or retry."""

@@ -126,6 +126,14 @@ def certificates_in(body: bytes) -> list[bytes]:
     return found
 
 
+def has_same_key(one: bytes, other: bytes) -> bool:
+    """Whether two certificates are for one key, as a renewed one may be."""
+    try:
+        return one == other or public_key_of(one) == public_key_of(other)
+    except _UNREADABLE:
+        return False
+
+
 def is_rsa(der: bytes) -> bool:
     try:
         return isinstance(_key_in(der), rsa.RSAPublicKey)

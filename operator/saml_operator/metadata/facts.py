@@ -28,6 +28,9 @@ class Certificate(NamedTuple):
     # None when it cannot be read.
     not_after: float | None
 
+    def is_in_date(self, now: float) -> bool:
+        return (start_of(self.der) or 0) <= now < (self.not_after or 0)
+
     def describe(self) -> dict[str, str | None]:
         not_before = start_of(self.der)
         return {

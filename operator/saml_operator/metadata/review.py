@@ -1,4 +1,4 @@
-"""An entity as a reviewer sees it: a digest of all that matters, and differences in words.
+"""An entity as a reviewer sees it: a digest of all that matters, and its parts in words.
 
 Approvals in Git name these digests, so what goes into one can never change.
 """
@@ -7,9 +7,9 @@ import hashlib
 import json
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from saml_operator.metadata import xml
-from saml_operator.metadata.facts import certificates_of
 from saml_operator.metadata.rewrite import REQUESTED_ATTRIBUTE
 from saml_operator.metadata.xml import DS, MD, Element
 
@@ -24,20 +24,18 @@ _SPACE = re.compile(r"[ \t\r\n]+")
 _LONGEST_VALUE = 400
 
 
+class Part(NamedTuple):
+    """One element, with each long value cut short."""
+
+    element: Element
+    path: str
+    # Its XML attributes.
+    settings: list[tuple[str, str]]
+    text: str
+
+
 def entity_digest(entity: Element) -> str:
     return hashlib.sha256(json.dumps(_tree(entity, 0), separators=(",", ":")).encode()).hexdigest()
-
-
-def differences(old: Element | None, new: Element) -> list[str]:
-    """Endpoints first, then keys, then all else. Of a new entity, all that it holds."""
-    lines = []
-    for noun, describe in (("endpoint", _endpoints), ("key", _keys), ("other", _others)):
-        before, after = dict.fromkeys(describe(old) if old is not None else ()), dict.fromkeys(describe(new))
-        lines += [f"{noun} added: {each}" for each in after if each not in before]
-        lines += [f"{noun} removed: {each}" for each in before if each not in after]
-    if not lines and old is not None and entity_digest(old) != entity_digest(new):
-        lines.append("the same elements stand in another order or place, which can change the default endpoint")
-    return lines
 
 
 def requested_attributes(entity: Element) -> list[str]:
@@ -75,34 +73,17 @@ def _text(element: Element) -> str:
     return _SPACE.sub("" if str(element.tag).startswith(f"{{{DS}}}") else " ", xml.text_of(element)).strip(" ")
 
 
-def _nodes(element: Element, path: str = "", depth: int = 0) -> Iterator[tuple[Element, str]]:
-    """Each element, and it in words."""
+def parts_of(element: Element, path: str = "", depth: int = 0) -> Iterator[Part]:
+    """Yields each element that the digest covers and that says something."""
     path = f"{path}/{str(element.tag).rpartition('}')[2]}" if depth else ""
-    attributes = [
-        f"{name.rpartition('}')[2]}={_short(value.removeprefix(xml.BINDINGS))}"
+    settings = [
+        (name.rpartition("}")[2], _short(value.removeprefix(xml.BINDINGS)))
         for name, value in sorted(_attributes(element, depth).items())
     ]
-    if attributes or _text(element):
-        yield element, " ".join(filter(None, [path[1:] or "EntityDescriptor", *attributes, _short(_text(element))]))
+    if settings or _text(element):
+        yield Part(element, path[1:] or "EntityDescriptor", settings, _short(_text(element)))
     for child in _children(element, depth):
-        yield from _nodes(child, path, depth + 1)
-
-
-def _endpoints(entity: Element) -> Iterator[str]:
-    return (words for node, words in _nodes(entity) if node.get("Location"))
-
-
-def _keys(entity: Element) -> Iterator[str]:
-    return map(str, certificates_of(entity))
-
-
-def _others(entity: Element) -> Iterator[str]:
-    for node, words in _nodes(entity):
-        is_key = node.tag == xml.KEY or (
-            node.tag == xml.CERTIFICATE and next(node.iterancestors(xml.KEY), None) is not None
-        )
-        if not (is_key or node.get("Location")):
-            yield words
+        yield from parts_of(child, path, depth + 1)
 
 
 def _short(text: str) -> str:

@@ -10,6 +10,7 @@ from saml_operator.api.status import Condition, Delivery, Finding, Status
 from saml_operator.api.times import earliest
 from saml_operator.resolution.login.ready import login_ready
 from saml_operator.resolution.login.wanted import Wanted
+from saml_operator.resolution.login.words import who_may_log_in
 from saml_operator.resolution.outcome import Delivered, Outcome, Verdict
 from saml_operator.resolution.provenance import origins_of
 
@@ -37,13 +38,19 @@ def set_conditions(
         "LoginReady": login,
     }
     status.conditions = [_condition(kind, verdict, old, status, now) for kind, verdict in verdicts.items()]
-    status.message = ready.message if login.holds else login.message
+    _fill_columns(status, ready.message, login)
     if ready.holds:
         status.last_ready_generation = status.observed_generation
         return
     if old.holds("Ready"):
         status.last_ready_generation = old.observed_generation
     status.conditions.append(_progress(status, registration, outcome, ready, now))
+
+
+def _fill_columns(status: Status, ready_message: str, login: Verdict) -> None:
+    """Sets the fields that are there for kubectl get."""
+    status.message = ready_message if login.holds else login.message
+    status.may_log_in = who_may_log_in(status.login) if status.entity_count else "nobody"
 
 
 def _progress(status: Status, registration: Registration, outcome: Outcome, ready: Verdict, now: float) -> Condition:
@@ -202,7 +209,7 @@ def amended(registration: Registration, delivered: Delivered, wanted: Wanted, no
     new = old.model_copy()
     record_delivered(new, registration, delivered, old.delivery)
     login = login_ready(registration, new, Verdict(ready.status == "True", ready.reason, ready.message), wanted)
-    new.message = ready.message if login.holds else login.message
+    _fill_columns(new, ready.message, login)
     new.conditions = [
         _condition(each.type, login, old, new, now) if each.type == "LoginReady" else each for each in old.conditions
     ]

@@ -94,9 +94,13 @@ async def resolve_all(
 def _realms_whose_metadata_is_needed(
     registrations: list[Registration], identity_providers: Sequence[IdentityProvider]
 ) -> set[str]:
-    """Names the realms whose IdP's address goes into a ConfigMap or a link."""
+    """Names the realms whose IdP's address goes into a ConfigMap or a link, or whose keys are pinned."""
     specs = (each.spec for each in registrations)
-    asked = {spec.realm for spec in specs if spec.target.identity_provider or (spec.login and spec.login.idp_initiated)}
+    asked = {
+        spec.realm
+        for spec in specs
+        if spec.target.identity_provider or spec.pinned_idp_certificates or (spec.login and spec.login.idp_initiated)
+    }
     defaults = {idp.key.name: idp.spec.defaults for idp in identity_providers if idp.spec}
     return asked | {name for name, login in defaults.items() if login and login.idp_initiated}
 

@@ -13,6 +13,7 @@ from saml_operator.metadata.entity import shortest_cache_duration
 from saml_operator.policy import Policy
 from saml_operator.resolution.conditions import ABOUT_RIGHTS, record_delivered, set_conditions
 from saml_operator.resolution.login.blocking import still_blocked
+from saml_operator.resolution.login.observed import attributes_without_source
 from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.outcome import Outcome, Resolution
 from saml_operator.resolution.outcome import Output as Output
@@ -21,6 +22,9 @@ from saml_operator.resolution.selection import Selection
 from saml_operator.resolution.shards import content_digest, earliest_expiry
 
 SKIPPED_SHOWN = 20
+# The seconds between two attempts while an application is starting, and how many more after each.
+_START_UP_RETRY = 5
+_START_UP_SLOWING = 0.05
 # These are worked out in every round, with or without the sources.
 _JUDGED_ANEW = (Reason.SIGNER_REMOVED, Reason.AWAITING_APPROVAL, Reason.BLOCKED)
 
@@ -100,6 +104,7 @@ def _record_decisions(status: Status, old: Status, resolution: Resolution, outpu
     findings = resolution.findings
     status.product = in_force.product
     status.login = in_force.login
+    status.attributes_without_source = attributes_without_source(resolution.wanted.realm, in_force.login) or None
     status.requested_login = in_force.asked.to_json() if in_force.asked and in_force.product else None
     if request := resolution.wanted.request:
         status.kept_claims = request.claims_kept_in(in_force.login)
@@ -205,6 +210,12 @@ def _has_expired_unnoticed(status: Status, failure: Failure | None) -> bool:
     return failure is not None and failure.reason == Reason.METADATA_EXPIRED and status.failure_count is None
 
 
+def _waits_for_its_application(registration: Registration, status: Status, failure: Failure | None) -> bool:
+    """Whether its source may be an application that cannot start before it has <name>-idp."""
+    has_no_answer = failure is not None and failure.reason == Reason.FETCH_FAILED
+    return has_no_answer and registration.spec.target.identity_provider and status.last_ready_generation is None
+
+
 def _schedule(
     status: Status, registration: Registration, outcome: Outcome, failure: Failure | None, policy: Policy, now: float
 ) -> None:
@@ -222,6 +233,8 @@ def _schedule(
         status.last_fetch_time = math.floor(now if is_retry else asked_at)
         status.last_success_time = status.last_success_time if failure else status.last_fetch_time
         status.last_handled_refresh = registration.refresh_token or status.last_handled_refresh
+    if _waits_for_its_application(registration, status, failure):
+        interval = min(interval, _START_UP_RETRY + _START_UP_SLOWING * (status.failure_count or 0))
     due = next_refresh(
         now if is_retry else status.last_fetch_time or now,
         interval,

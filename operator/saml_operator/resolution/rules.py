@@ -9,6 +9,7 @@ from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.downloads.signers import Signers
 from saml_operator.idps import product_named
 from saml_operator.resolution.login.blocking import blocks_concerning
+from saml_operator.resolution.login.observed import problems_with_the_idp
 from saml_operator.resolution.login.realm import Realm, login_url
 from saml_operator.resolution.login.wanted import Request, Wanted
 from saml_operator.resolution.revocation import distrusted
@@ -29,6 +30,7 @@ def rules_of(registration: Registration, status: Status, signers: Signers, wante
         parts += [_about_wanted(registration, realm, request), _approvals(registration, status, request.idp)]
     if wanted.request is None or not status.holds("Refreshed"):
         parts.append(_about_any_login(registration, realm))
+    parts += problems_with_the_idp(registration.spec, realm, status.login)
     return fingerprint(*parts)
 
 

@@ -86,6 +86,10 @@ class ClientDelivery:
     def advice(self) -> str | None:
         return self._clients.advice if self._clients else None
 
+    @property
+    def attributes_without_source(self) -> list[str] | None:
+        return self._clients.attributes_without_source if self._clients else None
+
     def follow(self, idp: IdentityProvider) -> None:
         """Takes a new spec with the same product settings. A block so acts even while no ConfigMap can be written."""
         self.idp = idp

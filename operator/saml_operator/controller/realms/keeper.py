@@ -15,9 +15,10 @@ from saml_operator.api.identity_provider import IdentityProvider, IdentityProvid
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Condition, Delivery
 from saml_operator.api.times import earliest
+from saml_operator.controller.events import Subject, post
 from saml_operator.controller.realms.delivery import ClientDelivery
 from saml_operator.controller.realms.evidence import Evidence
-from saml_operator.controller.realms.metadata import MetadataFollower
+from saml_operator.controller.realms.metadata import MetadataFollower, about_certificates
 from saml_operator.controller.realms.tenure import Tenure, cluster_ids_of
 from saml_operator.delivery.view import Scope, View
 from saml_operator.downloads.fetch import Fetcher
@@ -25,7 +26,7 @@ from saml_operator.idps import client_settings_of
 from saml_operator.kube.client import ApiError, Cluster
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.idp_metadata import application_data, as_registration
-from saml_operator.resolution.login.realm import Realm
+from saml_operator.resolution.login.realm import NOT_YET, Realm
 from saml_operator.resolution.outcome import Verdict
 
 _RETRY_SECONDS = 2
@@ -35,7 +36,6 @@ _LEFTOVERS_SHOWN = 1000
 # So many crashes in so many seconds fail the liveness probe.
 _CRASHES = 5
 _CRASH_SECONDS = 60
-_NOT_YET = Failure(Reason.FETCH_FAILED, "it has not answered yet")
 log = logging.getLogger(__name__)
 
 
@@ -60,7 +60,7 @@ class RealmKeeper:
         self.delivery: ClientDelivery | None = None
         self._around = around
         self._files = files
-        self._metadata = MetadataFollower(around.fetcher, around.policy, idp, self._on_metadata)
+        self._metadata = MetadataFollower(around.fetcher, around.policy, idp, self._on_news)
         self._evidence = Evidence(idp.key.name, around.wake, around.wake_realm)
         self._evidence.trusts_statuses = _is_observed(idp)
         self._tenure: Tenure | None = None
@@ -159,7 +159,7 @@ class RealmKeeper:
         context = around.fetcher.context(as_registration(self.idp, settings.descriptor()))
         view = View(around.cluster, Scope(self.idp.key.name, around.namespaces, None, around.policy.trusted_namespaces))
         self.delivery = ClientDelivery(
-            self.idp, context, view, tenure, self._evidence, lambda: around.cluster.may_write(), self.report_soon
+            self.idp, context, view, tenure, self._evidence, lambda: around.cluster.may_write(), self._on_pass
         )
         self._delivery_task = tasks.create_task(self.delivery.run())
 
@@ -169,7 +169,12 @@ class RealmKeeper:
         self.delivery = None
         self._delivery_task = None
 
-    def _on_metadata(self) -> None:
+    def _on_pass(self) -> None:
+        if self._attributes_without_source() != self.realm.attributes_without_source:
+            self._on_news()
+        self.report_soon()
+
+    def _on_news(self) -> None:
         old = self.realm
         self.realm = self._realm()
         self.report_soon()
@@ -179,8 +184,16 @@ class RealmKeeper:
     def _realm(self) -> Realm:
         metadata = self._metadata
         if document := metadata.document:
-            return Realm.of(self.idp, application_data(document))
-        return Realm.of(self.idp, why_no_data=(metadata.failure or _NOT_YET) if metadata.source else None)
+            realm = Realm.of(self.idp, application_data(document))
+        else:
+            realm = Realm.of(self.idp, why_no_data=(metadata.failure or NOT_YET) if metadata.source else None)
+        return replace(realm, attributes_without_source=self._attributes_without_source())
+
+    def _attributes_without_source(self) -> frozenset[str]:
+        """Returns what the product has last told, or until it has, what an earlier run was told."""
+        told = self.delivery.attributes_without_source if self.delivery else None
+        stored = self.idp.status.attributes_without_source if client_settings_of(self.idp) else None
+        return frozenset((stored or ()) if told is None else told)
 
     def _verdict(self) -> Verdict | None:
         """Says whether the realm is Ready. None while there is nothing to say yet of this generation."""
@@ -219,6 +232,8 @@ class RealmKeeper:
             restore_ends=tenure.restore_ends,
             leftovers=leftovers[:_LEFTOVERS_SHOWN] or None,
             leftover_count=len(leftovers) or None,
+            certificates=self.realm.certificates or None,
+            attributes_without_source=sorted(self.realm.attributes_without_source) or None,
         )
         if document := self._metadata.document:
             known = self._metadata.latest or self.idp.status
@@ -253,6 +268,8 @@ class RealmKeeper:
             return
         self._written_version = version
         self.idp = replace(self.idp, status=status)
+        if event := about_certificates(idp.status.certificates, status.certificates):
+            await post(self._around.cluster, Subject(names.IDP_KIND, idp.key, idp.uid), event)
         await asyncio.sleep(_PAUSE_SECONDS)
 
 

@@ -8,8 +8,9 @@ import time
 from collections.abc import Callable
 
 from saml_operator.api.failure import Failure, Reason, frames_of
-from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.identity_provider import IdentityProvider, SigningCertificate
 from saml_operator.api.source import Source
+from saml_operator.controller.events import Event
 from saml_operator.downloads.fetch import Fetcher
 from saml_operator.downloads.schedule import next_refresh
 from saml_operator.policy import Policy
@@ -99,3 +100,16 @@ class MetadataFollower:
         due = next_refresh(asked_at, interval, self.latest and self.latest.valid_until, failures=self._failures)
         is_local = source.config_map or source.file or source.cas_json
         return min(max(due - time.time(), 0), interval, _LOCAL_SECONDS if is_local else math.inf)
+
+
+def about_certificates(old: list[SigningCertificate] | None, new: list[SigningCertificate] | None) -> Event | None:
+    """Says how the IdP's certificates have changed. That they are first seen is no change."""
+    if not (old and new):
+        return None
+    before = {each.fingerprint: each.state for each in old}
+    after = {each.fingerprint: each.state for each in new}
+    words = [f"it now signs with {new[0].fingerprint}"] if new[0].fingerprint != old[0].fingerprint else []
+    words += [f"certificate added: {each.fingerprint}" for each in new[1:] if each.fingerprint not in before]
+    words += [f"certificate removed: {fingerprint}" for fingerprint in before if fingerprint not in after]
+    message = f"The IdP's keys changed: {'; '.join(words)}. saml-operator rollover says who is ready"
+    return Event("Normal", "CertificatesChanged", message) if words else None

@@ -32,12 +32,13 @@ class Snapshot:
     is_trusted: bool
     # All that its status lists has been read.
     is_whole: bool
+    display_name: str | None
     entities: list[Served] = field(default_factory=list)
 
     @cached_property
     def order(self) -> Order:
         may_take_over = self.is_trusted or self.status.approved_digest is not None
-        return Order(self.key, self.status.login or GrantedLogin(), self.entities, may_take_over)
+        return Order(self.key, self.status.login or GrantedLogin(), self.entities, may_take_over, self.display_name)
 
     @cached_property
     def digest(self) -> str:
@@ -77,6 +78,8 @@ class Snapshot:
         result = Delivery(
             digest=self.digest, refused=refused or None, refused_count=len(failed) or None, warning=assurance.warning
         )
+        unused = [key for each in self.entities for key in clients.unused_signing_keys(each.entity_id)]
+        result.unused_certificates = unused[:SKIPPED_SHOWN] or None
         result.mfa_context = None if failed else assurance.mfa_context
         # With a pattern, one entity's fault does not count against the rest.
         if len(failed) == len(self.entities):
@@ -96,6 +99,7 @@ class Snapshot:
             digest=self.digest,
             refused_count=len(self.entities) if is_waiting else None,
             warning=last.warning,
+            unused_certificates=last.unused_certificates,
         )
 
 
@@ -110,6 +114,13 @@ def take_snapshots(view: View, idp: IdentityProviderSpec, now: float) -> dict[Ke
         if view.members.get(key) is not member or not is_governed or idp.block_for(key.namespace, served.entity_id):
             continue
         if key not in snapshots:
-            snapshots[key] = Snapshot(key, registration.uid, status, member.competitor.trusted, member.is_in_step)
+            snapshots[key] = Snapshot(
+                key,
+                registration.uid,
+                status,
+                member.competitor.trusted,
+                member.is_in_step,
+                registration.spec.display_name,
+            )
         snapshots[key].entities.append(served)
     return snapshots

@@ -1,28 +1,19 @@
 """Events for what changed. A retry that fails as the last one did makes none."""
 
-import logging
-import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.failure import Reason
+from saml_operator.api.findings import Code
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Delivery, Status
-from saml_operator.api.times import format_instant
+from saml_operator.controller.events import Event, Subject, post
 from saml_operator.controller.registrations.publisher import Publication
-from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
-from saml_operator.metadata.changes import listed
+from saml_operator.kube.client import Cluster
+from saml_operator.metadata.changes import in_one_line, listed
+from saml_operator.resolution.changes import login_changes
+from saml_operator.resolution.login.words import who_may_log_in
 from saml_operator.resolution.selection import Selection
-
-_MAX_MESSAGE = 1024
-log = logging.getLogger(__name__)
-
-
-class Event(NamedTuple):
-    type: str
-    reason: str
-    message: str
 
 
 def _about_entities(old: Status, new: Status, selection: Selection, publication: Publication) -> Iterator[Event]:
@@ -40,10 +31,13 @@ def _about_entities(old: Status, new: Status, selection: Selection, publication:
     if was_edited and after and not new.lost_config_maps and not publication.output.failure:
         yield Event("Warning", "OutputRepaired", "Someone edited or deleted a published ConfigMap, and it was put back")
     elif added:
-        yield Event("Normal", "Published", f"Published {listed(named(added[:3]), len(added))}")
+        who = f"; may log in: {who_may_log_in(new.login)}" if new.product else ""
+        yield Event("Normal", "Published", f"Published {listed(named(added[:3]), len(added))}{who}")
     if changed:
         told = [f"{entity_id}: {detail}" for entity_id, detail in details.items()] or named(changed[:3])
         yield Event("Normal", "Changed", f"Changed {listed(told, len(changed))}")
+    if not details and before and after and (of_the_login := login_changes(old.login, new.login)):
+        yield Event("Normal", "Changed", f"Changed the login: {in_one_line(of_the_login)}")
     if gone := len(before.keys() - after.keys()):
         ready = new.condition("Ready")
         why = (
@@ -53,12 +47,11 @@ def _about_entities(old: Status, new: Status, selection: Selection, publication:
 
 
 def _about_troubles(old: Status, new: Status) -> Iterator[Event]:
-    known = {(finding.entity_id, finding.code) for finding in old.findings or ()}
-    errors = [
-        each for each in new.findings or () if each.severity == "error" and (each.entity_id, each.code) not in known
-    ]
-    for code in dict.fromkeys(each.code for each in errors):
-        first, *more = (each for each in errors if each.code == code)
+    known = {(each.entity_id, each.code, each.severity) for each in old.findings or ()}
+    urgent = (each for each in new.findings or () if each.severity == "error" or each.code == Code.IDP_KEY_NOT_PINNED)
+    news = [each for each in urgent if (each.entity_id, each.code, each.severity) not in known]
+    for code in dict.fromkeys(each.code for each in news):
+        first, *more = (each for each in news if each.code == code)
         yield Event("Warning", code, f"{listed([first.entity_id], 1 + len(more))}: {first.message}")
     waited = {each.digest for each in old.pending or ()}
     if fresh := [each.entity_id for each in new.pending or () if each.digest not in waited]:
@@ -77,48 +70,38 @@ async def post_changes(
 ) -> None:
     old = registration.status
     for event in (*_about_entities(old, new, selection, publication), *_about_troubles(old, new)):
-        await post(cluster, registration, event)
+        await post(cluster, _subject(registration), event)
     await post_delivery(cluster, registration, new)
 
 
 async def post_delivery(cluster: Cluster, registration: Registration, new: Status) -> None:
-    """Posts a warning when something new stands in the way of its clients."""
-
-    def trouble(delivery: Delivery | None) -> Event | None:
-        # An outage that holds up no change is the realm's news, and not each registration's.
-        if delivery is None or (delivery.reason == Reason.DELIVERY_FAILED and not delivery.refused_count):
-            return None
-        if delivery.reason:
-            return Event("Warning", delivery.reason, delivery.message or "")
-        first = delivery.refused[0] if delivery.refused else None
-        return Event("Warning", first.reason, f"{first.entity_id}: {first.message}") if first else None
-
-    if (event := trouble(new.delivery)) and event != trouble(registration.status.delivery):
-        await post(cluster, registration, event)
+    """Posts a warning when something new stands in the way of its clients, or is about to."""
+    for warning_of in (_about_failed_delivery, _about_unused_certificates):
+        if (event := warning_of(new.delivery)) and event != warning_of(registration.status.delivery):
+            await post(cluster, _subject(registration), event)
 
 
-async def post(cluster: Cluster, registration: Registration, event: Event) -> None:
-    key = registration.key
-    now = format_instant(int(time.time()))
-    level = logging.WARNING if event.type == "Warning" else logging.INFO
-    log.log(level, "%s: %s", event.reason, event.message, extra={"registration": str(key)})
-    body = {
-        "metadata": {"generateName": f"{key.name[:200].rstrip('.-')}-"},
-        "involvedObject": {
-            "apiVersion": names.API_VERSION,
-            "kind": names.KIND,
-            "uid": registration.uid,
-            **key._asdict(),
-        },
-        "type": event.type,
-        "reason": event.reason,
-        "message": event.message[:_MAX_MESSAGE],
-        "source": {"component": names.MANAGER},
-        "firstTimestamp": now,
-        "lastTimestamp": now,
-        "count": 1,
-    }
-    try:
-        await cluster.call("POST", path_of("events", key.namespace), body, accept=METADATA)
-    except ApiError as error:
-        log.warning("the Event could not be posted: %s", error, extra={"registration": str(key)})
+def _about_failed_delivery(delivery: Delivery | None) -> Event | None:
+    # An outage that holds up no change is the realm's news, and not each registration's.
+    if delivery is None or (delivery.reason == Reason.DELIVERY_FAILED and not delivery.refused_count):
+        return None
+    if delivery.reason:
+        return Event("Warning", delivery.reason, delivery.message or "")
+    first = delivery.refused[0] if delivery.refused else None
+    return Event("Warning", first.reason, f"{first.entity_id}: {first.message}") if first else None
+
+
+def _about_unused_certificates(delivery: Delivery | None) -> Event | None:
+    if not (delivery and delivery.unused_certificates):
+        return None
+    return Event(
+        "Warning",
+        Code.NOT_ENFORCED,
+        "Keycloak goes on checking requests with the signing certificate in use. When the application switches to "
+        f"the one with SHA-256 {listed(delivery.unused_certificates)}, every login fails until the old one has left "
+        "its metadata. Remove that as you switch; or, for no outage, an administrator sets keycloak.mdqURL",
+    )
+
+
+def _subject(registration: Registration) -> Subject:
+    return Subject(names.KIND, registration.key, registration.uid)

@@ -22,9 +22,10 @@ from saml_operator.api.status import ConfigMapStatus, Status
 from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned, body_for
 from saml_operator.downloads.download import SMALL
 from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
-from saml_operator.metadata.changes import describe_change
+from saml_operator.metadata.changes import in_one_line
 from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
+from saml_operator.resolution.changes import Version, changes_between
 from saml_operator.resolution.outcome import Output, Resolution
 from saml_operator.resolution.provenance import describe, origins_of
 from saml_operator.resolution.shards import Shard, Summary, digest_of, lay_out, target_conflict
@@ -69,6 +70,7 @@ class Publication:
         self._hidden: Failure | None = None
 
     async def publish(self, resolution: Resolution) -> None:
+        self._in_force = resolution.applied.in_force
         chosen = resolution.selection.chosen
         has_answers = not resolution.freeze and all(result.download for result in resolution.results)
         if not chosen and not (has_answers and resolution.selection.failure):
@@ -246,14 +248,16 @@ class Publication:
         if not changed:
             return
         self._described += len(changed)
+        status = self.registration.status
         with contextlib.suppress(ApiError):
             old = data_of(await self.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {})
             if digest_of(old) == self.owned.verified[shard.name].digest:
                 for chosen in changed:
                     key = f"{chosen.key}.xml"
-                    self.details[chosen.entity.entity_id] = await in_thread(
-                        partial(describe_change, old[key], data[key])
-                    )
+                    before = Version(old[key], status.login, status.product)
+                    after = Version(data[key], self._in_force.login, self._in_force.product)
+                    changes = await in_thread(partial(changes_between, before, after))
+                    self.details[chosen.entity.entity_id] = in_one_line(changes)
 
 
 def _forbidden(resolution: Resolution) -> set[str]:

@@ -51,7 +51,7 @@ def identities(registrations: Iterable[Registration], trusted: Collection[str]) 
             seed = hashlib.sha256(seed).digest()
             number = _DERIVED_BASE + int.from_bytes(seed) % _DERIVED_BASE
         taken.add(number)
-        name = (cas and cas.name) or key.name
+        name = (cas and cas.name) or registration.spec.display_name or key.name
         if key.namespace not in trusted:
             # Nothing that CAS, or a login page, could take for an expression or for markup.
             name = re.sub(r"[^\w .-]", "_", name)

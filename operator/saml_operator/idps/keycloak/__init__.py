@@ -7,6 +7,7 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, format_uri
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
+from saml_operator.idps.keycloak.descriptor import descriptor_for_a_client
 from saml_operator.idps.keycloak.limits import refusals, troubles
 from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product
 from saml_operator.metadata import xml
@@ -77,10 +78,7 @@ class _Keycloak(Product):
         return idp.keycloak is not None and entity_id in idp.keycloak.adopt
 
     def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
-        """Tells an SP that does not sign that it need not. Keycloak says otherwise, and the SP would send nothing."""
-        if signs_requests or idp.keycloak is None:
-            return document
-        return document.replace(b' WantAuthnRequestsSigned="true"', b' WantAuthnRequestsSigned="false"')
+        return descriptor_for_a_client(document, signs_requests) if idp.keycloak else document
 
     def client_keeper(self, idp: IdentityProviderSpec, connection: Connection) -> ClientKeeper:
         # Only the operator needs the HTTP client, which is slow to import.

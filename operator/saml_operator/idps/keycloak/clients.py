@@ -15,19 +15,24 @@ from saml_operator.api.registration import Key
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.gating.protection import Protection
+from saml_operator.idps.keycloak.keys import (
+    ENCRYPTION_CERTIFICATE,
+    SIGNING_CERTIFICATE,
+    KeysInUse,
+    best_certificate,
+    kept_or_first,
+)
 from saml_operator.idps.keycloak.limits import (
     LOGOUT_BINDINGS,
     LONGEST,
-    best_certificate,
     consumers,
     logout_services,
-    newest,
     opaque_format,
     refusals,
 )
 from saml_operator.idps.keycloak.links import LINK_NAME, RELAY_STATE, has_our_link
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS, format_with_attribute, mappers_for
-from saml_operator.idps.keycloak.marks import OWNER, REALM, REGISTRATION
+from saml_operator.idps.keycloak.marks import NAMED, OWNER, REALM, REGISTRATION
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
 from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats, saml2_roles
@@ -53,11 +58,11 @@ _FIELDS: Json = {
 }
 _ATTRIBUTES = dict.fromkeys(
     [
-        OWNER, REALM, REGISTRATION, "saml.allow.ecp.flow", "saml.artifact.binding", "saml.assertion.signature",
+        OWNER, REALM, REGISTRATION, NAMED, "saml.allow.ecp.flow", "saml.artifact.binding", "saml.assertion.signature",
         "saml.authnstatement", "saml.client.signature", "saml.encrypt", "saml.encryption.algorithm",
-        "saml.encryption.certificate", "saml.encryption.digestMethod", "saml.encryption.keyAlgorithm",
+        ENCRYPTION_CERTIFICATE, "saml.encryption.digestMethod", "saml.encryption.keyAlgorithm",
         "saml.force.post.binding", "saml.metadataDescriptorUrl", "saml.server.signature", "saml.signature.algorithm",
-        "saml.signing.certificate", "saml.useMetadataDescriptorUrl", "saml_artifact_binding_url",
+        SIGNING_CERTIFICATE, "saml.useMetadataDescriptorUrl", "saml_artifact_binding_url",
         "saml_assertion_consumer_url_post", "saml_assertion_consumer_url_redirect", "saml_force_name_id_format",
         "saml_name_id_format", *(f"saml_single_logout_service_url_{name}" for name in LOGOUT_BINDINGS.values()),
     ],
@@ -73,9 +78,10 @@ class Terms(NamedTuple):
     registration: Key
     login: GrantedLogin
     protection: Protection = Protection()
+    display_name: str | None = None
 
 
-def client_for(entity: Element, terms: Terms, now: float) -> Json:
+def client_for(entity: Element, terms: Terms, now: float, in_use: KeysInUse) -> Json:
     """Makes the client of an entity. Raises Failure for what Keycloak would misread or fail on."""
     entity_id = entity.get("entityID", "")
     roles = saml2_roles(entity)
@@ -94,6 +100,7 @@ def client_for(entity: Element, terms: Terms, now: float) -> Json:
         OWNER: terms.keycloak.owner_id,
         REALM: terms.realm,
         REGISTRATION: str(terms.registration),
+        NAMED: "true" if terms.display_name else "",
         # It takes a password with no browser, and so no second factor.
         "saml.allow.ecp.flow": "false",
         "saml.authnstatement": "true",
@@ -108,12 +115,13 @@ def client_for(entity: Element, terms: Terms, now: float) -> Json:
         "saml_artifact_binding_url": next(iter(by_artifact), ""),
     }
     attributes |= logouts
-    attributes |= _signing(role, entity_id, terms.keycloak, now)
+    attributes |= _signing(role, entity_id, terms.keycloak, now, in_use.signing)
     if login.encrypt:
-        attributes |= _encryption(role, now)
+        attributes |= _encryption(role, now, in_use.encryption)
     own = {
         "clientId": entity_id,
-        "name": str(terms.registration)[:LONGEST],
+        # Keycloak would take ${...} for the key of a translation.
+        "name": (terms.display_name or str(terms.registration)).replace("${", "$ {")[:LONGEST],
         "description": "Kept by saml-operator, which puts edits back.",
         # Without it Keycloak would itself post to a tenant's logout URL, which may be an internal address.
         "frontchannelLogout": bool(logouts),
@@ -164,6 +172,7 @@ def digest_of(client: Json) -> str:
         (client.get("authenticationFlowBindingOverrides") or {}).get("browser") or None,
         has_our_link(client) and attributes.get(RELAY_STATE, ""),
         has_our_contexts(client) and attributes.get(CONTEXTS),
+        client.get("name") if attributes.get(NAMED) else None,
     )
 
 
@@ -175,13 +184,11 @@ def _encoded(certificate: Certificate | None) -> str:
     return base64.b64encode(certificate.der).decode() if certificate else ""
 
 
-def _signing(role: Element, entity_id: str, keycloak: Keycloak, now: float) -> dict[str, str]:
+def _signing(role: Element, entity_id: str, keycloak: Keycloak, now: float, in_use: str) -> dict[str, str]:
     certificates = certificates_for(role, "signing")
     signs = xml.is_true(role, "AuthnRequestsSigned")
-    attributes = {
-        "saml.client.signature": _word(signs),
-        "saml.signing.certificate": _encoded(best_certificate(role, "signing", now) if signs else newest(certificates)),
-    }
+    held = best_certificate(role, "signing", now, in_use) if signs else kept_or_first(certificates, in_use)
+    attributes = {"saml.client.signature": _word(signs), SIGNING_CERTIFICATE: _encoded(held)}
     # That puts `serve` on the path of a login, so only for as long as it is needed.
     if signs and len(certificates) > 1 and keycloak.mdq_url:
         address = f"{keycloak.mdq_url.rstrip('/').removesuffix('/entities')}/entities/{quote(entity_id, safe='')}"
@@ -189,7 +196,7 @@ def _signing(role: Element, entity_id: str, keycloak: Keycloak, now: float) -> d
     return attributes
 
 
-def _encryption(role: Element, now: float) -> dict[str, str]:
+def _encryption(role: Element, now: float, in_use: str) -> dict[str, str]:
     offered = {node.get("Algorithm", "").strip() for node in role.iter(f"{{{xml.MD}}}EncryptionMethod")}
     # Keycloak's default key transport is the newer RSA-OAEP, which much SP software cannot read.
     needs_newer = f"{_XMLENC_11}rsa-oaep" in offered and f"{_XMLENC}rsa-oaep-mgf1p" not in offered
@@ -198,7 +205,5 @@ def _encryption(role: Element, now: float) -> dict[str, str]:
         "saml.encryption.digestMethod": f"{xml.DS}sha1",
     }
     cipher = next((each for each in _CIPHERS if each in offered), _CIPHERS[0])
-    certificate = _encoded(best_certificate(role, "encryption", now))
-    return {"saml.encryption.certificate": certificate, "saml.encryption.algorithm": cipher} | (
-        {} if needs_newer else older
-    )
+    certificate = _encoded(best_certificate(role, "encryption", now, in_use))
+    return {ENCRYPTION_CERTIFICATE: certificate, "saml.encryption.algorithm": cipher} | ({} if needs_newer else older)

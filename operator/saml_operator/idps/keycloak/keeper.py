@@ -14,9 +14,11 @@ from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import Assurance, Connection, Order, PublishedEntity, SeenClient
 from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
+from saml_operator.idps.keycloak.attribute_sources import AttributeSources
 from saml_operator.idps.keycloak.calls import ClientCalls
 from saml_operator.idps.keycloak.clients import Terms, client_for, digest_of, release_for
 from saml_operator.idps.keycloak.gating.guard import Guard
+from saml_operator.idps.keycloak.keys import KeysInUse, unused_signing_keys
 from saml_operator.idps.keycloak.limits import opaque_format
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS
 from saml_operator.idps.keycloak.marks import Holder, Marks
@@ -24,7 +26,7 @@ from saml_operator.idps.keycloak.own_roles import OwnRoles
 from saml_operator.idps.keycloak.registry import PAGE, Known, Registry
 from saml_operator.idps.keycloak.server import read_server
 from saml_operator.metadata import xml
-from saml_operator.metadata.facts import name_id_formats, next_key_change
+from saml_operator.metadata.facts import name_id_formats, next_key_change, saml2_roles
 
 # Keycloak is asked something this often. Listing all clients takes a call for each page, so with more it is rarer.
 _LOOK_EVERY = 30
@@ -56,6 +58,7 @@ class _Outcome(NamedTuple):
     left: Known | None
     # The times between which the same certificates are the ones to use.
     keys_hold: tuple[float, float]
+    unused_keys: list[str]
 
 
 class Keeper:
@@ -74,6 +77,7 @@ class Keeper:
         self._outcomes: dict[str, _Outcome] = {}
         self._guard = Guard(self._admin, idp, connection.wake)
         self._own_roles = OwnRoles(self._admin)
+        self._attribute_sources = AttributeSources(self._admin)
         self._too_old: Failure | None = None
         # These are monotonic times.
         self._looked_at = -math.inf
@@ -88,6 +92,7 @@ class Keeper:
         self._look_again()
         self._guard.watch.stop()
         self._own_roles.forget_all()
+        self._attribute_sources.look_soon()
 
     def _look_again(self) -> None:
         """Has all clients and the gate's structure read again."""
@@ -97,6 +102,7 @@ class Keeper:
 
     def check_assurances_soon(self) -> None:
         self._guard.watch.look_soon()
+        self._attribute_sources.look_soon()
 
     async def close(self) -> None:
         self.distrust()
@@ -208,6 +214,7 @@ class Keeper:
         await self._renew_marks()
         with_roles = (entity.entity_id for order in orders if order.login.roles for entity in order.entities)
         await self._own_roles.check(self._keys_of(with_roles))
+        await self._attribute_sources.check(idp)
 
     def _due(self, orders: Sequence[Order]) -> list[tuple[PublishedEntity, _Basis]]:
         return [each for order in orders for each in self._bases(order) if self._is_due(*each)]
@@ -233,6 +240,10 @@ class Keeper:
         failure = self._calls.failure_of("withdraw", entity_id) or (outcome.failure if outcome else None)
         return failure or self._own_roles.failures.get(entity_id)
 
+    def unused_signing_keys(self, entity_id: str) -> list[str]:
+        outcome = self._outcomes.get(entity_id)
+        return outcome.unused_keys if outcome else []
+
     def has_missed_a_write(self, entity_id: str) -> bool:
         return self._calls.failure_of("deliver", entity_id) is not None
 
@@ -252,9 +263,15 @@ class Keeper:
     def advice(self) -> str | None:
         return self._guard.advice
 
+    @property
+    def attributes_without_source(self) -> list[str] | None:
+        return self._attribute_sources.missing
+
     def _bases(self, order: Order) -> Iterator[tuple[PublishedEntity, _Basis]]:
         protection = self._guard.protection_for(order.login)
-        terms = Terms(self._settings, self._owner.realm, order.registration, order.login, protection)
+        terms = Terms(
+            self._settings, self._owner.realm, order.registration, order.login, protection, order.display_name
+        )
         return ((entity, _Basis(entity.digest, terms, order.may_take_over)) for entity in order.entities)
 
     def _is_settled(self, client_id: str, basis: _Basis) -> bool:
@@ -286,7 +303,8 @@ class Keeper:
         client_id = entity.entity_id
         element = xml.parse(entity.body)
         now = time.time()
-        client, refusal = _client_or_refusal(element, basis.terms, now)
+        before = self._registry.known.get(client_id)
+        client, refusal = _client_or_refusal(element, basis.terms, now, before.keys_in_use if before else KeysInUse())
         digest = digest_of(client) if client else None
         failure = None
         if client and not self._is_in_step(client_id, digest, basis.terms):
@@ -301,7 +319,8 @@ class Keeper:
         self._calls.record("deliver", client_id, failure)
         left = self._registry.known.get(client_id)
         keys_hold = now, next_key_change(element, now)
-        self._outcomes[client_id] = _Outcome(basis, digest, refusal or failure, left, keys_hold)
+        unused_keys = unused_signing_keys(saml2_roles(element)[0], client, now) if client and not failure else []
+        self._outcomes[client_id] = _Outcome(basis, digest, refusal or failure, left, keys_hold, unused_keys)
 
     async def _write(self, client: Json, is_enabled: bool, may_adopt: bool) -> None:
         if await self._registry.put(client, is_enabled, may_adopt):
@@ -323,11 +342,13 @@ class Keeper:
         return await self._calls.failure_in(restrict)
 
 
-def _client_or_refusal(entity: xml.Element, terms: Terms, now: float) -> tuple[Json | None, Failure | None]:
+def _client_or_refusal(
+    entity: xml.Element, terms: Terms, now: float, in_use: KeysInUse
+) -> tuple[Json | None, Failure | None]:
     if terms.protection.lacks_flow:
         return None, terms.protection.assurance.failure
     try:
-        return client_for(entity, terms, now), None
+        return client_for(entity, terms, now, in_use), None
     except Failure as refusal:
         return None, refusal.detached()
 

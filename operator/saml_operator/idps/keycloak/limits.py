@@ -9,10 +9,11 @@ from saml_operator.api.identity_provider import Keycloak
 from saml_operator.api.login import PERSISTENT, TRANSIENT, format_uri
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.times import format_instant
+from saml_operator.idps.keycloak.keys import best_certificate, newest
 from saml_operator.metadata import xml
-from saml_operator.metadata.certificates import is_rsa, start_of
+from saml_operator.metadata.certificates import start_of
 from saml_operator.metadata.checks import unwanted_transient
-from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats, saml2_roles
+from saml_operator.metadata.facts import certificates_for, name_id_formats, saml2_roles
 from saml_operator.metadata.repairs import is_absolute
 from saml_operator.metadata.xml import Element
 
@@ -51,17 +52,6 @@ def logout_services(role: Element) -> dict[str, Element]:
         for node in reversed(_offered_logouts(role))
         if not _MISREAD.search(node.get("Location", "").strip())
     }
-
-
-def best_certificate(role: Element, use: str, now: float) -> Certificate | None:
-    """Picks the newest certificate that Keycloak takes now. It checks the dates, and encrypts only to RSA."""
-    current = [each for each in certificates_for(role, use) if (start_of(each.der) or 0) <= now < (each.not_after or 0)]
-    rsa = [each for each in current if is_rsa(each.der)]
-    return newest(rsa if rsa or use == "encryption" else current)
-
-
-def newest(certificates: list[Certificate]) -> Certificate | None:
-    return max(certificates, key=lambda each: (start_of(each.der) or 0, each.not_after), default=None)
 
 
 def opaque_format(offered: list[str], login: GrantedLogin) -> str | None:
@@ -118,8 +108,8 @@ def troubles(entity: Element, login: GrantedLogin, keycloak: Keycloak) -> Iterat
         )
     if signs and len(certificates_for(roles[0], "signing")) > 1 and not keycloak.mdq_url:
         yield _not_enforced(
-            "it has several signing keys, and a Keycloak client holds only the newest that is valid; "
-            "an administrator can set keycloak.mdqURL"
+            "it has several signing keys, and a Keycloak client keeps to the one in use while that is listed and "
+            "valid; an administrator can set keycloak.mdqURL"
         )
     if opaque_format(offered := name_id_formats(entity), login) == TRANSIENT and login.name_id is None:
         yield from unwanted_transient(offered)

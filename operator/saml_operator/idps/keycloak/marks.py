@@ -15,6 +15,8 @@ REGISTRATION = "saml-operator.io/registration"
 CLUSTER = "saml-operator.io/cluster"
 # What we last set `enabled` to. A client that is disabled while this says true was disabled by an administrator.
 LEFT_ENABLED = "saml-operator.io/enabled"
+# "true" while the client's name is a registration's displayName. Any other name is not compared.
+NAMED = "saml-operator.io/named"
 
 
 class Holder(Enum):

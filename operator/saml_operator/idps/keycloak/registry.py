@@ -11,6 +11,7 @@ from saml_operator.api.registration import Key
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.admin import NOT_APPLIED, Admin, Refused
 from saml_operator.idps.keycloak.clients import CONTEXTS, digest_of, has_our_contexts
+from saml_operator.idps.keycloak.keys import KeysInUse
 from saml_operator.idps.keycloak.links import LINK_NAME, RELAY_STATE, has_our_link, is_link_misplaced, with_link_placed
 from saml_operator.idps.keycloak.marks import LEFT_ENABLED, REGISTRATION, Holder, Marks
 from saml_operator.idps.keycloak.seen import LoginParts
@@ -30,6 +31,7 @@ class Known(NamedTuple):
     is_disabled_by_hand: bool = False
     # Its marks, or the name of its link, have to be written.
     needs_marks: bool = False
+    keys_in_use: KeysInUse = KeysInUse()
     # These three are only for ours. The first is Keycloak's id for it.
     key: str = ""
     digest: str = ""
@@ -216,7 +218,7 @@ class Registry:
         holder = self._marks.holder_of(attributes)
         namespace, _, name = attributes.get(REGISTRATION, "").partition("/")
         is_enabled = bool(client.get("enabled"))
-        known = Known(holder, Key(namespace, name), is_enabled)
+        known = Known(holder, Key(namespace, name), is_enabled, keys_in_use=KeysInUse.of(client))
         if not known.is_ours:
             return known
         has_mark = LEFT_ENABLED in attributes

@@ -8,13 +8,15 @@ from dataclasses import dataclass, field
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
-from saml_operator.api.status import Pending
+from saml_operator.api.status import GrantedLogin, Pending
 from saml_operator.api.text import printable
 from saml_operator.metadata import xml
 from saml_operator.metadata.changes import listed
-from saml_operator.metadata.review import differences, requested_attributes
-from saml_operator.resolution.approval.baseline import Baseline, may_be_held
+from saml_operator.metadata.facts import endpoints_of
+from saml_operator.metadata.review import requested_attributes
+from saml_operator.resolution.approval.baseline import Baseline, may_be_held, standing_approval
 from saml_operator.resolution.approval.login import login_change, restricted_in
+from saml_operator.resolution.changes import Version, changes_between
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.selection import Chosen
 
@@ -71,25 +73,46 @@ def _still_waiting(inputs: Inputs, idp: IdentityProviderSpec, known_anew: set[st
 
 
 def _changes(inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, chosen: Chosen) -> Iterator[str]:
-    published = baseline.published.get(chosen.key)
+    """Says what an approval would change, and then what else it stands for."""
     original = xml.parse(chosen.entity.body(chosen.cuts))
+    # Where nothing is held, the entity is published already and only a grant waits.
+    published = baseline.published.get(chosen.key) if may_be_held(inputs) else chosen
     if published is None:
-        yield "it is new" if may_be_held(inputs) else "it asks for attributes that only an approval grants"
-    yield from _about_login(inputs, idp)
-    if published is None:
-        yield from differences(None, original)
-        return
-    yield from (lines := differences(baseline.as_published(published), baseline.as_published(chosen)))
-    if not lines and not baseline.is_unchanged(chosen):
+        yield "it is new"
+    old = published and Version(xml.serialise(baseline.as_published(published)), _login_now(inputs, idp, chosen), None)
+    document = xml.serialise(baseline.as_published(chosen) if published else original)
+    new = Version(document, _granted(inputs, inputs.spec.login, chosen, bool(inputs.spec.entity_id)), None)
+    changes = changes_between(old, new)
+    yield from (each.words for each in changes)
+    if not changes and may_be_held(inputs) and not baseline.is_unchanged(chosen):
         yield (
             "only what is stripped or overwritten has changed: tags, other roles, "
             "NameID formats or requested attributes"
         )
-    if not baseline.is_last_good(chosen) and (own := requested_attributes(original)):
+    yield from _about_the_request(inputs)
+    if published:
+        consumers = (each.location for each in endpoints_of(original) if each.kind == "AssertionConsumerService")
+        yield f"assertions go to: {', '.join(dict.fromkeys(consumers))}"
+    if published and not baseline.is_last_good(chosen) and (own := requested_attributes(original)):
         yield f"its metadata requests: {', '.join(own)}"
 
 
-def _about_login(inputs: Inputs, idp: IdentityProviderSpec) -> Iterator[str]:
+def _login_now(inputs: Inputs, idp: IdentityProviderSpec, chosen: Chosen) -> GrantedLogin | None:
+    """Returns the login that is in force until the approval."""
+    login = login_change(inputs, idp).kept if may_be_held(inputs) else inputs.spec.login
+    return _granted(inputs, login, chosen, is_approved=standing_approval(inputs) is not None)
+
+
+def _granted(inputs: Inputs, login: Login | None, chosen: Chosen, is_approved: bool) -> GrantedLogin | None:
+    request = inputs.wanted.request
+    granted = request.for_login(login).grant(is_approved).login if request else None
+    if granted and granted.attributes is None and not inputs.is_trusted_entity(chosen):
+        return granted.model_copy(update={"attributes": []})
+    return granted
+
+
+def _about_the_request(inputs: Inputs) -> Iterator[str]:
+    """Gives all of the login that the digest covers. The realm may come to grant more of it than it does now."""
     login = inputs.spec.login or Login()
     restricted = restricted_in(inputs.spec.login, inputs)
     settings = login.to_json()
@@ -99,9 +122,7 @@ def _about_login(inputs: Inputs, idp: IdentityProviderSpec) -> Iterator[str]:
     ]
     yield f"attributes asked for: {', '.join(asked) or 'none'}"
     if settings:
-        yield f"login: {json.dumps(settings)}"
-    if (change := login_change(inputs, idp)).is_new:
-        yield f"login until now: {json.dumps(change.kept.to_json() if change.kept else {})}"
+        yield f"also asked for: {json.dumps(settings)}"
 
 
 def _bounded(lines: Iterator[str]) -> str:

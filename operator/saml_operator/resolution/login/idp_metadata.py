@@ -90,7 +90,7 @@ def application_data(document: bytes) -> dict[str, bytes]:
     entity = xml.parse(document)
     roles = saml2_roles(entity, _ROLE)
     urls, logout_urls = (_locations(roles, kind) for kind in ("SingleSignOnService", "SingleLogoutService"))
-    certificates = dict.fromkeys(to_pem(each.der) for role in roles for each in certificates_for(role, "signing"))
+    certificates = list(dict.fromkeys(to_pem(each.der) for role in roles for each in certificates_for(role, "signing")))
     if not urls or not certificates:
         missing = "signing certificate" if urls else "SingleSignOnService with HTTP-Redirect or HTTP-POST"
         raise Failure(Reason.INVALID_METADATA, f"its SAML 2.0 IDPSSODescriptor has no {missing}")
@@ -99,6 +99,7 @@ def application_data(document: bytes) -> dict[str, bytes]:
         "entity-id": entity.get("entityID", "").encode(),
         "sso-url": urls[0].encode(),
         "signing.pem": "".join(certificates).encode(),
+        "active.pem": certificates[0].encode(),
     } | ({"slo-url": logout_urls[0].encode()} if logout_urls else {})
 
 

@@ -10,6 +10,8 @@ It is True only if all of this is shown:
 from collections.abc import Iterator
 
 from saml_operator.api.failure import Reason
+from saml_operator.api.findings import Code
+from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Delivery, GrantedLogin, Status
@@ -35,20 +37,23 @@ def _objections(registration: Registration, status: Status, ready: Verdict, want
         yield Verdict.no(Reason.DELIVERY_FAILED, seen.message)
     if not ready.holds:
         yield ready
-    if registration.spec.entity_id:
-        yield from (Verdict.no(each.code, each.message) for each in status.findings or () if each.severity == "error")
+    for each in status.findings or ():
+        # With a pattern, one entity's error does not count against the rest. The pins are for all of them.
+        if each.severity == "error" and (registration.spec.entity_id or each.code == Code.IDP_KEY_NOT_PINNED):
+            yield Verdict.no(each.code, each.message)
     yield from _not_in_force(registration, status, wanted)
     unseen = _why_not_seen(status, seen) if seen else None
     if unseen and unseen.reason in _ABOUT_WHO_GETS_IN:
         yield unseen
-    yield from _about_groups(login)
+    idp = wanted.realm.readable if wanted.realm else None
+    yield from _about_groups(login, idp)
     if login.allow and not login.allow.groups:
         yield _nobody_gets_in(registration, status, wanted)
     if login.withheld:
         yield Verdict.no(
             Reason.ATTRIBUTE_NOT_GRANTED,
             f"{', '.join(login.withheld)}: not granted, and left out. The realm's SamlIdentityProvider must list an "
-            "attribute, and for a tenant as selfService or by an approval",
+            f"attribute, and for a tenant as selfService or by an approval{_on_offer(idp)}",
         )
     application = status.identity_provider_config_map
     if application and application.reason:
@@ -100,19 +105,35 @@ def _nobody_gets_in(registration: Registration, status: Status, wanted: Wanted) 
     return _waiting("login.allow: not in force, so nobody gets in", registration, status, wanted)
 
 
-def _about_groups(login: GrantedLogin) -> Iterator[Verdict]:
+def _about_groups(login: GrantedLogin, idp: IdentityProviderSpec | None) -> Iterator[Verdict]:
     if login.groups_not_found:
         yield Verdict.no(
             Reason.GROUP_NOT_FOUND,
             f"{', '.join(login.groups_not_found)}: not among the groups of the realm's SamlIdentityProvider, "
-            "so nobody gets in or gets a role by that name; correct it, or ask an administrator to list it",
+            "so nobody gets in or gets a role by that name; correct it, or ask an administrator to list it"
+            + _on_offer(idp),
         )
     if login.groups_not_granted:
+        ceiling = idp.defaults.allow.groups if idp and idp.defaults and idp.defaults.allow else []
         yield Verdict.no(
             Reason.GROUP_NOT_GRANTED,
             f"{', '.join(login.groups_not_granted)}: not in the realm's defaults.allow, and left out. "
-            "A tenant may allow only those groups",
+            f"A tenant may allow only those groups: {_names(ceiling)}",
         )
+
+
+def _on_offer(idp: IdentityProviderSpec | None) -> str:
+    """Ends a refusal with what a team may ask for. It cannot read the SamlIdentityProvider itself."""
+    if idp is None:
+        return ""
+    by_default = (idp.defaults.attributes if idp.defaults else None) or ()
+    attributes = [each.name for each in idp.attributes if each.self_service or each.name in by_default]
+    groups = [each.name for each in idp.groups if each.self_service]
+    return f". On offer for self-service: attributes: {_names(attributes)}; groups: {_names(groups)}"
+
+
+def _names(names: list[str]) -> str:
+    return ", ".join(names) or "none"
 
 
 def _why_not_seen(status: Status, seen: Delivery) -> Verdict | None:

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec
+from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec, SigningCertificate
 from saml_operator.api.model import fingerprint
 from saml_operator.api.status import GrantedLogin, Result, Status
 from saml_operator.idps import product_named
+from saml_operator.resolution.login.idp_keys import signing_certificates
+
+NOT_YET = Failure(Reason.FETCH_FAILED, "it has not answered yet")
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,21 @@ class Realm:
     application_problem: Failure | None = None
     # Of a spec that is invalid. They serve only to reduce access.
     valid_fields: IdentityProviderSpec | None = None
+    # The IdP's. None where they have not been asked for: with no cluster, or before the first answer.
+    certificates: list[SigningCertificate] | None = None
+    attributes_without_source: frozenset[str] = frozenset()
 
     @classmethod
     def of(
         cls, idp: IdentityProvider, data: Mapping[str, bytes] | None = None, why_no_data: Failure | None = None
     ) -> "Realm":
         problem = unreadable(idp.key.name, idp.problem.message) if idp.problem else None
-        return cls(idp.spec, problem, data, why_no_data, idp.valid_fields)
+        certificates: list[SigningCertificate] | None = None
+        if data:
+            certificates = signing_certificates(data["signing.pem"], idp.status.certificates or ())
+        elif data is None and why_no_data is not NOT_YET:
+            certificates = []
+        return cls(idp.spec, problem, data, why_no_data, idp.valid_fields, certificates)
 
     @property
     def readable(self) -> IdentityProviderSpec | None:

@@ -12,6 +12,7 @@ from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.login.fields import as_login, exceeds
 from saml_operator.resolution.login.in_force import InForce
 from saml_operator.resolution.login.needs import ABOUT_THE_ORIGINAL
+from saml_operator.resolution.login.observed import problems_with_the_idp
 from saml_operator.resolution.login.rewriting import Rewriter, foreign_settings, rewrite_of
 from saml_operator.resolution.selection import Selection
 
@@ -48,7 +49,8 @@ def apply_login(inputs: Inputs, selection: Selection, in_force: InForce) -> tupl
 def _rewritten(inputs: Inputs, selection: Selection, in_force: InForce) -> tuple[Selection, list[Found]]:
     """Returns the entities as they are to be published, and what was found in them or in the login."""
     subject = inputs.spec.entity_id or inputs.spec.entity_id_pattern or ""
-    problems = [(subject, problem) for problem in in_force.problems]
+    of_the_login = [*in_force.problems, *problems_with_the_idp(inputs.spec, inputs.realm, in_force.login)]
+    problems = [(subject, problem) for problem in of_the_login]
     chosen = dict(selection.chosen)
     refused = {}
     rewriter_for = cache(partial(Rewriter, inputs, in_force.product or "", in_force.login or GrantedLogin()))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.model import hex_digits_of
 from saml_operator.api.source import PemSource, Signer, Source
 from saml_operator.api.text import decode_text
 from saml_operator.api.times import parse_duration
@@ -71,7 +72,7 @@ async def read_keys(context: Context, signers: list[Signer], list_name: str) -> 
     found = Keys()
     for index, signer in enumerate(signers):
         if signer.fingerprint:
-            found.fingerprints.add(signer.fingerprint.lower().replace(":", "").replace(" ", "")[-64:])
+            found.fingerprints.add(hex_digits_of(signer.fingerprint))
             continue
         is_blank = False
         try:

@@ -48,8 +48,9 @@ def _refuse_while_in_use(work: Work, aliases: list[str]) -> None:
         if flows & flows_of(each) or any(map(gate.is_our_scope, scopes_of(each)))
     ]:
         raise wrong(
-            f"the gate is still needed by {listed(gated)}; take allow, mfa and roles out of those registrations and of "
-            "the realm's defaults, or delete those clients"
+            f"the gate is still needed by {listed(gated)}; retire those applications, and delete their clients. Or "
+            "take allow, mfa and roles out of their registrations and of the realm's defaults, which opens them to "
+            "everyone with a password"
         )
     if others := [each["clientId"] for each in found.clients_of_others(work.owner)]:
         raise wrong(

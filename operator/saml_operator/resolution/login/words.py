@@ -1,4 +1,4 @@
-"""A granted login in words."""
+"""A granted login in words, for the status, the commands and the description of a change."""
 
 from saml_operator.api.status import GrantedLogin
 

@@ -1,0 +1,29 @@
+"""Sets a registration against what was seen of its identity provider: its keys, and what it can supply."""
+
+from saml_operator.api.findings import Code, Problem
+from saml_operator.api.spec import Spec
+from saml_operator.api.status import GrantedLogin
+from saml_operator.resolution.login.idp_keys import pin_problems
+from saml_operator.resolution.login.realm import Realm
+
+
+def problems_with_the_idp(spec: Spec, realm: Realm | None, login: GrantedLogin | None) -> list[Problem]:
+    problems = [_about_no_source(name, login) for name in attributes_without_source(realm, login)]
+    certificates = realm.certificates if realm else []
+    if spec.pinned_idp_certificates and certificates is not None:
+        problems += pin_problems(spec, certificates)
+    return problems
+
+
+def attributes_without_source(realm: Realm | None, login: GrantedLogin | None) -> list[str]:
+    return sorted(login.released & realm.attributes_without_source) if realm and login else []
+
+
+def _about_no_source(name: str, login: GrantedLogin | None) -> Problem:
+    is_name_id = login and login.name_id and login.name_id.attribute == name
+    effect = "a login fails for want of a NameID" if is_name_id else "it is not sent"
+    return Problem(
+        Code.ATTRIBUTE_HAS_NO_SOURCE,
+        f"nothing in Keycloak is known to supply {name}, so {effect}; an administrator declares it in the realm's "
+        "user profile, or corrects its from",
+    )
