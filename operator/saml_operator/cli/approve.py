@@ -4,9 +4,10 @@ import click
 
 from saml_operator.api import names
 from saml_operator.api.model import Json
-from saml_operator.api.registration import Key, Registration
+from saml_operator.api.registration import Key
 from saml_operator.api.text import printable
 from saml_operator.cli.manifests import to_yaml
+from saml_operator.cli.reading import registration_named
 from saml_operator.cli.settings import Flags
 from saml_operator.kube.client import MERGE_PATCH, ApiError, Cluster, path_of
 
@@ -14,12 +15,8 @@ _TRIES = 50
 
 
 async def approve(cluster: Cluster, flags: Flags) -> int:
-    key = Key(*flags["registration"].partition("/")[::2])
-    if not all(key):
-        raise click.UsageError("name the registration as NAMESPACE/NAME")
-    if (body := await cluster.get(names.PLURAL, key)) is None:
-        raise click.ClickException(f"there is no {names.KIND} {key}")
-    registration = Registration.from_json(body)
+    registration = await registration_named(cluster, flags["registration"])
+    key = registration.key
     status = registration.status
     if status.observed_generation != registration.generation:
         raise click.ClickException(

@@ -115,8 +115,8 @@ def new(**flags: Any) -> None:
 @main.command()
 @click.argument("entity_id", metavar="ENTITY-ID")
 @flag("--realm", "The realm to look in.", default="default")
-@flag("--namespace", "Read only this namespace. Repeatable. Default: all.", type=NAME, multiple=True)
-@flag("--output", "For people or for programs.", "-o", type=click.Choice(["text", "json"]), default="text")
+@options.readable_namespaces_flag
+@options.text_or_json_flag
 @options.trust_flags
 def show(**flags: Any) -> None:
     """Say who publishes an entity in the cluster, from where, what it holds, and who else asks for it.
@@ -132,17 +132,80 @@ def show(**flags: Any) -> None:
 @flag("--attribute", "Only entities that are sent this attribute. Repeatable.", multiple=True)
 @flag("--group", "Only entities whose allow or roles names this group. Repeatable.", multiple=True)
 @flag("--expiring", "Only entities whose metadata or certificate expires within this, like 30d.", type=DURATION)
+@flag("--unused", "Only entities with no login in Keycloak's events within this, like 365d.", type=DURATION)
 @flag("--realm", "Only this realm. Default: all.")
-@flag("--namespace", "Read only this namespace. Repeatable. Default: all.", "-n", type=NAME, multiple=True)
+@options.readable_namespaces_flag
 @flag("--output", "For people or for programs.", "-o", type=click.Choice(["table", "json", "csv"]), default="table")
+@options.administrator_flags
 @options.operator_namespace_flag
 def list_entities(**flags: Any) -> None:
-    """List each published entity: whether its login works, what it is sent, who may log in, and what expires next."""
+    """List each published entity: whether its login works, what it is sent, who may log in, and what expires next.
+
+    It also names the approvals that nothing uses. For --unused, KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD name an
+    administrator.
+    """
     # Collections would walk the thousands of objects that it reads, again and again.
     gc.set_threshold(500_000)
     from saml_operator.cli.listing import list_entities
 
     sys.exit(_ask_cluster(lambda cluster: list_entities(cluster, flags)))
+
+
+@main.command()
+@click.argument("registration", metavar="[NAMESPACE/NAME]", required=False)
+@flag("--user", "Say whether this Keycloak user may log in, and what is sent. A username or an e-mail address.")
+@flag("--request", "Judge a login request: a URL, a form body, base64 or XML, as text, a file or -.")
+@flag("--response", "Judge a response, given in one of the same ways.")
+@flag("--now", "Judge its times as of this one, like 2030-01-31T12:00:00Z.", type=options.TIME)
+@flag("--realm", "The realm to look in. Default: the one that has the entity.")
+@options.readable_namespaces_flag
+@options.text_or_json_flag
+@options.administrator_flags
+@options.trust_flags
+def explain(**flags: Any) -> None:
+    """Say why a login works or does not.
+
+    A request or a response names its application itself, and is sent nowhere. --user needs the registration or an
+    entityID, and KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD. Exits with 0 if the login would work, 1 if not, and 2 if
+    it cannot tell.
+    """
+    from saml_operator.cli.explain import question_in
+
+    question = question_in(flags)
+    sys.exit(_ask_cluster(question, error_code=2))
+
+
+@main.command()
+@flag("--realm", "The realm whose IdP changes its key.", default="default")
+@flag("--namespace", "Read only this namespace. Repeatable. Default: all.", "-n", type=NAME, multiple=True)
+@options.text_or_json_flag
+@options.operator_namespace_flag
+def rollover(**flags: Any) -> None:
+    """Say whether the IdP's next key can be activated: who has its certificate, who has not, and whom to ask.
+
+    Exits with 1 if an application is known not to be ready, and with 2 if it cannot look.
+    """
+    from saml_operator.cli.rollover import rollover
+
+    sys.exit(_ask_cluster(lambda cluster: rollover(cluster, flags), error_code=2))
+
+
+@main.command()
+@click.argument("old")
+@click.argument("new")
+@flag("--output", "markdown is for a pull request.", "-o", type=click.Choice(["text", "markdown"]), default="text")
+@flag("--namespace", "For objects that name none.", "-n", type=NAME, default="default")
+@flag("--cache-dir", _CACHE_DIR, type=NEW_FOLDER)
+@options.policy_flags
+def diff(**flags: Any) -> None:
+    """Say in words what changes for each entity, with no cluster. What widens access comes first.
+
+    OLD and NEW are each a YAML file, a folder or -, as for resolve. Exits with 0 if nothing changes, 1 if something
+    does, and 2 for bad usage.
+    """
+    from saml_operator.cli.diff import diff
+
+    sys.exit(diff(flags))
 
 
 @main.command()
@@ -197,7 +260,7 @@ def import_keycloak(**flags: Any) -> None:
 @flag("--undo", "Take it all out again. Refused while a client relies on the gate.", is_flag=True)
 @flag("--output", "The Secret's format.", "-o", type=click.Choice(["yaml", "json"]), default="yaml")
 @flag("--realm", "The SamlIdentityProvider's name, if FILE has several.")
-@flag("--admin-realm", "The Keycloak realm that the administrator is a user of.", default="master")
+@options.admin_realm_flag
 @flag("--client-id", "The service account's name.", default="saml-operator")
 @options.operator_namespace_flag
 def setup_keycloak(**flags: Any) -> None:
@@ -308,7 +371,10 @@ def _scope(flags: dict[str, Any]) -> "Scope":
     return Scope(flags["realm"], namespaces, flags["selector"], trusted_namespaces(flags), flags["cache_duration"])
 
 
-def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]") -> int:
+def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]", error_code: int = 1) -> int:
+    """`error_code` is for a command whose 1 is an answer."""
+    from saml_operator.api.text import printable
+    from saml_operator.cli.reading import in_words
     from saml_operator.kube.client import ApiError, Cluster
     from saml_operator.kube.lifecycle import CannotRun
 
@@ -321,8 +387,12 @@ def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]") -> int:
 
     try:
         return asyncio.run(connected())
-    except (ApiError, CannotRun) as error:
-        raise click.ClickException(str(error)) from None
+    except (ApiError, CannotRun, click.ClickException) as error:
+        if isinstance(error, click.UsageError):
+            raise
+        words = in_words(error) if isinstance(error, ApiError) else str(error)
+        click.echo(f"Error: {printable(words)}", err=True)
+        return max(error_code, getattr(error, "exit_code", 1))
 
 
 def _limit_heaps() -> None:

@@ -117,6 +117,19 @@ class Manifests:
     identity_providers: dict[Key, IdentityProvider] = field(default_factory=dict)
 
     def read(self, paths: Sequence[str]) -> None:
+        self.read_if_any(paths)
+        if not self.registrations and not self.identity_providers:
+            raise BadInput(f"there is no {names.KIND} in {', '.join(paths)}")
+
+    def realms_in(self, operator_namespace: str) -> list[IdentityProvider]:
+        """Lists the SamlIdentityProviders that count, and names the others on stderr."""
+        for key in self.identity_providers:
+            if key.namespace != operator_namespace:
+                why = f"it is not in --operator-namespace ({operator_namespace})"
+                click.echo(f"the {names.IDP_KIND} {key} does not count: {why}", err=True)
+        return [idp for key, idp in self.identity_providers.items() if key.namespace == operator_namespace]
+
+    def read_if_any(self, paths: Sequence[str]) -> None:
         for path in dict.fromkeys(files_in(paths, (".yaml", ".yml", ".json"))):
             try:
                 text = decode_text(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
@@ -136,8 +149,6 @@ class Manifests:
             for kind, name in (reference for source in registration.spec.sources for reference in source.references()):
                 if problem := self._unreadable.get((kind, Key(registration.key.namespace, name))):
                     raise BadInput(f"the {kind} {name}, which {registration.key} needs: {problem}")
-        if not self.registrations and not self.identity_providers:
-            raise BadInput(f"there is no {names.KIND} in {', '.join(paths)}")
 
     def _add(self, document: Any) -> None:
         if not isinstance(document, dict):
@@ -206,6 +217,11 @@ class Manifests:
         if unknown := _unknown_fields(document, Spec):
             registration = replace(registration, problem=Failure(Reason.INVALID_SPEC, unknown))
         self.registrations.append(registration)
+
+
+def realms_missing_for(registrations: Sequence[Registration], idps: Sequence[IdentityProvider]) -> set[str]:
+    """Names the realms that a login is asked of, and that have no SamlIdentityProvider."""
+    return {each.spec.realm for each in registrations if each.spec.login} - {idp.key.name for idp in idps}
 
 
 def _unknown_fields(document: Json, spec: type[Model]) -> str:

@@ -123,6 +123,27 @@ def trust_flags(command: F) -> F:
     )(command)
 
 
+def readable_namespaces_flag(command: F) -> F:
+    text = "Read only this namespace. Repeatable. Default: all, or without that right the one that kubectl uses."
+    return flag("--namespace", text, "-n", type=NAME, multiple=True)(command)
+
+
+def text_or_json_flag(command: F) -> F:
+    choice = click.Choice(["text", "json"])
+    return flag("--output", "For people or for programs.", "-o", type=choice, default="text")(command)
+
+
+def admin_realm_flag(command: F) -> F:
+    return flag("--admin-realm", "The Keycloak realm that the administrator is a user of.", default="master")(command)
+
+
+def administrator_flags(command: F) -> F:
+    return together(
+        admin_realm_flag,
+        flag("--keycloak-url", "Where you reach Keycloak, if that is not at keycloak.url."),
+    )(command)
+
+
 def log_flags(command: F) -> F:
     return together(
         flag("--log-format", "How log lines are written.", type=click.Choice(["text", "json"]), default="text"),

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import click
 
+from saml_operator.api import names
 from saml_operator.api.registration import Key
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
-from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
+from saml_operator.cli.manifests import BadInput, Manifests, realms_missing_for, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
 from saml_operator.downloads.fetch import Observer
 from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
@@ -100,11 +101,11 @@ def _remove_output(folder: Path, but: Mapping[str, bytes]) -> None:
 def resolve(flags: Flags) -> int:
     policy, manifests, progress = policy_from(flags), Manifests(flags["namespace"]), _Progress()
     manifests.read(flags["files"])
-    counted = [idp for key, idp in manifests.identity_providers.items() if key.namespace == flags["operator_namespace"]]
-    for key in manifests.identity_providers.keys() - {idp.key for idp in counted}:
+    counted = manifests.realms_in(flags["operator_namespace"])
+    for realm in sorted(realms_missing_for(manifests.registrations, counted)):
         click.echo(
-            f"the SamlIdentityProvider {key} does not count: it is not in --operator-namespace "
-            f"({flags['operator_namespace']})",
+            f"note: a login needs the {names.IDP_KIND} {realm} among the files. An administrator can hand it out; "
+            f"to fetch it takes the right to get {names.IDP_PLURAL} in the namespace {flags['operator_namespace']}",
             err=True,
         )
     writer = _Writer(flags["out"], progress) if flags["out"] else None
@@ -152,8 +153,6 @@ def _describe(login: GrantedLogin) -> Iterator[str]:
     withheld = f"; not granted: {', '.join(login.withheld)}" if login.withheld else ""
     yield f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
     yield from (f"also sent: {each}" for each in roles_and_constants(login))
-    if login.allow:
-        yield f"may log in: {who_may_log_in(login)}"
     if login.url:
         yield f"the login starts at {login.url}"
 
@@ -181,6 +180,8 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
     for key, status in statuses.items():
         for line in _describe(status.login) if status.login else ():
             click.echo(printable(f"{key}: {line}"))
+        if status.product:
+            click.echo(printable(f"{key}: may log in: {who_may_log_in(status.login)}"))
         if (result := status.identity_provider_config_map) and result.message:
             click.echo(printable(f"{key}: {result.reason}: {result.message}"))
         for pending in status.pending or ():

@@ -2,28 +2,23 @@
 
 import asyncio
 import json
-import os
 from collections.abc import Mapping
-from pathlib import Path
 
 import click
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.text import printable
+from saml_operator.cli.administrator import as_administrator
 from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
-from saml_operator.cli.settings import ANYWHERE, Flags, cache_directory
-from saml_operator.idps.keycloak.admin import Admin, Administrator
+from saml_operator.cli.settings import Flags
+from saml_operator.idps.keycloak.admin import Admin
 from saml_operator.idps.keycloak.server import read_server
 from saml_operator.idps.keycloak.setup.inventory import Inventory, Owner
 from saml_operator.idps.keycloak.setup.run import set_up
 from saml_operator.idps.keycloak.setup.undo import undo
 from saml_operator.idps.keycloak.setup.work import Work
-from saml_operator.net.connection import Reach
-from saml_operator.policy import Policy
-from saml_operator.resolution.login.idp_metadata import as_registration
 from saml_operator.resolution.offline import GivenObjects
-from saml_operator.sources.base import Context
 
 
 class _ObjectsInTheFile(GivenObjects):
@@ -59,35 +54,26 @@ def setup_keycloak(flags: Flags) -> None:
     assert idp.spec and idp.spec.keycloak
     spec = idp.spec
     keycloak = idp.spec.keycloak
-    username = os.environ.get("KEYCLOAK_ADMIN")
-    password = os.environ.get("KEYCLOAK_ADMIN_PASSWORD")
-    if not (username and password):
-        raise BadInput("set KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD to an administrator of Keycloak")
     progress = _Progress(flags["dry_run"])
 
-    async def run(directory: Path) -> str | None:
-        policy = Policy().sources
-        registration = as_registration(idp, keycloak.descriptor())
-        reach = Reach(ANYWHERE, policy.limits, directory)
-        context = Context(registration, _ObjectsInTheFile(manifests.objects), policy, reach)
-        admin = Admin(keycloak, context, Administrator(flags["admin_realm"], username, password))
-        try:
-            found = Inventory(await admin.export())
-            owner = Owner.of(idp, keycloak)
-            work = Work(admin, await read_server(admin), found, owner, flags["dry_run"], progress.tell, progress.remark)
-            if flags["undo"]:
-                await undo(work, flags["client_id"])
-                return None
-            return await set_up(work, spec, flags["client_id"])
-        finally:
-            await admin.close()
+    async def run() -> str | None:
+        async with as_administrator(idp, _ObjectsInTheFile(manifests.objects), flags) as admin:
+            try:
+                return await change(admin)
+            except Failure as failure:
+                again = " Run it again to finish." if progress.count and not flags["dry_run"] else ""
+                raise click.ClickException(f"{failure.message}.{again}") from None
 
-    try:
-        with cache_directory(None) as directory:
-            secret = asyncio.run(run(directory))
-    except Failure as failure:
-        again = " Run it again to finish." if progress.count and not flags["dry_run"] else ""
-        raise click.ClickException(f"{failure.message}.{again}") from None
+    async def change(admin: Admin) -> str | None:
+        found = Inventory(await admin.export())
+        owner = Owner.of(idp, keycloak)
+        work = Work(admin, await read_server(admin), found, owner, flags["dry_run"], progress.tell, progress.remark)
+        if flags["undo"]:
+            await undo(work, flags["client_id"])
+            return None
+        return await set_up(work, spec, flags["client_id"])
+
+    secret = asyncio.run(run())
     if not progress.count:
         state = "has no gate" if flags["undo"] else "is set up"
         click.echo(f"no changes: the Keycloak realm {keycloak.realm} {state}", err=True)

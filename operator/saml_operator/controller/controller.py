@@ -18,7 +18,7 @@ from saml_operator.controller.queue import WorkQueue
 from saml_operator.controller.realms.keeper import Surroundings
 from saml_operator.controller.realms.known import Realms
 from saml_operator.controller.registrations.config_maps import ConfigMaps
-from saml_operator.controller.registrations.dependencies import ClusterReferences, Dependencies
+from saml_operator.controller.registrations.dependencies import Dependencies
 from saml_operator.controller.registrations.fetches import Fetches
 from saml_operator.controller.registrations.last_good import LastGood
 from saml_operator.controller.registrations.orphans import Orphans
@@ -32,6 +32,7 @@ from saml_operator.downloads.cache import DownloadCache
 from saml_operator.downloads.fetch import Fetcher, Observer, location_names
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, path_of, version_of
 from saml_operator.kube.namespaces import Namespaces
+from saml_operator.kube.references import ClusterReferences
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
 from saml_operator.policy import Policy

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from urllib.parse import urlencode
 
 from saml_operator.api.findings import Problem
@@ -16,6 +17,30 @@ SIGNING = ("sign: Response", "sign: Assertion", "sign: Both")
 OF_A_FULL_PRODUCT = (
     *(*SIGNING, "encrypt", "mfa", "idpInitiated"),
     *("rename", "nameID.attribute", "allow", "roles", "constants", "nameFormat"),
+)
+
+
+class Slip(Enum):
+    """A way in which a login request can differ from what is published."""
+
+    OTHER_ADDRESS_IN_A_SIGNED_REQUEST = auto()
+    # Its ACS is registered, but for another binding than it asks for.
+    OTHER_BINDING = auto()
+    # It names no ACS, and asks for HTTP-Redirect, by which no answer may come.
+    ANSWER_BY_REDIRECT = auto()
+    UNKNOWN_INDEX = auto()
+    OTHER_DESTINATION = auto()
+    OTHER_NAME_ID = auto()
+    OTHER_CONTEXT = auto()
+    OTHER_TIME = auto()
+    # It does not verify, and the metadata promises none.
+    NEEDLESS_BAD_SIGNATURE = auto()
+    CERTIFICATE_OUT_OF_DATE = auto()
+
+
+# Whether a product takes a request with a slip. These are what SAML demands, and of the others it says nothing.
+AS_SAML_DEMANDS = dict.fromkeys(
+    (Slip.OTHER_ADDRESS_IN_A_SIGNED_REQUEST, Slip.OTHER_BINDING, Slip.ANSWER_BY_REDIRECT, Slip.OTHER_DESTINATION), False
 )
 
 
@@ -77,6 +102,16 @@ class Product:
     def other_settings(self, idp: IdentityProviderSpec) -> object:
         """What `problems_in` reads of the realm. When that changes, the realm's entities are checked again."""
         return False
+
+    # What does it do with a login request?
+
+    def takes(self, slip: Slip, login: GrantedLogin) -> bool | None:
+        """Whether it goes on with the login. None where that is not known."""
+        return AS_SAML_DEMANDS.get(slip)
+
+    def objection_to(self, consumer: str) -> str | None:
+        """Why it refuses a request that names this ACS, though that is registered."""
+        return None
 
     # What does it want written into the metadata?
 

@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
@@ -68,7 +69,7 @@ def data_of(config_map: Json) -> dict[str, bytes]:
 async def _load_configuration() -> Any:
     configuration = client.Configuration()
     try:
-        if "KUBERNETES_SERVICE_HOST" in os.environ and os.path.exists(config.incluster_config.SERVICE_TOKEN_FILENAME):
+        if _is_in_a_pod():
             config.load_incluster_config(client_configuration=configuration)
         else:
             await config.load_kube_config(client_configuration=configuration, persist_config=False)
@@ -77,6 +78,18 @@ async def _load_configuration() -> Any:
         detail = error if isinstance(error, config.ConfigException | OSError) else type(error).__name__
         raise CannotRun(f"no cluster to connect to: not in a pod, and KUBECONFIG is unusable ({detail})") from None
     return configuration
+
+
+def own_namespace() -> str:
+    """Names the namespace that kubectl uses when it is given none."""
+    if _is_in_a_pod():
+        return Path(config.incluster_config.SERVICE_TOKEN_FILENAME).with_name("namespace").read_text().strip()
+    _, current = config.list_kube_config_contexts()
+    return str(current["context"].get("namespace") or "default")
+
+
+def _is_in_a_pod() -> bool:
+    return "KUBERNETES_SERVICE_HOST" in os.environ and os.path.exists(config.incluster_config.SERVICE_TOKEN_FILENAME)
 
 
 def _api_client(configuration: Any) -> Any:

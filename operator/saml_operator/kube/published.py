@@ -9,8 +9,6 @@ from saml_operator.api.status import Status
 from saml_operator.api.times import earliest
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.output import trusted_part
-from saml_operator.metadata import xml
-from saml_operator.metadata.canonical import end_tag, start_tag
 from saml_operator.metadata.certificates import certificates_in, expiry_of
 from saml_operator.metadata.entity import Published, entity_key
 from saml_operator.metadata.spool import MemorySpool
@@ -57,5 +55,4 @@ async def published_entities(cluster: Cluster, registration: Json) -> AsyncItera
         if body and (part := trusted_part(body, {entry.digest for entry in entries if entry.name == name})):
             for _, document in entity_documents(part[1]):
                 form = Published.split(document)
-                start = start_tag(form.body)
-                yield PublishedEntity(xml.parse(start + end_tag(start)).get("entityID", ""), form)
+                yield PublishedEntity(form.entity_id, form)

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from saml_operator.api.failure import Reason
 from saml_operator.api.times import DAY, earliest, format_instant, parse_instant, parse_iso_duration
+from saml_operator.metadata.canonical import end_tag, start_tag
 from saml_operator.metadata.spool import Spool
-from saml_operator.metadata.xml import DECLARATION
+from saml_operator.metadata.xml import DECLARATION, parse
 
 Span = tuple[int, int]
 # Some toolkits write the current Unix time as cacheDuration. Beyond this it means "never", and is no change.
@@ -101,6 +102,11 @@ class Published(NamedTuple):
     def element(self) -> bytes:
         end = self.body.index(b">")
         return self.body[:end] + validity_attributes(self.valid_until, self.cache_duration) + self.body[end:]
+
+    @property
+    def entity_id(self) -> str:
+        start = start_tag(self.body)
+        return parse(start + end_tag(start)).get("entityID", "")
 
     def render(self) -> bytes:
         return DECLARATION + self.element() + b"\n"

@@ -57,15 +57,23 @@ class SignedDigest:
 
     def check(self, digest: bytes) -> None:
         if not hmac.compare_digest(digest, self.digest):
-            raise invalid(_CHANGED)
+            raise invalid(_CHANGED, Changed)
 
     def refuse_duplicate_id(self, element: Element, allowed: int = 0) -> None:
         if self.element_id is not None and _ID_COUNT(element, id=self.element_id) > allowed:
             raise invalid("two elements have the ID that the signature refers to")
 
 
-def invalid(problem: str) -> Failure:
-    return Failure(Reason.SIGNATURE_INVALID, f"the signature is not valid: {problem}")
+class Changed(Failure):
+    """A key that is trusted signed something else."""
+
+
+class UnknownSigner(Failure):
+    """No key that is trusted made the signature."""
+
+
+def invalid(problem: str, kind: type[Failure] = Failure) -> Failure:
+    return kind(Reason.SIGNATURE_INVALID, f"the signature is not valid: {problem}")
 
 
 def key_info_certificates(signature: Element) -> list[bytes]:
@@ -226,6 +234,12 @@ class _KeyVerifier(XMLVerifier):
         return True
 
 
+def is_signed_by(key: PublicKey, data: bytes, value: bytes, algorithm: str) -> bool:
+    """Checks a signature over plain bytes. Raises Failure for an algorithm that is not supported."""
+    method = _signature_method(etree.Element("SignatureMethod", Algorithm=algorithm if algorithm.isprintable() else ""))
+    return _KeyVerifier().signed(data, value, method, key)
+
+
 def _signer(
     signature: Element, signed_info: bytes, method: SignatureMethod, trust: Trust
 ) -> tuple[PublicKey, tuple[bytes, ...]]:
@@ -245,9 +259,10 @@ def _signer(
                 )
             return key, tuple(offered[name] for name, held in claimed.items() if held == key)
     if any(key in keys for key in claimed.values()):
-        raise invalid(_CHANGED)
+        raise invalid(_CHANGED, Changed)
     claim = f" (its KeyInfo names the certificate with SHA-256 {next(iter(offered))})" if offered else ""
     raise invalid(
         f"no key in verify.certificates made it{claim}; "
-        "if the publisher has a new key, confirm it by another channel and add it"
+        "if the publisher has a new key, confirm it by another channel and add it",
+        UnknownSigner,
     )

@@ -1,15 +1,13 @@
 """Everything besides its own spec that a registration depends on. Only versions and hashes are kept, never data."""
 
 import asyncio
-import base64
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from saml_operator.api import names
-from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.model import Json, fingerprint
 from saml_operator.api.registration import Key, Registration, annotations_fingerprint
 from saml_operator.api.status import Observed
@@ -23,23 +21,6 @@ _POLL_SECONDS = 2
 # A kind (ConfigMap, Secret, File) and a key. Files have no namespace.
 Dependency = tuple[str, Key]
 log = logging.getLogger(__name__)
-
-
-class ClusterReferences:
-    """Reads the ConfigMaps and Secrets that a source names."""
-
-    def __init__(self, cluster: Cluster) -> None:
-        self._cluster = cluster
-
-    async def read(self, kind: str, namespace: str, name: str) -> Mapping[str, str | bytes] | None:
-        try:
-            body = await self._cluster.get(f"{kind.lower()}s", Key(namespace, name))
-        except ApiError as error:
-            raise Failure(Reason.FETCH_FAILED, f"the {kind} {name} could not be read: {error}") from None
-        if body is None:
-            return None
-        text, encoded = ({}, body.get("data")) if kind == "Secret" else (body.get("data"), body.get("binaryData"))
-        return {**(text or {}), **{key: base64.b64decode(value) for key, value in (encoded or {}).items()}}
 
 
 class Dependencies:

@@ -6,7 +6,7 @@ from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.cas.release import without_what_cas_misreads
-from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, unsolicited_url
+from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, Slip, unsolicited_url
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import is_rsa
 from saml_operator.metadata.facts import certificates_for, saml2_roles
@@ -18,6 +18,10 @@ _BROWSER_BINDINGS = frozenset(
         *(xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact", "HTTP-Redirect")),
         *(f"urn:oasis:names:tc:SAML:1.0:profiles:{name}" for name in ("browser-post", "artifact-01")),
     }
+)
+_TAKEN = (
+    *(Slip.OTHER_ADDRESS_IN_A_SIGNED_REQUEST, Slip.UNKNOWN_INDEX, Slip.OTHER_DESTINATION),
+    *(Slip.OTHER_NAME_ID, Slip.OTHER_TIME, Slip.NEEDLESS_BAD_SIGNATURE),
 )
 
 
@@ -40,6 +44,9 @@ class _Cas(Product):
 
     def without_what_it_misreads(self, login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
         return without_what_cas_misreads(login, is_trusted)
+
+    def takes(self, slip: Slip, login: GrantedLogin) -> bool | None:
+        return True if slip in _TAKEN else super().takes(slip, login)
 
     def consumer_bindings(self, login: GrantedLogin) -> frozenset[str] | None:
         return _BROWSER_BINDINGS if login.allow or login.mfa else None

@@ -8,11 +8,17 @@ from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPEC
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
 from saml_operator.idps.keycloak.descriptor import descriptor_for_a_client
-from saml_operator.idps.keycloak.limits import refusals, troubles
-from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product
+from saml_operator.idps.keycloak.limits import about_reserved_parameter, refusals, troubles
+from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, Slip
 from saml_operator.metadata import xml
 from saml_operator.metadata.entity import entity_key
 from saml_operator.metadata.xml import Element
+
+# It refuses a request with any other slip.
+_TAKEN = (
+    *(Slip.OTHER_BINDING, Slip.ANSWER_BY_REDIRECT, Slip.UNKNOWN_INDEX),
+    *(Slip.OTHER_NAME_ID, Slip.OTHER_TIME, Slip.NEEDLESS_BAD_SIGNATURE),
+)
 
 
 class _Keycloak(Product):
@@ -67,6 +73,15 @@ class _Keycloak(Product):
         if idp.keycloak and entity.find(xml.SERVICE_PROVIDER) is not None:
             yield from dict.fromkeys(refusals(entity, login, now))
             yield from troubles(entity, login, idp.keycloak)
+
+    def takes(self, slip: Slip, login: GrantedLogin) -> bool | None:
+        if slip is Slip.OTHER_CONTEXT:
+            # Where it states a context, it refuses those that mfa.otherContexts does not list.
+            return None if login.mfa_context else True
+        return slip in _TAKEN
+
+    def objection_to(self, consumer: str) -> str | None:
+        return about_reserved_parameter(consumer)
 
     def other_settings(self, idp: IdentityProviderSpec) -> object:
         return idp.keycloak is not None and [bool(idp.keycloak.mdq_url)]

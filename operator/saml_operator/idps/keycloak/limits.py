@@ -113,19 +113,23 @@ def troubles(entity: Element, login: GrantedLogin, keycloak: Keycloak) -> Iterat
         )
     if opaque_format(offered := name_id_formats(entity), login) == TRANSIENT and login.name_id is None:
         yield from unwanted_transient(offered)
-    reserved = [names for each in by_post if (names := _RESERVED_PARAMETERS & _parameters(each))]
-    if reserved:
-        message = (
-            f"Keycloak refuses a request for an AssertionConsumerService whose query has {min(reserved[0])}=; "
-            "give that parameter another name"
-        )
-        yield Problem(Code.NOT_ENFORCED, message, stops_logins=len(reserved) == len(by_post))
+    if objections := list(filter(None, map(about_reserved_parameter, by_post))):
+        yield Problem(Code.NOT_ENFORCED, objections[0], stops_logins=len(objections) == len(by_post))
     if not by_post and consumers(roles, "HTTP-Artifact"):
         if not signs:
             yield _not_enforced("whoever sees an artifact can redeem it at Keycloak; set AuthnRequestsSigned")
         if login.idp_initiated:
             yield _not_enforced("idpInitiated needs an AssertionConsumerService with HTTP-POST; add one")
     yield from _about_logout(roles[0], login)
+
+
+def about_reserved_parameter(consumer: str) -> str | None:
+    if not (names := _RESERVED_PARAMETERS & _parameters(consumer)):
+        return None
+    return (
+        f"Keycloak refuses a request for an AssertionConsumerService whose query has {min(names)}=; "
+        "give that parameter another name"
+    )
 
 
 def _about_logout(role: Element, login: GrantedLogin) -> Iterator[Problem]:

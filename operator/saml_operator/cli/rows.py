@@ -1,0 +1,101 @@
+"""The rows of `list`: one for each published entity."""
+
+from collections.abc import AsyncIterator, Iterable
+from typing import NamedTuple
+
+from saml_operator.api.model import Json
+from saml_operator.api.registration import Key
+from saml_operator.api.status import GrantedLogin
+from saml_operator.api.times import earliest, format_instant, parse_instant
+from saml_operator.kube.client import Cluster
+from saml_operator.kube.published import published_entities
+from saml_operator.resolution.login.words import who_may_log_in
+
+HEADINGS = (
+    *("entityID", "registration", "realm", "loginReady", "reason"),
+    *("attributes", "allow", "mfa", "nextExpiry", "contact"),
+)
+LAST_LOGIN = "lastLogin"
+
+
+class Row(NamedTuple):
+    entity_id: str
+    registration: str
+    realm: str
+    # Empty in the row of an IdP's certificate.
+    login_ready: str
+    reason: str
+    login: GrantedLogin | None
+    expiry: float | None
+    contact: str | None = None
+    attributes_without_source: tuple[str, ...] = ()
+    last_login: float | None = None
+
+    @property
+    def attributes(self) -> list[str] | None:
+        """Those that are sent, with that of the NameID. None: left to the IdP's own rules."""
+        if self.login is None or self.login.attributes is None:
+            return None
+        return sorted(self.login.released.difference(self.attributes_without_source))
+
+    def values(self) -> Json:
+        """For programs, by heading."""
+        login = self.login or GrantedLogin()
+        allow = [group.name for group in login.allow.groups] if login.allow else None
+        expiry = self.expiry and format_instant(self.expiry)
+        values = (*self[:5], self.attributes, allow, bool(login.mfa), expiry, self.contact)
+        last_login = self.last_login and format_instant(int(self.last_login))
+        return dict(zip(HEADINGS, values, strict=True)) | {LAST_LOGIN: last_login}
+
+    def cells(self) -> dict[str, str]:
+        """For people, by heading."""
+        values = self.values()
+        attributes = values["attributes"]
+        of_the_login = {
+            "attributes": "the IdP's own rules" if attributes is None else ", ".join(attributes) or "none",
+            "allow": who_may_log_in(self.login),
+            "mfa": "yes" if values["mfa"] else "no",
+        }
+        return (
+            values
+            | (of_the_login if self.login_ready else dict.fromkeys(of_the_login, ""))
+            | {"nextExpiry": values["nextExpiry"] or "never", "contact": self.contact or ""}
+            | {LAST_LOGIN: values[LAST_LOGIN] or "none known"}
+        )
+
+
+async def rows_of(cluster: Cluster, bodies: Iterable[Json], realm: str | None, now: float) -> AsyncIterator[Row]:
+    """From the JSON as it is: making a Registration of each would take longer than all the rest."""
+    for body in bodies:
+        status, key = body.get("status") or {}, Key.of(body)
+        its_realm = status.get("realm", "default")
+        if not status.get("entityCount") or realm not in (None, its_realm):
+            continue
+        login = GrantedLogin.model_validate(status["login"]) if "login" in status else None
+        ready: Json = next((each for each in status["conditions"] if each["type"] == "LoginReady"), {})
+        for_all, for_one = (ready.get("status", "Unknown"), ready.get("reason", "")), _faults_by_entity(status)
+        contact = body["spec"].get("contact")
+        without_source = tuple(status.get("attributesWithoutSource", ()))
+        for entity_id, expiry in await _expiries(cluster, body, now):
+            is_faulty = entity_id in for_one and for_all[0] == "True"
+            is_ready, reason = ("False", for_one[entity_id]) if is_faulty else for_all
+            yield Row(entity_id, str(key), its_realm, is_ready, reason, login, expiry, contact, without_source)
+
+
+def _faults_by_entity(status: Json) -> dict[str, str]:
+    """A pattern is LoginReady while some of its entities are not."""
+    refused = {each["entityID"]: each["reason"] for each in status.get("delivery", {}).get("refused", ())}
+    return refused | {
+        each["entityID"]: each["code"] for each in status.get("findings", ()) if each["severity"] == "error"
+    }
+
+
+async def _expiries(cluster: Cluster, body: Json, now: float) -> list[tuple[str, float | None]]:
+    """The status says all that is needed of one entity. Those of a pattern are read from its ConfigMaps."""
+    status, entity_id = body["status"], body["spec"].get("entityID")
+    if entity_id and status["entityCount"] == 1 and status.get("reservedEntityID") == entity_id.strip():
+        certificate = status.get("nextCertificateExpiry") or status.get("earliestCertificateExpiry")
+        return [
+            (entity_id.strip(), earliest(*map(parse_instant, filter(None, [certificate, status.get("validUntil")]))))
+        ]
+    return [(each.entity_id, each.next_expiry(now)) async for each in published_entities(cluster, body)]
