@@ -18,7 +18,7 @@ cluster: .venv/runtime.stamp ## Keep a control plane with the CRD up until Ctrl-
 test: .venv/dev.stamp ## Set up all that the tests need, and run them
 	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl helm mongod valkey-server weed >/dev/null
 	@hack/system-packages.sh
-	@hack/peer.sh pysaml2 pyff satosa python3-saml >/dev/null
+	@hack/peer.sh pysaml2 pyff satosa python3-saml djangosaml2 >/dev/null
 	@if command -v npm >/dev/null; then hack/peer.sh node-saml >/dev/null; fi
 	@hack/idp.sh keycloak >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
@@ -77,7 +77,7 @@ generate: .venv/runtime.stamp ## Rewrite the CRD, the chart's schema, the kustom
 lock: ## Resolve pyproject.toml into requirements/, with hashes and no index address
 	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --all-extras pyproject.toml -o requirements/runtime.txt
 	hack/uv.sh pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate --group dev -c requirements/runtime.txt -o requirements/dev.txt
-	for peer in pyff pysaml2 python3-saml satosa; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
+	for peer in djangosaml2 pyff pysaml2 python3-saml satosa; do echo $$peer | hack/uv.sh pip compile -q --universal --python-version 3.11 --no-header --no-annotate - -o requirements/$$peer.txt; done
 
 tools: ## Install the control plane's tools and print their folder
 	@hack/tools.sh

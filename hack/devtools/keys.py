@@ -51,6 +51,10 @@ class KeyPair:
     def base64(self) -> str:
         return "".join(self.certificate.splitlines()[1:-1])
 
+    @property
+    def fingerprint(self) -> str:
+        return x509.load_pem_x509_certificate(self.certificate.encode()).fingerprint(hashes.SHA256()).hex()
+
     def write(self, folder: Path, name: str = "tls") -> tuple[Path, Path]:
         """Returns the key's path and the certificate's."""
         paths = folder / f"{name}.key", folder / f"{name}.crt"

@@ -34,7 +34,7 @@ def request(
     """`by` picks the IdP's endpoint, and `sent_by` is how the request really travels. With no `acs` it names none."""
     service = {
         "endpoints": {"assertion_consumer_service": [(acs or "urn:unused", BINDINGS + answer_by)]},
-        "hide_assertion_consumer_service": acs is None and "assertion_consumer_service_index" not in more,
+        "hide_assertion_consumer_service": acs is None and answer_by == "HTTP-POST",
     }
     pair = {"key_file": key[0], "cert_file": key[1]} if key else {}
     settings = {"entityid": entity_id, "service": {"sp": service}, "metadata": {"inline": [metadata]}}
@@ -45,6 +45,8 @@ def request(
         _, message = sp.create_authn_request(
             destination or url, binding=BINDINGS + answer_by, sign=bool(key) and by == "HTTP-POST", **SHA256, **more
         )
+    if acs is None and not key:
+        message.assertion_consumer_service_url = None
     if is_posted:
         return url, {"SAMLRequest": base64.b64encode(str(message).encode()).decode(), "RelayState": "/a b"}
     signing = {"sign": bool(key) and by == "HTTP-Redirect", "sigalg": SHA256["sign_alg"]}

@@ -39,6 +39,7 @@ CASES = {
     "an answer by Redirect": Case({"answer_by": "HTTP-Redirect"}, "HTTP-Redirect"),
     "an answer by Artifact": Case({"answer_by": "HTTP-Artifact"}, "HTTP-Artifact"),
     "an answer by Artifact, no ACS named": Case({"answer_by": "HTTP-Artifact", "acs": None}, "HTTP-Artifact"),
+    "an answer by Redirect, no ACS named": Case({"answer_by": "HTTP-Redirect", "acs": None}, "HTTP-Redirect"),
     "sent to the endpoint for POST": Case({"by": "HTTP-POST", "sent_by": "HTTP-Redirect"}),
     "another Destination": Case({"destination": "https://idp.example.org/sso"}, "Destination"),
     "another Destination, by POST": Case({"destination": "https://idp.example.org/sso", "by": "HTTP-POST"}),
@@ -75,15 +76,24 @@ def judge_all(box, user):
     requests = _made_by_pysaml2(box)
     # CAS takes a moment to read a new definition.
     wait_for(lambda: all(_is_taken(*requests[name], user) for name in ("sound", "signed")), "a login", 60, 0.3)
-    scope = [f"--namespace={name}" for name in box.namespaces]
 
     def judge(name):
         url, form = requests[name]
-        done = box.command("explain", "--request", urlencode(form) if form else url, *scope)
+        done = box.report("explain", "--request", urlencode(form) if form else url)
         return name, Judged(_is_taken(url, form, user), done.returncode, done.stdout + done.stderr)
 
     with ThreadPoolExecutor(2) as pool:
         return dict(pool.map(judge, CASES))
+
+
+def disagreements(judged):
+    """The cases in which `explain` is not of the IdP's mind, or does not name the cause."""
+    assert {each.is_taken for each in judged.values()} == {True, False}
+    return {
+        name: each
+        for name, each in judged.items()
+        if each.exit_code != (0 if each.is_taken else 1) or CASES[name].words not in each.output
+    }
 
 
 def _made_by_pysaml2(box):

@@ -138,10 +138,14 @@ class Sandbox:
     def approve(self, *flags, name="sp", namespace=None, **options):
         return self.command("approve", f"{namespace or self.apps}/{name}", *flags, **options)
 
-    def command(self, *arguments, stdin=None, kubeconfig=None):
+    def command(self, *arguments, stdin=None, kubeconfig=None, env=None):
         command = [sys.executable, "-m", "saml_operator", *arguments, f"--operator-namespace={self.home}"]
-        environment = self.plane.environment() | ({"KUBECONFIG": str(kubeconfig)} if kubeconfig else {})
+        environment = self.plane.environment() | ({"KUBECONFIG": str(kubeconfig)} if kubeconfig else {}) | (env or {})
         return subprocess.run(command, env=environment, input=stdin or "", capture_output=True, text=True, check=False)
+
+    def report(self, *arguments, **options):
+        """Runs a command that reads this sandbox's namespaces."""
+        return self.command(*arguments, *(f"--namespace={name}" for name in self.namespaces), **options)
 
     def get(self, kind, name, namespace=None):
         reply = self.api.get(self.path(kind, name, namespace))

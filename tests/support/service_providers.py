@@ -87,6 +87,21 @@ def python3_saml(folder, port, is_encrypted):
     return server([*command, "encrypted" if is_encrypted else "plain"], port, {"PYTHONPATH": str(folder)})
 
 
+def pysaml2(folder, port, _):
+    return _with_pysaml2(folder, port, "pysaml2", "pysaml2_sp_server.py")
+
+
+def djangosaml2(folder, port, _):
+    (folder / "recipe.py").write_text(recipe("djangosaml2", folder)[0])
+    return _with_pysaml2(folder, port, "djangosaml2", "djangosaml2_sp.py")
+
+
+def _with_pysaml2(folder, port, environment, script):
+    (folder / "saml.py").write_text(recipe("pysaml2", folder)[0])
+    command = [peer(environment) / "python", ROOT / "tests/peers" / script, port]
+    return server(command, port, {"PYTHONPATH": str(folder)}, cwd=folder)
+
+
 def node_saml(folder, port, _):
     (folder / "recipe.js").write_text(recipe("node-saml", folder)[0])
     command = [need("node"), ROOT / "tests/peers/node_saml_sp.js", port]
@@ -105,6 +120,8 @@ SOFTWARE = {
     "shibboleth": Software(shibboleth, "https", "/shibboleth", "/Shibboleth.sso/Metadata", "/Shibboleth.sso/Logout"),
     "mellon": Software(mellon, "https", "/mellon/metadata", "/mellon/metadata", "/mellon/logout?ReturnTo=/bye"),
     "python3-saml": Software(python3_saml, "http", "/metadata", "/metadata", "/logout"),
+    "pysaml2": Software(pysaml2, "http", "/metadata/", "/metadata/", "/logout"),
+    "djangosaml2": Software(djangosaml2, "http", "/saml2/metadata/", "/saml2/metadata/", "/saml2/logout/"),
     "node-saml": Software(node_saml, "http", "/metadata", "/metadata", "/logout"),
 }
 
