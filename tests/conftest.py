@@ -9,7 +9,7 @@ from tests.support.cluster import Sandbox
 from tests.support.web import Origin
 
 # `make test-fast` runs the tests under these paths that need no other fixtures than these.
-_FAST_PATHS = ("api", "cli", "controller/registrations", "metadata", "resolution", "simulation", "test_")
+_FAST_PATHS = ("api", "cli", "controller/registrations", "explaining", "metadata", "resolution", "simulation", "test_")
 _FAST_FIXTURES = {"bodies", "both_ways", "genuine", "monkeypatch", "request", "tmp_path", "tmp_path_factory", "world"}
 
 

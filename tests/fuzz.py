@@ -12,10 +12,14 @@ import atheris
 
 with atheris.instrument_imports(include=["saml_operator", "hjson"]):
     from saml_operator.api.failure import Failure
-    from saml_operator.api.registration import Key
+    from saml_operator.api.registration import Key, Registration
     from saml_operator.api.relaxed_json import load_relaxed_json
     from saml_operator.api.times import format_instant, parse_duration, parse_instant
     from saml_operator.cli.manifests import BadInput, Manifests, to_yaml
+    from saml_operator.explaining.answer import Application
+    from saml_operator.explaining.message import Unreadable, read_message
+    from saml_operator.explaining.request import judge_request
+    from saml_operator.explaining.response import judge_response
     from saml_operator.idps.cas.importer import Import
     from saml_operator.idps.keycloak.importing.export import read_export
     from saml_operator.idps.keycloak.importing.realm import RealmImport
@@ -33,6 +37,7 @@ with atheris.instrument_imports(include=["saml_operator", "hjson"]):
 
 import lz4.block
 
+from tests.support.messages import request_from, request_xml
 from tests.support.saml import entity, group, keys, registration, role, sign, tags
 
 SECONDS = 60
@@ -58,6 +63,17 @@ CLIENT = {
         {"protocolMapper": "saml-user-property-mapper", "config": {"user.attribute": "email", "attribute.name": "a"}}
     ],
 }
+APPLICATION = Application(
+    Registration.from_json(registration(sources=[{"inline": "a"}])),
+    xml.parse(entity(roles=role(certificate=keys().base64, AuthnRequestsSigned="true")).encode()),
+    xml.parse(entity(roles=role("IDPSSODescriptor", certificate=keys().base64)).encode()),
+)
+RESPONSE = (
+    '<p:Response xmlns:p="urn:oasis:names:tc:SAML:2.0:protocol" xmlns="urn:oasis:names:tc:SAML:2.0:assertion" ID="a">'
+    '<p:Status><p:StatusCode Value="urn:oasis:names:tc:SAML:2.0:status:Success"/></p:Status><Assertion><Subject>'
+    '<NameID>a</NameID></Subject><Conditions NotBefore="2030-01-01T00:00:00Z"/><AttributeStatement>'
+    '<Attribute Name="a"><AttributeValue>b</AttributeValue></Attribute></AttributeStatement></Assertion></p:Response>'
+)
 
 
 def documents(data):
@@ -111,6 +127,13 @@ def manifests(data):
         Manifests("default").read(["in.yaml"])
 
 
+def messages(data):
+    with contextlib.suppress(Unreadable):
+        message = read_message(data)
+        for judge in (judge_request, judge_response):
+            judge(message, APPLICATION, 0)
+
+
 def seeds():
     whole = entity(
         head=tags("a", "b"),
@@ -131,6 +154,11 @@ def seeds():
         ],
         services: [json.dumps(SERVICE)],
         exports: [json.dumps({"realm": "a", "clients": [CLIENT]})],
+        messages: [
+            f"{request_from()}&SigAlg=http://www.w3.org/2001/04/xmldsig-more%23rsa-sha256&Signature=YQ",
+            sign(request_xml(attributes='AssertionConsumerServiceURL="https://a" ProtocolBinding="b"')),
+            sign(RESPONSE),
+        ],
         manifests: [to_yaml(registration(sources=[{"inline": "a"}], cas={"service": {"a": 1}})) + secret],
     }
 

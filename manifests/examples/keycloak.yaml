@@ -9,6 +9,8 @@ spec:
     url: https://login.example.org
     realm: campus
     secretRef: {name: keycloak}
+    # Where Keycloak reaches `serve`, so that an SP can change its key with no outage. This one is for a Keycloak in the cluster.
+    mdqURL: http://saml-operator-serve.saml-operator.svc
   attributes:
     - {name: mail, selfService: true}
     - {name: givenName, selfService: true}

@@ -122,8 +122,7 @@ def test_events_tell_the_story_once(box, origin):
     ]
     change = box.events()[1][1]
     assert all(
-        words in change
-        for words in ("endpoint added: AssertionConsumerService https://new/acs (", "certificate removed")
+        words in change for words in ("endpoint added: AssertionConsumerService https://new/acs (", "key removed")
     )
     assert box.data() == {}
 

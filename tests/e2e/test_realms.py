@@ -130,7 +130,7 @@ def test_the_applications_config_map_follows_the_idp_and_keeps_its_last_good_con
     box.reaches("Ready", kind="LoginReady")
     data = box.data("sp-idp")
     assert (set(data), data["entity-id"], data["sso-url"]) == (
-        {"metadata.xml", "entity-id", "sso-url", "signing.pem"},
+        {"metadata.xml", "entity-id", "sso-url", "signing.pem", "active.pem"},
         "urn:idp",
         "https://idp.example.org/sso",
     )

@@ -79,3 +79,14 @@ tests:
           - {labels: '{alertname="SamlDeliveryFailed",name="refused"}', value: 1}
           - {labels: '{alertname="SamlApprovalWaiting",name="held"}', value: 1}
           - {labels: '{alertname="SamlHeldCopyExpiring",name="held"}', value: 1}
+  - name: the IdP's certificates
+    interval: 1m
+    input_series:
+      - {series: 'saml_operator_identity_provider_certificate_expiry_timestamp_seconds{name="ending",state="Active"}', values: 2500000x60}
+      - {series: 'saml_operator_identity_provider_certificate_expiry_timestamp_seconds{name="changed",state="Active"}', values: 9000000x60}
+      - {series: 'saml_operator_identity_provider_certificate_expiry_timestamp_seconds{name="changed",state="Former"}', values: 0x60}
+    promql_expr_test:
+      - expr: count by (name) (ALERTS{alertstate="firing",alertname="SamlIdentityProviderCertificateExpiring"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{name="ending"}', value: 1}

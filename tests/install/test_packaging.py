@@ -37,6 +37,27 @@ def test_the_pull_request_check():
     assert "Published" in run(EXAMPLE.with_name("pull-request-check.sh"), EXAMPLE, env=environment)
 
 
+def test_the_pull_request_check_says_what_changes_and_fails_when_nobody_may_log_in(tmp_path):
+    def check(old, new):
+        file.write_text(example.replace(old, new))
+        script = EXAMPLE.with_name("pull-request-check.sh")
+        done = subprocess.run([script, "sps/"], cwd=tmp_path, env=environment, capture_output=True, check=False)
+        return done.returncode, summary.read_text()
+
+    example, summary = EXAMPLE.with_name("keycloak.yaml").read_text(), tmp_path / "summary.md"
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    environment |= {"BASE": "HEAD", "SUMMARY": str(summary)}
+    (file := tmp_path / "sps" / "all.yaml").parent.mkdir()
+    file.write_text(example)
+    for arguments in (["init"], ["add", "."], ["-c", "user.name=a", "-c", "user.email=a@example.org", "commit", "-ma"]):
+        run("git", *arguments, cwd=tmp_path)
+    assert check("", "") == (0, "")
+    code, text = check("allow: {groups: [staff]}", "")
+    assert (code, "may log in: everyone (was staff)" in text) == (0, True)
+    code, text = check("[staff]", "[staf]")
+    assert (code, "may log in: nobody (was staff)" in text) == (1, True)
+
+
 def test_the_demo_runs_and_leaves_nothing_behind(tmp_path):
     output = run("make", "-s", "demo", cwd=ROOT, env=os.environ | {"TMPDIR": str(tmp_path)})
     assert all(

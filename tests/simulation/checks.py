@@ -308,7 +308,8 @@ class Checks:
         world = self._world
         offered = [each for vendor in spec["sources"] for each in VENDORS[vendor] if model.covers(spec, each)]
         rivals = [other for name, (_, other) in world.registrations.items() if name != slot]
-        is_plain = not ({"suspend", "filter"} & spec.keys() or "gone" in spec["sources"] or world.bounds.get(namespace))
+        hindrances = {"suspend", "filter", "pinnedIdPCertificates"} & spec.keys()
+        is_plain = not (hindrances or "gone" in spec["sources"] or world.bounds.get(namespace))
         needs_the_idps_metadata = spec.get("target", {}).get("identityProvider") and "metadata" in world.realm
         shares_its_target = "name" in spec.get("target", {}) and any(
             "name" in each.get("target", {}) for each in rivals

@@ -50,6 +50,10 @@ REGISTRATION = {
     "target": [None, {"identityProvider": True}, {"name": "shared"}],
     "login": [None],
     "requireApproval": [None, True, True],
+    "displayName": [None, "Wiki", "Staff handbook"],
+    "contact": ["team@example.org"],
+    # No IdP has that certificate.
+    "pinnedIdPCertificates": [None, None, ["0" * 64]],
     "cas": [None, {"name": "Wiki"}],
 }
 REALM = {

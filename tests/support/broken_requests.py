@@ -62,7 +62,8 @@ CASES = {
 
 
 class Judged(NamedTuple):
-    is_taken: bool
+    # None if the IdP refused.
+    answered_at: str | None
     exit_code: int
     output: str
 
@@ -75,12 +76,12 @@ def judge_all(box, user):
         box.reaches("Ready", name, kind="LoginReady")
     requests = _made_by_pysaml2(box)
     # CAS takes a moment to read a new definition.
-    wait_for(lambda: all(_is_taken(*requests[name], user) for name in ("sound", "signed")), "a login", 60, 0.3)
+    wait_for(lambda: all(_answered_at(*requests[name], user) for name in ("sound", "signed")), "a login", 60, 0.3)
 
     def judge(name):
         url, form = requests[name]
         done = box.report("explain", "--request", urlencode(form) if form else url)
-        return name, Judged(_is_taken(url, form, user), done.returncode, done.stdout + done.stderr)
+        return name, Judged(_answered_at(url, form, user), done.returncode, done.stdout + done.stderr)
 
     with ThreadPoolExecutor(2) as pool:
         return dict(pool.map(judge, CASES))
@@ -88,11 +89,11 @@ def judge_all(box, user):
 
 def disagreements(judged):
     """The cases in which `explain` is not of the IdP's mind, or does not name the cause."""
-    assert {each.is_taken for each in judged.values()} == {True, False}
+    assert {bool(each.answered_at) for each in judged.values()} == {True, False}
     return {
         name: each
         for name, each in judged.items()
-        if each.exit_code != (0 if each.is_taken else 1) or CASES[name].words not in each.output
+        if each.exit_code != (0 if each.answered_at else 1) or CASES[name].words not in each.output
     }
 
 
@@ -106,14 +107,14 @@ def _made_by_pysaml2(box):
     return json.loads(run(peer("pysaml2") / "python", script, input=json.dumps(asked)))
 
 
-def _is_taken(url, form, user):
-    """Whether a user who gives the right password is sent on with an assertion, or an artifact for one."""
+def _answered_at(url, form, user):
+    """Where a user who gives the right password is sent with an assertion, or an artifact for one."""
     browser = Browser()
     page = browser.visit(url, form)
     if "password" not in page.fields:
-        return False
+        return None
     with contextlib.suppress(ValueError):
         page = browser.submit(page, **user)
-        return "SAMLart" in page.fields or b"Assertion" in base64.b64decode(page.fields.get("SAMLResponse", ""))
-    # The browser does not follow a redirect to the SP.
-    return True
+        is_answer = "SAMLart" in page.fields or b"Assertion" in base64.b64decode(page.fields.get("SAMLResponse", ""))
+        return str(page.action) if is_answer else None
+    return "an address that the browser does not follow a redirect to"

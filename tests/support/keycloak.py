@@ -5,9 +5,7 @@ import contextlib
 import json
 import secrets
 import time
-import zlib
 from types import SimpleNamespace
-from urllib.parse import urlencode
 
 import httpx
 
@@ -15,8 +13,9 @@ from devtools.browser import Browser
 from devtools.control_plane import ROOT, free_port
 from devtools.keycloak import admin_headers, start_command, start_environment
 from tests.support.idps import installed, wait_until_it_answers
+from tests.support.messages import request_from
 from tests.support.resolving import secret
-from tests.support.saml import after, identity_provider, keys
+from tests.support.saml import identity_provider, keys
 from tests.support.servers import server
 
 USER = {"username": "alice", "password": "wonderland"}
@@ -161,13 +160,8 @@ class Realm:
     def request_url(self, entity_id, context=None):
         """Asks for a login as an SP that does not sign."""
         wanted = f'<AuthnContextClassRef xmlns="{_SAML}assertion">{context}</AuthnContextClassRef>'
-        request = (
-            f'<AuthnRequest xmlns="{_SAML}protocol" ID="_a" Version="2.0" IssueInstant="{after(0)}">'
-            f'<Issuer xmlns="{_SAML}assertion">{entity_id}</Issuer>'
-            f"{f'<RequestedAuthnContext>{wanted}</RequestedAuthnContext>' if context else ''}</AuthnRequest>"
-        )
-        query = urlencode({"SAMLRequest": base64.b64encode(zlib.compress(request.encode(), wbits=-15))})
-        return f"{self.url}/realms/{self.name}/protocol/saml?{query}"
+        content = f"<RequestedAuthnContext>{wanted}</RequestedAuthnContext>" if context else ""
+        return request_from(entity_id, content=content, sso=f"{self.url}/realms/{self.name}/protocol/saml")
 
     def log_in_to(self, entity_id, name):
         """Returns "in", "code" or "refused", and the SAML response."""

@@ -68,7 +68,7 @@ def _from_parameters(text: str, position: int) -> Message:
     start = text.find("?", 0, position + 1)
     is_query = start >= 0 and "=" not in text[:start]
     address = text[:start].rpartition(" ")[2] if is_query else ""
-    query = text[start + 1 :].partition("#")[0] if is_query else text
+    query = text[start + 1 :].removesuffix(" HTTP/1.1").partition("#")[0] if is_query else text
     # As they were sent, since that is what is signed.
     parameters = dict(reversed([each.partition("=")[::2] for each in query.split("&")]))
     name = "SAMLRequest" if "SAMLRequest" in parameters else "SAMLResponse"

@@ -1,10 +1,13 @@
 import pytest
 
-from tests.support.broken_requests import disagreements, judge_all
+from tests.support.broken_requests import ELSEWHERE, disagreements, judge_all
 from tests.support.idps import CAS_USER
 
 pytestmark = pytest.mark.xdist_group("cas")
 
 
 def test_the_verdict_on_a_request_is_that_of_cas(site):
-    assert disagreements(judge_all(site.box, CAS_USER)) == {}
+    judged = judge_all(site.box, CAS_USER)
+    assert disagreements(judged) == {}
+    # docs/trust.md warns of this.
+    assert judged["a signature that is not asked for, and another ACS"].answered_at == ELSEWHERE

@@ -45,13 +45,13 @@ def test_the_certificate_is_one_that_keycloak_can_use(box, realm, attempt, tmp_p
         assert "refused" in attempt(entity_id="urn:sp:0", key=key, signs=True)
 
 
-def test_a_certificate_is_taken_up_when_its_date_comes(box, realm):
+def test_the_next_certificate_is_taken_up_when_the_one_in_use_expires(box, realm):
     box.operator()
     realm.govern(box)
-    soon = KeyPair.new("soon", starts_in_days=12 / 86400)
-    box.declare(with_parts(key_descriptor(CURRENT), key_descriptor(soon)), login={"encrypt": True})
-    in_step(box)
-    wait_for(lambda: realm.client(SP)["attributes"]["saml.encryption.certificate"] == soon.base64, "the new key")
+    ending = KeyPair.new("ending", days=12 / 86400)
+    box.declare(with_parts(key_descriptor(ending), key_descriptor(CURRENT)), login={"encrypt": True})
+    for pair in (ending, CURRENT):
+        wait_for(lambda pair=pair: pair.base64 in realm.client(SP)["attributes"].values(), "the certificate")
 
 
 def test_a_refused_update_keeps_persistent_name_ids(box, realm, origin, log_in):
