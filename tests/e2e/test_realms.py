@@ -3,6 +3,7 @@ import re
 import pytest
 
 from devtools.control_plane import wait_for
+from saml_operator.api.times import parse_instant
 from tests.support.saml import MAIL, SP, after, condition, entity, group, keys, role, sp, tags
 
 ONLY_DISPLAY_NAME = [{"name": "mail"}, {"name": "displayName", "selfService": True}]
@@ -150,6 +151,19 @@ def test_the_applications_config_map_follows_the_idp_and_keeps_its_last_good_con
     box.edit(target={"identityProvider": True})
     assert condition(box.reaches("TargetConflict", kind="LoginReady"))["status"] == "True"
     assert box.data("sp-idp") == {"theirs": "1"}
+
+
+def test_an_application_that_is_starting_is_asked_again_soon(box, origin):
+    def wait(name):
+        for _ in range(6):
+            status = box.refresh(name)
+        return parse_instant(status["nextRefreshTime"]) - parse_instant(status["lastFetchTime"])
+
+    box.operator()
+    absent = {"url": f"{origin.url}/absent", "allowInsecure": True}
+    box.declare(absent, target={"identityProvider": True})
+    box.declare(absent, name="vendor", entityID="urn:vendor")
+    assert wait("sp") <= 6 < 50 <= wait("vendor")
 
 
 def test_a_protection_that_is_only_in_unwritten_metadata_is_not_in_force(box):

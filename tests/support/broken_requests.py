@@ -10,7 +10,8 @@ from urllib.parse import urlencode
 from devtools.browser import Browser
 from devtools.control_plane import ROOT, wait_for
 from saml_operator.api.login import EMAIL_ADDRESS
-from tests.support.saml import HOUR, key_descriptor, keys, with_parts
+from saml_operator.metadata.xml import BINDINGS
+from tests.support.saml import HOUR, entity, key_descriptor, keys, with_parts
 from tests.support.tools import peer, run
 
 PLAIN, SIGNING = "https://plain.example.org/saml", "https://signing.example.org/saml"
@@ -40,6 +41,7 @@ CASES = {
     "an answer by Artifact": Case({"answer_by": "HTTP-Artifact"}, "HTTP-Artifact"),
     "an answer by Artifact, no ACS named": Case({"answer_by": "HTTP-Artifact", "acs": None}, "HTTP-Artifact"),
     "an answer by Redirect, no ACS named": Case({"answer_by": "HTTP-Redirect", "acs": None}, "HTTP-Redirect"),
+    "an ACS for SimpleSign": Case({"answer_by": "HTTP-POST-SimpleSign", "acs": f"{ACS}/simple"}),
     "sent to the endpoint for POST": Case({"by": "HTTP-POST", "sent_by": "HTTP-Redirect"}),
     "another Destination": Case({"destination": "https://idp.example.org/sso"}, "Destination"),
     "another Destination, by POST": Case({"destination": "https://idp.example.org/sso", "by": "HTTP-POST"}),
@@ -71,7 +73,11 @@ class Judged(NamedTuple):
 def judge_all(box, user):
     """Registers two SPs, and returns for each case what the IdP did and what `explain` said."""
     signing = with_parts(key_descriptor(keys("sp")), entity_id=SIGNING, AuthnRequestsSigned="true")
-    for name, entity_id, document in (("plain", PLAIN, with_parts(entity_id=PLAIN)), ("signing", SIGNING, signing)):
+    simple = (
+        f'<md:AssertionConsumerService Binding="{BINDINGS}HTTP-POST-SimpleSign" Location="{ACS}/simple" index="1"/>'
+    )
+    plain = entity(PLAIN).replace("</md:SPSSO", f"{simple}</md:SPSSO")
+    for name, entity_id, document in (("plain", PLAIN, plain), ("signing", SIGNING, signing)):
         box.declare(document, name=name, entityID=entity_id, target={"identityProvider": True})
         box.reaches("Ready", name, kind="LoginReady")
     requests = _made_by_pysaml2(box)

@@ -98,13 +98,20 @@ async def _application_named(cluster: Cluster, flags: Flags) -> tuple[str | None
     return registration.spec.entity_id, {**flags, **scope}
 
 
-async def _about_user(cluster: Cluster, finder: Finder, entity_id: str | None, flags: Flags) -> Explained:
-    assert entity_id
-    if (application := await finder.by_entity_id(entity_id)) is None:
-        return None, Answer([finder.why_not_published(entity_id)])
-    idp = await identity_provider_of(cluster, flags, application.registration.spec.realm)
+async def _about_user(cluster: Cluster, finder: Finder, name: str | None, flags: Flags) -> Explained:
+    """Asks Keycloak even about an entity that is not published, since its client may not have been disabled."""
+    if (asking := finder.registration_for(name or "")) is None:
+        raise BadInput(f"no registration asks for {name}; give NAMESPACE/NAME, or an entityID")
+    entity_id = asking.spec.entity_id or name or ""
+    application = await finder.by_entity_id(entity_id)
+    registration = application.registration if application else asking
+    idp = await identity_provider_of(cluster, flags, registration.spec.realm)
     async with as_administrator(idp, ClusterReferences(cluster), flags) as admin:
-        return application, await judge_user(admin, application.registration, entity_id, flags["user"])
+        answer = await judge_user(admin, registration, entity_id, flags["user"])
+    if application is None:
+        why = finder.why_not_published(entity_id)._replace(weight="refusal" if answer.is_refused else "note")
+        answer.points = [why, *(each for each in answer.points if each.topic != "status")]
+    return application, answer
 
 
 async def _about_request(finder: Finder, named: str | None, message: Message, now: float) -> Explained:

@@ -42,6 +42,11 @@ class Finder:
                     return found
         return None
 
+    def registration_for(self, name: str) -> Registration | None:
+        """Finds one that asks for this entityID, or else the only one that has this name."""
+        named = [each for each in self._registrations if each.key.name == name and each.spec.entity_id]
+        return next(iter(self._asking_for(name) or (named if len(named) == 1 else ())), None)
+
     def why_not_published(self, entity_id: str) -> Point:
         for registration in self._asking_for(entity_id):
             status = registration.status
@@ -49,10 +54,10 @@ class Finder:
             is_blocked = status.blocked and entity_id in (status.blocked.entity_ids or ())
             why = skipped[0] if skipped else status.condition("Ready")
             if why and (skipped or is_blocked or registration.spec.entity_id):
-                # Another namespace has it then, and a login may well work.
-                is_elsewhere = why.reason == Reason.ENTITY_CONFLICT
+                is_still_enabled = status.delivery and entity_id in (status.delivery.still_enabled or ())
+                may_work = is_still_enabled or why.reason == Reason.ENTITY_CONFLICT
                 words = f"{registration.key} does not publish {quoted(entity_id)} ({why.reason}): {why.message}"
-                return Point("doubt" if is_elsewhere else "refusal", "issuer", words)
+                return Point("doubt" if may_work else "refusal", "issuer", words)
         known = [each.spec.entity_id for each in self._registrations if each.spec.entity_id]
         words = f"no registration {self._listed.where} publishes {quoted(entity_id)}"
         mend = "give the application the entityID that is registered, or register this one"

@@ -35,7 +35,7 @@ async def rollover(cluster: Cluster, flags: Flags) -> int:
     certificates = idp.status.certificates
     if not certificates:
         raise click.ClickException(
-            f"the {names.IDP_KIND} {idp.key} has no metadata of its IdP; see its condition Ready"
+            f"the {names.IDP_KIND} {idp.key} has no metadata of its IdP; see spec.metadata, and its condition Ready"
         )
     coming = [each for each in certificates if each.state == "Next"]
     listed = await list_exactly(cluster, flags["namespace"])

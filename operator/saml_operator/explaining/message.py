@@ -50,6 +50,8 @@ def read_message(data: bytes) -> Message:
     if len(data) > LARGEST_INPUT:
         raise Unreadable(f"it has over {LARGEST_INPUT:,} bytes, which no login needs")
     text = _text_of(data).strip()
+    if not text:
+        raise Unreadable("it is empty")
     if _XML.match(text):
         return Message(_parse(text))
     # A mail program wraps a long line, and may put it in brackets or quotes.
@@ -60,7 +62,7 @@ def read_message(data: bytes) -> Message:
         raise Unreadable(
             "the address has no SAMLRequest or SAMLResponse; take the one that the application sent you to"
         )
-    root, is_compressed = _decode(text)
+    root, is_compressed = _decode(text, "it is no URL, form body, XML or file that exists, and it")
     return Message(root, None if is_compressed else POST, is_compressed=is_compressed)
 
 
@@ -72,7 +74,7 @@ def _from_parameters(text: str, position: int) -> Message:
     # As they were sent, since that is what is signed.
     parameters = dict(reversed([each.partition("=")[::2] for each in query.split("&")]))
     name = "SAMLRequest" if "SAMLRequest" in parameters else "SAMLResponse"
-    root, is_compressed = _decode(parameters.get(name, ""))
+    root, is_compressed = _decode(parameters.get(name, ""), f"its {name}")
     signature = None
     if parameters.get("Signature"):
         signed = "&".join(f"{each}={parameters[each]}" for each in (name, "RelayState", "SigAlg") if each in parameters)
@@ -82,9 +84,9 @@ def _from_parameters(text: str, position: int) -> Message:
     return Message(root, binding, address or None, is_compressed, signature)
 
 
-def _decode(encoded: str) -> tuple[Element, bool]:
+def _decode(encoded: str, what: str) -> tuple[Element, bool]:
     """Returns the XML in a piece of base64, and whether it was compressed."""
-    data = _from_base64(encoded, "it is no URL, form body, XML or file that exists, and it")
+    data = _from_base64(encoded, what)
     inflater = zlib.decompressobj(-zlib.MAX_WBITS)
     try:
         inflated = inflater.decompress(data, LARGEST_MESSAGE + 1)

@@ -25,6 +25,7 @@ _PASSWORD_CONTEXTS = {
 def judge_request(message: Message, application: Application, now: float) -> Answer:
     request = _Request(message, application)
     points = [
+        *request.form(),
         *request.transport(),
         *request.destination(),
         *request.signature(now),
@@ -48,6 +49,12 @@ class _Request:
         self._login = application.registration.status.login or GrantedLogin()
         self._must_be_signed = any(xml.is_true(role, "AuthnRequestsSigned") for role in application.roles)
         self._stated_destination = self._root.get("Destination", "").strip()
+
+    def form(self) -> Iterator[Point]:
+        if self._root.get("Version") != "2.0" or not self._root.get("ID"):
+            yield Point(
+                "doubt", "form", 'the request lacks an ID or Version="2.0", which SAML demands; tell its makers'
+            )
 
     def transport(self) -> Iterator[Point]:
         message = self._message
@@ -156,7 +163,8 @@ class _Request:
                 yield Point("refusal", "consumer", f"{self._application} {problem}; {mend}")
         elif binding and binding not in (each.binding for each in candidates):
             yield self._about_binding(binding, address)
-        if objection := self._product.objection_to(address):
+        bindings = {each.binding for each in candidates}
+        if address and bindings and (objection := self._product.objection_to(address, bindings)):
             yield Point("refusal", "consumer", objection)
         nodes = (node for role in self._application.roles for node in role.iterchildren(xml.CONSUMER))
         if index and not address and index not in (node.get("index", "").strip() for node in nodes):

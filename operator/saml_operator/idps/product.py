@@ -109,8 +109,8 @@ class Product:
         """Whether it goes on with the login. None where that is not known."""
         return AS_SAML_DEMANDS.get(slip)
 
-    def objection_to(self, consumer: str) -> str | None:
-        """Why it refuses a request that names this ACS, though that is registered."""
+    def objection_to(self, consumer: str, bindings: set[str]) -> str | None:
+        """Why it refuses a request that names this ACS, though that is registered for these bindings."""
         return None
 
     # What does it want written into the metadata?

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from lxml import etree
+
 from saml_operator.api.status import GrantedAllow, GrantedAttribute, GrantedGroup, GrantedLogin
 from saml_operator.metadata import xml
 from saml_operator.metadata.changes import Change, entity_changes
@@ -24,7 +26,9 @@ def changes_between(old: Version | None, new: Version) -> list[Change]:
     changes = login_changes(old.login, new.login) if old else _new_login(new.login)
     if new.document and (old is None or old.document != new.document):
         before = _saying_the_login_of(new, old.document) if old and old.document else None
-        changes += entity_changes(before, _saying_the_login_of(new, new.document))
+        found = entity_changes(before, _saying_the_login_of(new, new.document))
+        usual = entity_changes(None, _saying_the_login_of(new, _bare(new.document))) if before is None else []
+        changes += (each for each in found if each not in usual)
     return widening_first(changes)
 
 
@@ -62,6 +66,13 @@ def _saying_the_login_of(version: Version, document: bytes) -> xml.Element:
         rewrite = rewrite_of(version.product, version.login, is_trusted=True, stripped=())
         rewrite._replace(consumer_bindings=None).apply(entity)
     return entity
+
+
+def _bare(document: bytes) -> bytes:
+    """Makes the least that an SP of this entityID could hold. Of a new one, that goes without saying."""
+    entity = etree.Element(xml.ENTITY, entityID=xml.parse(document).get("entityID", ""))
+    etree.SubElement(entity, xml.SERVICE_PROVIDER, protocolSupportEnumeration=xml.SAML2_PROTOCOL)
+    return xml.serialise(entity)
 
 
 def _by_source(login: GrantedLogin) -> GrantedLogin:

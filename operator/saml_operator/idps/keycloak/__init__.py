@@ -80,7 +80,9 @@ class _Keycloak(Product):
             return None if login.mfa_context else True
         return slip in _TAKEN
 
-    def objection_to(self, consumer: str) -> str | None:
+    def objection_to(self, consumer: str, bindings: set[str]) -> str | None:
+        if bindings.isdisjoint(xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-Artifact")):
+            return f"Keycloak answers only by HTTP-POST or HTTP-Artifact; register {consumer} for one of those"
         return about_reserved_parameter(consumer)
 
     def other_settings(self, idp: IdentityProviderSpec) -> object:

@@ -90,6 +90,11 @@ def test_the_verdict_and_what_is_sent_equal_real_logins(box, realm, is_lowest):
     wait_for(lambda: not realm.client(SP)["enabled"], "the block")
     assert_equals_real_logins(box, realm, {"alice": "ticket 7"}, not is_lowest)
 
+    box.processes[0].stop()
+    realm.call("PUT", f"/clients/{realm.client(SP)['id']}", {"enabled": True})
+    done = explain(box, "alice")
+    assert (realm.log_in_to(SP, "alice")[0], done.returncode, "ticket 7" in done.stdout) == ("in", 0, True)
+
 
 def test_unused_rests_on_the_realms_events(box, realm):
     def unused(duration):
