@@ -2,7 +2,7 @@
 
 import json
 
-from tests.support.messages import request_from, request_xml
+from tests.support.messages import SSO, request_from, request_xml
 from tests.support.saml import SP, entity, key_descriptor, keys, with_parts
 
 # XML can hold these. Each moves a terminal's cursor, or turns its text round.
@@ -50,7 +50,7 @@ def test_what_is_not_known_is_no_verdict(box):
         (request_from(), 0, "SimpleSAMLphp takes this request"),
         (request_from(attributes='AssertionConsumerServiceIndex="7"'), 2, "That may stop SimpleSAMLphp"),
         (request_from().partition("?")[2], 2, "compressed as for HTTP-Redirect"),
-        (request_xml("urn:signing"), 2, "give the whole address"),
+        (request_xml("urn:signing", f'Destination="{SSO}"'), 2, "give the whole address"),
         (request_from("urn:broken"), 1, "does not publish urn:broken (InvalidMetadata)"),
     ):
         found = verdict(request)

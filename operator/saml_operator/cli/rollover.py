@@ -42,7 +42,7 @@ async def rollover(cluster: Cluster, flags: Flags) -> int:
     applications = [
         Application(state, str(each.key), each.spec.contact, why)
         for each in listed.registrations()
-        if each.spec.realm == idp.key.name and (each.status.entity_count or each.status.blocked)
+        if each.spec.realm == idp.key.name and each.status.entity_count
         for state, why in [await _readiness(cluster, each, coming or certificates[:1])]
     ]
     applications.sort(key=lambda each: (_GRAVEST_FIRST.index(each.state), each.registration))

@@ -71,7 +71,8 @@ def _saying_the_login_of(version: Version, document: bytes) -> xml.Element:
 def _bare(document: bytes) -> bytes:
     """Makes the least that an SP of this entityID could hold. Of a new one, that goes without saying."""
     entity = etree.Element(xml.ENTITY, entityID=xml.parse(document).get("entityID", ""))
-    etree.SubElement(entity, xml.SERVICE_PROVIDER, protocolSupportEnumeration=xml.SAML2_PROTOCOL)
+    role = etree.SubElement(entity, xml.SERVICE_PROVIDER, protocolSupportEnumeration=xml.SAML2_PROTOCOL)
+    etree.SubElement(role, xml.CONSUMER)
     return xml.serialise(entity)
 
 

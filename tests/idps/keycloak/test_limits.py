@@ -48,8 +48,9 @@ def test_the_certificate_is_one_that_keycloak_can_use(box, realm, attempt, tmp_p
 def test_the_next_certificate_is_taken_up_when_the_one_in_use_expires(box, realm):
     box.operator()
     realm.govern(box)
-    ending = KeyPair.new("ending", days=12 / 86400)
+    ending = KeyPair.new("ending", days=15 / 86400)
     box.declare(with_parts(key_descriptor(ending), key_descriptor(CURRENT)), login={"encrypt": True})
+    in_step(box)
     for pair in (ending, CURRENT):
         wait_for(lambda pair=pair: pair.base64 in realm.client(SP)["attributes"].values(), "the certificate")
 
