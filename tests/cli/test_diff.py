@@ -89,7 +89,8 @@ def test_the_same_meaning_is_no_change(diff):
 def test_entities_that_come_and_go(diff):
     lines = diff([realm()], [realm(), wiki(login={"attributes": ["mail"]})]).sections[WIDER]
     assert lines[:3] == ["new", "may log in: everyone", "second factor (MFA): not demanded"]
-    assert [each.partition(":")[0] for each in lines[3:]] == ["now sent", "endpoint added", "key added"]
+    assert [each.partition(":")[0] for each in lines[3:6]] == ["now sent", "endpoint added", "key added"]
+    assert [each.split()[2] for each in lines[6:]] == ["SPSSODescriptor/NameIDFormat"]
     assert diff([wiki()], []).sections == {OTHER: ["removed: it is no longer published, and nobody may log in"]}
     assert diff([wiki()], [wiki(namespace="b")]).sections == {WIDER: ["declared by: b/sp (was default/sp)"]}
     blocked = [realm(blocked=[{"entityID": SP}]), wiki()]

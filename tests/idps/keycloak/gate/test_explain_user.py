@@ -6,6 +6,7 @@ import pytest
 
 from devtools.browser import Browser
 from devtools.control_plane import wait_for
+from saml_operator.idps.keycloak import gate
 from tests.support.keycloak import in_step
 from tests.support.saml import MAIL, SP
 from tests.support.ways_in import ADMINISTRATOR, PASSWORD, declare, set_up
@@ -60,14 +61,23 @@ def test_the_verdict_and_what_is_sent_equal_real_logins(box, realm, is_lowest):
     )
     in_step(box)
     no_mail = changed(realm.person("staff"), email="")
+    by_role = realm.person()
+    role = realm.call("GET", f"/roles/{gate.member_role(gate.group_id('staff'))}")
+    realm.call("POST", f"/users/{realm.user_id(by_role)}/role-mappings/realm", [role])
+    realm.call("PUT", "", {"bruteForceProtected": True, "failureFactor": 1})
+    Browser().log_in(realm.request_url(SP), locked := realm.person("staff"), "wrong")
+    attacks = f"/attack-detection/brute-force/users/{realm.user_id(locked)}"
+    wait_for(lambda: realm.call("GET", attacks)["disabled"], "the lock")
     people = {
         "alice": "a member of staff",
         f"{realm.person('staff')}@example.org": "a member of staff",
         realm.person("staff/it"): "a member of staff, by its subgroup /staff/it",
         realm.person("staff-alumni"): "is in none of the groups that may: staff",
-        (stranger := realm.person()): "is in none of the groups",
+        realm.person(): "is in none of the groups",
         changed(realm.person("staff"), enabled=False): "is disabled in Keycloak",
         no_mail: f'"mail": "{no_mail} has no value"',
+        by_role: "no member of staff, but given its role",
+        locked: "is locked out",
         "nobody": "Keycloak has no user nobody",
     }
     assert_equals_real_logins(box, realm, people, not is_lowest)
@@ -79,8 +89,20 @@ def test_the_verdict_and_what_is_sent_equal_real_logins(box, realm, is_lowest):
 
     box.edit(login={"allow": None, "nameID": {"format": "emailAddress"}})
     in_step(box)
+    stranger = realm.person()
     people = {stranger: "open to everyone", no_mail: "has no value for mail, of which the NameID is made"}
     assert_equals_real_logins(box, realm, people, not is_lowest)
+
+    box.edit(login={"mfa": True})
+    in_step(box)
+    done = explain(box, stranger)
+    assert (realm.log_in_to(SP, stranger)[0], done.returncode, "asked to set one up" in done.stdout) == (
+        "code",
+        0,
+        True,
+    )
+    box.edit(login={"mfa": None})
+    in_step(box)
 
     realm.call("PUT", f"/clients/{realm.client(SP)['id']}", {"enabled": False})
     assert_equals_real_logins(box, realm, {"alice": "is disabled in Keycloak"}, not is_lowest)
