@@ -124,9 +124,15 @@ def test_users_text_stays_text_in_markdown(diff):
     assert f"contact: {text}" in done.stdout
 
 
-def test_bad_input_is_2(tmp_path):
+def test_bad_input_is_2(tmp_path, diff):
+    assert diff([wiki(logn={})], [wiki()]).sections[WIDER][0] == "new"
     (tmp_path / "bad.yaml").write_text("a: [")
     (tmp_path / "empty").mkdir()
-    for name, words in (("absent", "No such file"), ("bad.yaml", "not valid YAML"), ("empty", "there is no Saml")):
+    for name, words in {
+        "absent": "No such file",
+        "bad.yaml": "not valid YAML",
+        "empty": "there is no Saml",
+        "old": "default/sp: spec.logn: unknown field",
+    }.items():
         done = cli("diff", tmp_path / "empty", tmp_path / name)
         assert (done.exit_code, words in done.stderr) == (2, True)

@@ -57,6 +57,10 @@ def test_each_command_works_or_names_the_missing_right(box):
         ("explain", f"{box.apps}/wiki", "--user=a"): f"get samlidentityproviders in the namespace {box.home}",
     }.items():
         assert f"you lack the right to {words}" in box.command(*arguments, kubeconfig=team).stderr
+    for acs, code, words in (("https://sp.example.org/acs", 1, f"which is {SP}"), ("urn:a", 2, "you lack the right")):
+        request = request_from("urn:unknown", f'AssertionConsumerServiceURL="{acs}"')
+        done = box.command("explain", "-n", box.apps, "--request", request, kubeconfig=team)
+        assert (done.returncode, words in done.stdout) == (code, True), done.stdout
     config = json.loads(team.read_text())
     config["contexts"][0]["context"]["namespace"] = box.apps
     team.write_text(json.dumps(config))

@@ -38,6 +38,11 @@ def diff(flags: Flags) -> int:
         manifests.read_if_any([path])
     if not any(each.registrations or each.identity_providers for each in sides):
         raise BadInput(f"there is no {names.KIND} in {flags['old']} or {flags['new']}")
+    for registration in sides[1].registrations:
+        if registration.problem:
+            raise BadInput(printable(f"{flags['new']}: {registration.key}: {registration.problem.message}"))
+    # One that is mended counts as new.
+    sides[0].registrations = [each for each in sides[0].registrations if not each.problem]
     idps = [each.realms_in(flags["operator_namespace"]) for each in sides]
     with cache_directory(flags["cache_dir"]) as directory:
         old, new = (asyncio.run(declared_by(*side, policy, directory)) for side in zip(sides, idps, strict=True))

@@ -109,7 +109,8 @@ async def _about_user(cluster: Cluster, finder: Finder, name: str | None, flags:
     async with as_administrator(idp, ClusterReferences(cluster), flags) as admin:
         answer = await judge_user(admin, registration, entity_id, flags["user"])
     if application is None:
-        why = finder.why_not_published(entity_id)._replace(weight="refusal" if answer.is_refused else "note")
+        why = await finder.why_not_published(entity_id)
+        why = why._replace(weight="refusal" if answer.is_refused else "note")
         answer.points = [why, *(each for each in answer.points if each.topic != "status")]
     return application, answer
 
@@ -120,7 +121,8 @@ async def _about_request(finder: Finder, named: str | None, message: Message, no
         words = f"the request's Issuer is {quoted(issuer)}; have the application send {named or 'its entityID'}"
         return None, Answer([Point("refusal", "issuer", words)])
     if (application := await finder.by_entity_id(issuer)) is None:
-        return None, Answer([finder.why_not_published(issuer)])
+        consumer = message.root.get("AssertionConsumerServiceURL", "")
+        return None, Answer([await finder.why_not_published(issuer, consumer)])
     return application, judge_request(message, application, now)
 
 
@@ -135,7 +137,7 @@ async def _about_response(finder: Finder, named: str | None, message: Message, n
     if application:
         return application, judge_response(message, application, now)
     if candidates:
-        why = finder.why_not_published(candidates[0])
+        why = await finder.why_not_published(candidates[0])
     elif addresses:
         why = Point("refusal", "consumer", f"it is sent to {quoted(addresses[0])}, which no application has registered")
     else:

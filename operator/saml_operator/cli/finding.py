@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+from saml_operator.api import names
 from saml_operator.api.failure import Reason
 from saml_operator.api.mistakes import did_you_mean
 from saml_operator.api.registration import Key, Registration
-from saml_operator.cli.reading import Listed, owner_among, readable_identity_providers
+from saml_operator.cli.reading import Listed, may_list_all, owner_among, readable_identity_providers
 from saml_operator.cli.settings import Flags
 from saml_operator.explaining.addresses import consumers_of
 from saml_operator.explaining.answer import Application, Point, quoted
@@ -47,7 +48,8 @@ class Finder:
         named = [each for each in self._registrations if each.key.name == name and each.spec.entity_id]
         return next(iter(self._asking_for(name) or (named if len(named) == 1 else ())), None)
 
-    def why_not_published(self, entity_id: str) -> Point:
+    async def why_not_published(self, entity_id: str, consumer: str = "") -> Point:
+        """`consumer` is the address that the message is to be answered at."""
         for registration in self._asking_for(entity_id):
             status = registration.status
             skipped = [each for each in status.skipped or () if each.entity_id == entity_id]
@@ -58,10 +60,19 @@ class Finder:
                 may_work = is_still_enabled or why.reason == Reason.ENTITY_CONFLICT
                 words = f"{registration.key} does not publish {quoted(entity_id)} ({why.reason}): {why.message}"
                 return Point("doubt" if may_work else "refusal", "issuer", words)
-        known = [each.spec.entity_id for each in self._registrations if each.spec.entity_id]
-        words = f"no registration {self._listed.where} publishes {quoted(entity_id)}"
+        return await self._about_unknown(quoted(entity_id), consumer)
+
+    async def _about_unknown(self, entity_id: str, consumer: str) -> Point:
+        """A team sees only its own, so it takes a sign that the entityID is a slip for one of those."""
+        words = f"no registration {self._listed.where} publishes {entity_id}"
+        near = did_you_mean(entity_id, (each.spec.entity_id for each in self._registrations if each.spec.entity_id))
+        if not (near or await may_list_all(self._cluster)):
+            if (application := await self.by_consumer([consumer] if consumer else [])) is None:
+                missing = f"you lack the right to list {names.PLURAL} in all namespaces"
+                return Point("doubt", "issuer", f"{words}, and {missing}; register it, or ask an administrator")
+            near = f" (its address is that of {application}, which is {application.entity_id})"
         mend = "give the application the entityID that is registered, or register this one"
-        return Point("refusal", "issuer", f"{words}{did_you_mean(quoted(entity_id), known)}; {mend}")
+        return Point("refusal", "issuer", f"{words}{near}; {mend}")
 
     def _asking_for(self, entity_id: str) -> list[Registration]:
         return [each for each in self._registrations if each.spec.covers(entity_id)]

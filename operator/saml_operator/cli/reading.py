@@ -64,6 +64,15 @@ async def list_exactly(cluster: Cluster, namespaces: Sequence[str]) -> Listed:
     return listed
 
 
+async def may_list_all(cluster: Cluster) -> bool:
+    try:
+        return bool(await cluster.call("GET", path_of(names.PLURAL), query={"limit": "1"}))
+    except ApiError as error:
+        if error.status != 403:
+            raise
+        return False
+
+
 async def registration_named(cluster: Cluster, name: str) -> Registration:
     key = Key(*name.partition("/")[::2])
     if not all(key):
