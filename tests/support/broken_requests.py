@@ -3,7 +3,6 @@
 import base64
 import contextlib
 import json
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 from urllib.parse import urlencode
 
@@ -84,13 +83,11 @@ def judge_all(box, user):
     # CAS takes a moment to read a new definition.
     wait_for(lambda: all(_answered_at(*requests[name], user) for name in ("sound", "signed")), "a login", 60, 0.3)
 
-    def judge(name):
-        url, form = requests[name]
-        done = box.report("explain", "--request", urlencode(form) if form else url)
-        return name, Judged(_answered_at(url, form, user), done.returncode, done.stdout + done.stderr)
+    def judge(url, form):
+        done = box.report_in_this_process("explain", "--request", urlencode(form) if form else url)
+        return Judged(_answered_at(url, form, user), done.exit_code, done.output)
 
-    with ThreadPoolExecutor(2) as pool:
-        return dict(pool.map(judge, CASES))
+    return {name: judge(*requests[name]) for name in CASES}
 
 
 def disagreements(judged):

@@ -7,11 +7,14 @@ import secrets
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import httpx
+from kubernetes.aio.config import kube_config
 
 from devtools.control_plane import free_port, wait_for
 from saml_operator.delivery.doubts import LINGER_SECONDS
+from tests.support.resolving import cli
 from tests.support.saml import check_invariants, condition, identity_provider, registration, sha1
 
 _MERGE = {"Content-Type": "application/merge-patch+json"}
@@ -146,6 +149,12 @@ class Sandbox:
     def report(self, *arguments, **options):
         """Runs a command that reads this sandbox's namespaces."""
         return self.command(*arguments, *(f"--namespace={name}" for name in self.namespaces), **options)
+
+    def report_in_this_process(self, *arguments):
+        """For many runs in a row, where starting a process for each would take most of the time."""
+        scope = [f"--operator-namespace={self.home}", *(f"--namespace={name}" for name in self.namespaces)]
+        with mock.patch.object(kube_config, "KUBE_CONFIG_DEFAULT_LOCATION", str(self.plane.kubeconfig)):
+            return cli(*arguments, *scope, env={"KUBERNETES_SERVICE_HOST": None})
 
     def get(self, kind, name, namespace=None):
         reply = self.api.get(self.path(kind, name, namespace))

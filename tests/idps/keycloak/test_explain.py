@@ -20,9 +20,9 @@ def test_the_verdict_on_a_request_is_that_of_keycloak(box, realm):
 
 def test_the_verdict_on_a_response_is_that_of_pysaml2(box, realm, attempt, url):
     def explained(response, *flags):
-        done = box.report("explain", "--response", "-", "-o", "json", *flags, stdin=response)
+        done = box.report_in_this_process("explain", "--response", response, "-o", "json", *flags)
         answer = json.loads(done.stdout)
-        assert done.returncode == {True: 0, False: 1, None: 2}[answer["wouldWork"]]
+        assert done.exit_code == {True: 0, False: 1, None: 2}[answer["wouldWork"]]
         return answer
 
     def both_refuse(document, words, *flags):

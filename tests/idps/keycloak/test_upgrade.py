@@ -58,33 +58,25 @@ def kept(status):
     return {field: status.get(field) for field in KEPT} | {"pending": [e["digest"] for e in status.get("pending", ())]}
 
 
-def published(box):
-    """The version of each ConfigMap with metadata, and the content of each <name>-idp."""
-    return {name: box.data(name) if name.endswith("-idp") else version for name, version in box.versions().items()}
-
-
-def with_active_pem(before):
-    """That key is all that an upgrade adds."""
-    return {
-        name: each | {"active.pem": each["signing.pem"]} if name.endswith("-idp") else each
-        for name, each in before.items()
-    }
-
-
 def without_the_context(status):
     """Earlier releases claimed an MFA context that Keycloak did not state."""
     login = status.get("login") and {name: value for name, value in status["login"].items() if name != "mfaContext"}
     return status | {"login": login}
 
 
-def test_an_upgrade_rewrites_no_metadata_approval_or_client(box, realm):
-    expected = with_active_pem(published(box))
+def test_an_upgrade_rewrites_no_config_map_approval_or_client(box, realm):
+    versions = box.versions()
     box.operator()
     for body in VERSION_2["registrations"]:
         box.refresh(name := body["metadata"]["name"])
         assert kept(in_step(box, name)) == kept(without_the_context(body["status"]))
     box.settle()
-    assert (published(box), realm.writes()) == (expected, [])
+    assert (box.versions(), realm.writes()) == (versions, [])
+
+    before = box.data("approved-idp")
+    box.edit("approved", contact="team@example.org")
+    in_step(box, "approved")
+    assert box.data("approved-idp") == before | {"active.pem": before["signing.pem"]}
 
 
 def test_who_disabled_a_client_of_version_2_is_told_from_the_status(box, realm):
@@ -105,7 +97,7 @@ def test_an_upgrade_from_version_3_changes_nothing_and_the_same_people_get_in(pl
         return [realm.log_in_to(sp(number), "alice")[0] for number in range(1, 9)]
 
     with restored(VERSION_3, Sandbox(plane, tmp_path, suffix="stored-3"), realm) as box:
-        expected, before = with_active_pem(published(box)), what_alice_meets()
+        versions, before = box.versions(), what_alice_meets()
         assert before == ["in", "code", "refused", "in", "refused", "refused", "in", "in"]
         box.operator()
         for body in VERSION_3["registrations"]:
@@ -114,7 +106,7 @@ def test_an_upgrade_from_version_3_changes_nothing_and_the_same_people_get_in(pl
             assert kept(box.reaches(reason, name, kind="LoginReady")) == kept(without_the_context(body["status"]))
         box.realm_reaches("InForce")
         box.settle()
-        assert (published(box), realm.writes(), what_alice_meets()) == (expected, [], before)
+        assert (box.versions(), realm.writes(), what_alice_meets()) == (versions, [], before)
         assert "AwaitingApproval" not in dict(box.events())
 
 

@@ -5,7 +5,12 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Result, Status
 from saml_operator.controller.registrations.config_maps import Cached, ConfigMaps, body_for
 from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
-from saml_operator.resolution.login.realm import Realm, application_data_for, why_no_application_data
+from saml_operator.resolution.login.realm import (
+    Realm,
+    application_data_for,
+    earlier_application_data,
+    why_no_application_data,
+)
 from saml_operator.resolution.shards import Summary, digest_of
 
 
@@ -34,7 +39,11 @@ class ApplicationConfigMaps:
                 return Result(reason=Reason.TARGET_CONFLICT, message=message)
             if not (data := application_data_for(realm, known)):
                 return Result() if old else why_no_application_data(realm, registration.spec.realm)
-            if not (old and old.summary.digest == digest_of(data) and old.is_in_order_for(registration)):
+            digests = {digest_of(data)}
+            if realm and registration.generation == registration.status.observed_generation:
+                # An upgrade alone rewrites nothing, since that may restart every application.
+                digests.add(digest_of(earlier_application_data(realm, known)))
+            if not (old and old.summary.digest in digests and old.is_in_order_for(registration)):
                 await self._write(registration, key, data, old)
         except ApiError as error:
             self._config_maps.forget(key)

@@ -7,7 +7,7 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, format_uri
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
-from saml_operator.idps.keycloak.descriptor import descriptor_for_a_client
+from saml_operator.idps.keycloak.descriptor import with_usable_endpoints, without_demand_to_sign
 from saml_operator.idps.keycloak.limits import about_reserved_parameter, refusals, troubles
 from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, Slip
 from saml_operator.metadata import xml
@@ -95,7 +95,10 @@ class _Keycloak(Product):
         return idp.keycloak is not None and entity_id in idp.keycloak.adopt
 
     def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
-        return descriptor_for_a_client(document, signs_requests) if idp.keycloak else document
+        return without_demand_to_sign(document) if idp.keycloak and not signs_requests else document
+
+    def without_unusable_endpoints(self, idp: IdentityProviderSpec, document: bytes) -> bytes:
+        return with_usable_endpoints(document) if idp.keycloak else document
 
     def client_keeper(self, idp: IdentityProviderSpec, connection: Connection) -> ClientKeeper:
         # Only the operator needs the HTTP client, which is slow to import.

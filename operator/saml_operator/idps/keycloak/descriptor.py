@@ -9,14 +9,15 @@ _IN_THE_BROWSER = (f"{xml.BINDINGS}HTTP-Redirect", f"{xml.BINDINGS}HTTP-POST")
 
 
 @lru_cache(maxsize=16)
-def descriptor_for_a_client(document: bytes, signs_requests: bool) -> bytes:
+def with_usable_endpoints(document: bytes) -> bytes:
     """Leaves out the bindings that our clients are refused. pysaml2 would log out by SOAP if it were offered that."""
     entity = xml.parse(document)
     for service in list(entity.iter(*_SERVICES)):
         if service.get("Binding", "").strip() not in _IN_THE_BROWSER:
             xml.remove(service)
-    document = xml.DECLARATION + xml.serialise(entity) + b"\n"
-    if signs_requests:
-        return document
-    # An SP that cannot sign would send nothing to an IdP that says that it must.
+    return xml.DECLARATION + xml.serialise(entity) + b"\n"
+
+
+def without_demand_to_sign(document: bytes) -> bytes:
+    """An SP that cannot sign would send nothing to an IdP that says that it must."""
     return document.replace(b' WantAuthnRequestsSigned="true"', b' WantAuthnRequestsSigned="false"')

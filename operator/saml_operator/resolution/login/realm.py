@@ -88,7 +88,15 @@ def application_data_for(realm: Realm | None, status: Status) -> dict[str, bytes
     """The keys of one registration's <name>-idp."""
     if realm is None or not realm.application_data:
         return {}
-    data = dict(realm.application_data)
+    data = earlier_application_data(realm, status) | {"active.pem": realm.application_data["active.pem"]}
+    if idp := realm.readable:
+        data["metadata.xml"] = product_named(idp.product).without_unusable_endpoints(idp, data["metadata.xml"])
+    return data
+
+
+def earlier_application_data(realm: Realm, status: Status) -> dict[str, bytes]:
+    """The keys of <name>-idp as a release with no active.pem wrote them. This is a stored format."""
+    data = {key: value for key, value in (realm.application_data or {}).items() if key != "active.pem"}
     if idp := realm.readable:
         # A status from before this was recorded says nothing, and what the product wrote then stands.
         signs = bool(status.entity_count) if status.signs_requests is None else status.signs_requests
