@@ -39,11 +39,10 @@ class ApplicationConfigMaps:
                 return Result(reason=Reason.TARGET_CONFLICT, message=message)
             if not (data := application_data_for(realm, known)):
                 return Result() if old else why_no_application_data(realm, registration.spec.realm)
-            digests = {digest_of(data)}
-            if realm and registration.generation == registration.status.observed_generation:
-                # An upgrade alone rewrites nothing, since that may restart every application.
-                digests.add(digest_of(earlier_application_data(realm, known)))
-            if not (old and old.summary.digest in digests and old.is_in_order_for(registration)):
+            has_content = old and (
+                old.summary.digest == digest_of(data) or _differs_only_by_an_upgrade(old, registration, realm, known)
+            )
+            if not (old and has_content and old.is_in_order_for(registration)):
                 await self._write(registration, key, data, old)
         except ApiError as error:
             self._config_maps.forget(key)
@@ -70,3 +69,10 @@ class ApplicationConfigMaps:
             "DELETE", path_of("configmaps", *key), {"preconditions": {"resourceVersion": str(old.seen.version)}}
         )
         self._config_maps.forget(key)
+
+
+def _differs_only_by_an_upgrade(old: Cached, registration: Registration, realm: Realm | None, known: Status) -> bool:
+    """Whether it is as an earlier release wrote it, for this spec. Rewriting it may restart the application."""
+    if realm is None or registration.generation != registration.status.observed_generation:
+        return False
+    return old.summary.digest == digest_of(earlier_application_data(realm, known))
