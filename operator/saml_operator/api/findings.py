@@ -27,6 +27,7 @@ class Code(StrEnum):
     ASSERTION_NOT_SIGNED = "AssertionNotSigned"
     DUPLICATE_ATTRIBUTE = "DuplicateAttribute"
     UNUSED_SETTING = "UnusedSetting"
+    ODD_VALUE = "OddValue"
     UNAPPROVED_CLAIM = "UnapprovedClaim"
     ENDPOINT_REMOVED = "EndpointRemoved"
     DELIVERY_FAILED = "DeliveryFailed"

@@ -38,6 +38,9 @@ def did_you_mean(written: object, choices: Iterable[str]) -> str:
 
 def _problem(item: ErrorDetails, model: type[BaseModel] | None) -> str:
     kind, context, written = item["type"], item.get("ctx", {}), item["input"]
+    if kind == "extra_forbidden" and written is None:
+        meant = did_you_mean(item["loc"][-1], _fields_of(_model_at(model, item["loc"][:-1])))
+        return f"unknown field with no value{meant or '; if it is part of the value before it, put that in quotes'}"
     if kind == "extra_forbidden":
         return "unknown field" + _where_it_belongs(str(item["loc"][-1]), _model_at(model, item["loc"][:-1]))
     if kind == "missing":

@@ -25,9 +25,10 @@ class Model(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _drop_nulls(cls, value: Any) -> Any:
-        """The API server reads a null as an absent field."""
+        """The API server reads a null as an absent field. An unknown field stays, to be refused."""
         if isinstance(value, dict) and None in value.values():
-            return {name: item for name, item in value.items() if item is not None}
+            known = {key for name, field in cls.model_fields.items() for key in (name, field.alias)}
+            return {name: item for name, item in value.items() if item is not None or name not in known}
         return value
 
     def to_json(self) -> Json:

@@ -50,8 +50,12 @@ def odd_character_in(text: str) -> str | None:
     for character in text:
         is_odd_kind = not character.isascii() and unicodedata.category(character) in ("Pi", "Pf", "Pd", "Zs", "Zl")
         if is_odd_kind or not character.isprintable() or _PASTED.match(character):
-            return f"U+{ord(character):04X} {unicodedata.name(character, '(a control character)')}"
+            return named_character(character)
     return None
+
+
+def named_character(character: str) -> str:
+    return f"U+{ord(character):04X} {unicodedata.name(character, '(a control character)')}"
 
 
 def object_name(text: str, fallback: str) -> str:

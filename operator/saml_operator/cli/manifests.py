@@ -15,11 +15,13 @@ import yaml
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec
+from saml_operator.api.login import Login
 from saml_operator.api.mistakes import did_you_mean
 from saml_operator.api.model import OBJECT_NAME_PATTERN, Json, Model
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.spec import Spec
 from saml_operator.api.text import decode_text
+from saml_operator.api.yaml_text import documents_in
 
 _TOP_LEVEL = {"apiVersion", "kind", "metadata", "spec", "status"}
 _METADATA = {
@@ -41,32 +43,15 @@ _METADATA = {
 }
 # What is certain to be read as text by every YAML parser. kubectl's differs from Python's on y, n, 1e3 and 0o7.
 _PLAIN = re.compile(r"(?![ynYN]$)[A-Za-z/].*")
+# Parsing takes some 30 times a file's size. So one that is larger is first searched for a sign that it is wanted.
+_ALWAYS_PARSED = 2**20
+_WANTED = re.compile(rb"""saml-operator\.io/v\d|kind["']?\s*:\s*["']?(Saml|ConfigMap|Secret|Namespace)""")
+# With no value, each of these would protect nothing.
+_PROTECTIONS = {"allow": "everyone may log in", "mfa": "no second factor is demanded", "encrypt": "it is not demanded"}
 
 
 class BadInput(click.ClickException):
     exit_code = 2
-
-
-class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f"the key {key.value} is given twice", problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-                # Kubernetes is JSON, where every key is text.
-                key.tag = "tag:yaml.org,2002:str"
-        return super().construct_mapping(node, deep)
-
-
-for _tag in ("timestamp", "value"):
-    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_yaml_str)
-# kubectl reads YAML 1.1, where these are true and false too.
-_Loader.add_implicit_resolver("tag:yaml.org,2002:bool", re.compile(r"^[yYnN]$"), list("yYnN"))
-_Loader.bool_values = _Loader.bool_values | {"y": True, "n": False}
 
 
 class _Dumper(yaml.SafeDumper):
@@ -132,18 +117,15 @@ class Manifests:
     def read_if_any(self, paths: Sequence[str]) -> None:
         for path in dict.fromkeys(files_in(paths, (".yaml", ".yml", ".json"))):
             try:
-                text = decode_text(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
-                # Files that were joined each bring their own byte order mark.
-                text = re.sub(r"(?m)^\ufeff+", "", text)
-                for document in yaml.load_all(text, _Loader):
+                if _is_large_and_of_another_kind(path):
+                    continue
+                for document in documents_in(
+                    decode_text(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+                ):
                     self._add(document)
             except OSError as error:
                 raise BadInput(f"{path}: {error.strerror}") from None
-            except yaml.MarkedYAMLError as error:
-                # The error's own text quotes the line, which may be a Secret's.
-                line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
-                raise BadInput(f"{path}: not valid YAML{line}: {_slip_in(text, error) or error.problem}") from None
-            except (yaml.YAMLError, ValueError, RecursionError) as error:
+            except (ValueError, RecursionError) as error:
                 raise BadInput(f"{path}: {error}") from None
         for registration in self.registrations:
             for kind, name in (reference for source in registration.spec.sources for reference in source.references()):
@@ -200,7 +182,7 @@ class Manifests:
         if key in self.identity_providers:
             raise ValueError(f"the {names.IDP_KIND} {key} is given twice")
         idp = IdentityProvider.from_json(document | {"metadata": document["metadata"] | key._asdict(), "status": None})
-        if unknown := _unknown_fields(document, IdentityProviderSpec):
+        if unknown := _unknown_fields(document, IdentityProviderSpec) or _empty_protections(document, "defaults"):
             raise ValueError(f"the {names.IDP_KIND} {key}: {unknown}")
         if idp.problem:
             raise ValueError(f"the {names.IDP_KIND} {key}: {idp.problem.message}")
@@ -214,7 +196,7 @@ class Manifests:
             _texts(metadata, name)
         resource = self.resources[key] = document | {"metadata": metadata | key._asdict(), "status": None}
         registration = Registration.from_json(resource)
-        if unknown := _unknown_fields(document, Spec):
+        if unknown := _unknown_fields(document, Spec) or _empty_protections(document, "login"):
             registration = replace(registration, problem=Failure(Reason.INVALID_SPEC, unknown))
         self.registrations.append(registration)
 
@@ -235,24 +217,32 @@ def _unknown_fields(document: Json, spec: type[Model]) -> str:
     return "; ".join(problems)
 
 
-def _slip_in(text: str, error: yaml.MarkedYAMLError) -> str | None:
-    """What copying and pasting does to a file, where the parser's own words would lead elsewhere."""
-    number = error.problem_mark.line if error.problem_mark else 0
-    lines = text.split("\n")
-    line = lines[min(number, len(lines) - 1)]
-    if line.lstrip().startswith(("```", "~~~")) or lines[0].startswith(("```", "~~~")):
-        return "it has a Markdown fence (```); remove the fence's two lines"
-    if re.match(r" *\t", line):
-        return "it is indented with a tab; YAML takes only spaces"
-    if "\u00a0" in line:
-        return "it has a no-break space (U+00A0), as from a web page; type plain spaces"
-    if re.search(r"\{\{.*\}\}", line):
-        return "it has a template's {{ }}; render it first, as with helm template"
-    if "mapping values are not allowed" in str(error.problem):
-        return "a colon and a space stand where no key can begin; check the indentation, or put the value in quotes"
-    if "did not find expected" in str(error.problem):
-        return f"{error.problem}; check the indentation, and that each quote and bracket above is closed"
-    return None
+def _empty_protections(document: Json, field: str) -> str:
+    """Names each protection of a login that has a key and no value. The API server would drop it without a word."""
+    spec = document.get("spec")
+    login = spec.get(field) if isinstance(spec, dict) else None
+    if not isinstance(login, dict) or login.keys() - {each.alias for each in Login.model_fields.values()}:
+        return ""
+    return "; ".join(
+        f"spec.{field}.{name}: it is empty, which Kubernetes reads as absent, and then {effect}; "
+        "give it a value, or take it out"
+        for name, effect in _PROTECTIONS.items()
+        if name in login and login[name] is None
+    )
+
+
+def _is_large_and_of_another_kind(path: Path) -> bool:
+    """Whether a file is too large to parse for nothing, such as a Keycloak export among the manifests."""
+    if not path.is_file() or path.stat().st_size <= _ALWAYS_PARSED:
+        return False
+    with path.open("rb") as file:
+        end = b""
+        # Without its zero bytes, UTF-16 reads as ASCII.
+        while chunk := file.read(_ALWAYS_PARSED).replace(b"\0", b""):
+            if _WANTED.search(end + chunk):
+                return False
+            end = chunk[-100:]
+    return True
 
 
 def _mapping(holder: Json, name: str) -> Json:

@@ -1,5 +1,6 @@
 """Finds what a login says that its author cannot have meant."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -7,11 +8,18 @@ from saml_operator.api.findings import Code, Problem
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, Login, NameId, format_uri
 from saml_operator.api.mistakes import did_you_mean
 from saml_operator.api.status import GrantedLogin
+from saml_operator.api.text import named_character
 
 _SAML_1, _SAML_2 = (f"urn:oasis:names:tc:SAML:{version}:nameid-format:" for version in ("1.1", "2.0"))
 _STANDARD_FORMATS = (
     *(TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED),
     *(f"{_SAML_1}X509SubjectName", f"{_SAML_1}WindowsDomainQualifiedName", f"{_SAML_2}kerberos", f"{_SAML_2}entity"),
+)
+# A curly quote at an end, an odd space or an unseen character, and a long dash in a word. Prose may have the rest.
+_QUOTES = r"[`\xab\xb4\xbb\u2018-\u201f\u2039\u203a]"
+_PASTED = re.compile(
+    rf"^{_QUOTES}|{_QUOTES}$|[\x80-\xa0\xad\u2000-\u200b\u200e\u200f\u2028-\u202f\u205f-\u206f\ufeff\ufffd]"
+    r"|(?<=\S)[\u2010-\u2015\u2212](?=\S)"
 )
 
 
@@ -33,6 +41,27 @@ def slips_in(asked: Login | None, login: Login, granted: GrantedLogin) -> Iterat
             yield Problem(Code.UNUSED_SETTING, f"rename names {name}, which is not in attributes{near}; {mend}")
     if login.name_id:
         yield from _about_name_id(login.name_id)
+    for place, value in dict.fromkeys(_values_in(granted)):
+        if problem := _slip_in(value):
+            yield Problem(Code.ODD_VALUE, f"{place} {problem}")
+
+
+def _values_in(login: GrantedLogin) -> Iterator[tuple[str, str]]:
+    """Yields each text that is sent or compared as it is written, after the words for its place."""
+    for group in login.named_groups:
+        yield f"the realm's from of the group {group.name}", group.source
+        yield f"a value for {group.name} in roles", group.value or ""
+    yield from ((f"the constant {name}", value) for name, value in (login.constants or {}).items())
+    if login.idp_initiated:
+        yield "the relayState", login.idp_initiated.relay_state or ""
+
+
+def _slip_in(value: str) -> str | None:
+    if pasted := _PASTED.search(value):
+        return f"has {named_character(pasted[0])}, as from a document, which counts as part of it; type it anew"
+    if re.fullmatch(r"arn:aws[^,]*:saml-provider/[^,]*", value):
+        return "is an AWS provider with no role; YAML splits a pair at its comma, so put each pair in quotes"
+    return None
 
 
 def _about_name_id(name_id: NameId) -> Iterator[Problem]:
