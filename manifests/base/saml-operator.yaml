@@ -282,7 +282,7 @@ spec:
                           description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
                           items:
                             maxLength: 64
-                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            pattern: '^[0-9A-Za-z][A-Za-z0-9_.-]*$'
                             type: string
                           maxItems: 64
                           type: array
@@ -367,10 +367,19 @@ spec:
                               rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                         groups:
                           additionalProperties:
+                            items:
+                              maxLength: 2048
+                              pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                              type: string
+                            maxItems: 32
                             maxLength: 2048
+                            minItems: 1
+                            not:
+                              maxItems: 0
+                              maxLength: 0
                             pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
-                            type: string
-                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                            x-kubernetes-preserve-unknown-fields: true
+                          description: 'A group''s name in the SamlIdentityProvider, and what its members are sent with: text, or a list of up to 32.'
                           maxProperties: 64
                           type: object
                       required:
@@ -1068,9 +1077,66 @@ spec:
                 delivery:
                   description: How far Keycloak has followed.
                   properties:
+                    computed:
+                      description: What the client scopes of the granted attributes were seen to send.
+                      items:
+                        properties:
+                          from:
+                            description: Keycloak's name for the user's attribute that it is, if it is one.
+                            type: string
+                          how:
+                            description: Where its values come from, and who is sent them.
+                            type: string
+                          name:
+                            description: Its SAML name, or NameID.
+                            type: string
+                          scope:
+                            description: The client scope whose mapper it is.
+                            type: string
+                        required:
+                          - name
+                          - how
+                        type: object
+                      type: array
                     digest:
                       description: A hash of the content and the login that this is about. While it is empty or not theirs, Keycloak is behind.
                       type: string
+                    kept:
+                      description: The first 100 entities in keycloak.keepMappers. They are sent this in place of what the login says.
+                      items:
+                        properties:
+                          entityID:
+                            description: The entity.
+                            type: string
+                          sent:
+                            description: All that it is sent.
+                            items:
+                              properties:
+                                from:
+                                  description: Keycloak's name for the user's attribute that it is, if it is one.
+                                  type: string
+                                how:
+                                  description: Where its values come from, and who is sent them.
+                                  type: string
+                                name:
+                                  description: Its SAML name, or NameID.
+                                  type: string
+                                scope:
+                                  description: The client scope whose mapper it is.
+                                  type: string
+                              required:
+                                - name
+                                - how
+                              type: object
+                            type: array
+                        required:
+                          - entityID
+                          - sent
+                        type: object
+                      type: array
+                    keptCount:
+                      description: How many there are.
+                      type: integer
                     message:
                       description: The cause and the mend.
                       type: string
@@ -1212,7 +1278,7 @@ spec:
                                 description: Its name in the SamlIdentityProvider.
                                 type: string
                               value:
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                                 type: string
                             required:
                               - name
@@ -1228,6 +1294,9 @@ spec:
                         properties:
                           from:
                             description: The identity provider's own name for it.
+                            type: string
+                          keycloakScope:
+                            description: The client scope that sends it, in place of from.
                             type: string
                           name:
                             description: Its name in the SamlIdentityProvider.
@@ -1316,7 +1385,7 @@ spec:
                                 description: Its name in the SamlIdentityProvider.
                                 type: string
                               value:
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                                 type: string
                             required:
                               - name
@@ -1587,7 +1656,7 @@ spec:
                                 description: Its name in the SamlIdentityProvider.
                                 type: string
                               value:
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                                 type: string
                             required:
                               - name
@@ -1603,6 +1672,9 @@ spec:
                         properties:
                           from:
                             description: The identity provider's own name for it.
+                            type: string
+                          keycloakScope:
+                            description: The client scope that sends it, in place of from.
                             type: string
                           name:
                             description: Its name in the SamlIdentityProvider.
@@ -1691,7 +1763,7 @@ spec:
                                 description: Its name in the SamlIdentityProvider.
                                 type: string
                               value:
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                                 type: string
                             required:
                               - name
@@ -1812,6 +1884,11 @@ spec:
                         x-kubernetes-validations:
                           - message: must not name a script or a file
                             rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
+                      keycloakScope:
+                        description: 'In place of from: a SAML client scope of your own that sends it. Who is granted it gets all that this sends.'
+                        maxLength: 255
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
                       name:
                         description: What registrations call it.
                         maxLength: 64
@@ -1831,6 +1908,11 @@ spec:
                     required:
                       - name
                     type: object
+                    x-kubernetes-validations:
+                      - message: set only one of from, keycloakScope
+                        rule: '!has(self.keycloakScope) || !has(self.from)'
+                      - message: 'keycloakScope must be a scope of your own: those that begin with saml-operator- are the gate''s'
+                        rule: '!has(self.keycloakScope) || !self.keycloakScope.startsWith(''saml-operator-'')'
                   maxItems: 256
                   type: array
                   x-kubernetes-list-map-keys:
@@ -1872,7 +1954,7 @@ spec:
                           description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
                           items:
                             maxLength: 64
-                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            pattern: '^[0-9A-Za-z][A-Za-z0-9_.-]*$'
                             type: string
                           maxItems: 64
                           type: array
@@ -1957,10 +2039,19 @@ spec:
                               rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                         groups:
                           additionalProperties:
+                            items:
+                              maxLength: 2048
+                              pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                              type: string
+                            maxItems: 32
                             maxLength: 2048
+                            minItems: 1
+                            not:
+                              maxItems: 0
+                              maxLength: 0
                             pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
-                            type: string
-                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                            x-kubernetes-preserve-unknown-fields: true
+                          description: 'A group''s name in the SamlIdentityProvider, and what its members are sent with: text, or a list of up to 32.'
                           maxProperties: 64
                           type: object
                       required:
@@ -1995,7 +2086,7 @@ spec:
                       name:
                         description: What registrations call it.
                         maxLength: 64
-                        pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                        pattern: '^[0-9A-Za-z][A-Za-z0-9_.-]*$'
                         type: string
                       selfService:
                         description: 'Let any tenant name it in login.roles, and so learn who is in it. Default: false.'
@@ -2084,6 +2175,16 @@ spec:
                         pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
                         type: string
                       maxItems: 16
+                      type: array
+                    keepMappers:
+                      description: |-
+                        The clientIds whose mappers, client scopes and NameID stay as Keycloak's administrators have them. The operator
+                        keeps their endpoints, keys, allow and mfa.
+                      items:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      maxItems: 10000
                       type: array
                     mdqURL:
                       description: Where Keycloak reaches `serve`. An SP with several signing keys then has them read from there.

@@ -85,9 +85,19 @@ spec:
                       selfService:
                         description: 'Grant it to any tenant that asks. Default: false.'
                         type: boolean
+                      keycloakScope:
+                        maxLength: 255
+                        pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                        type: string
+                        description: 'In place of from: a SAML client scope of your own that sends it. Who is granted it gets all that this sends.'
                     required:
                       - name
                     type: object
+                    x-kubernetes-validations:
+                      - message: set only one of from, keycloakScope
+                        rule: '!has(self.keycloakScope) || !has(self.from)'
+                      - message: 'keycloakScope must be a scope of your own: those that begin with saml-operator- are the gate''s'
+                        rule: '!has(self.keycloakScope) || !self.keycloakScope.startsWith(''saml-operator-'')'
                   maxItems: 256
                   type: array
                   x-kubernetes-list-map-keys:
@@ -100,7 +110,7 @@ spec:
                       name:
                         description: What registrations call it.
                         maxLength: 64
-                        pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                        pattern: '^[0-9A-Za-z][A-Za-z0-9_.-]*$'
                         type: string
                       from:
                         maxLength: 2048
@@ -183,7 +193,7 @@ spec:
                           description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
                           items:
                             maxLength: 64
-                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            pattern: '^[0-9A-Za-z][A-Za-z0-9_.-]*$'
                             type: string
                           maxItems: 64
                           type: array
@@ -202,13 +212,22 @@ spec:
                             - message: must not name a script or a file
                               rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                         groups:
-                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                          description: 'A group''s name in the SamlIdentityProvider, and what its members are sent with: text, or a list of up to 32.'
                           maxProperties: 64
                           type: object
                           additionalProperties:
+                            items:
+                              maxLength: 2048
+                              pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                              type: string
+                            maxItems: 32
                             maxLength: 2048
+                            minItems: 1
+                            not:
+                              maxItems: 0
+                              maxLength: 0
                             pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
-                            type: string
+                            x-kubernetes-preserve-unknown-fields: true
                       required:
                         - attribute
                         - groups
@@ -917,6 +936,16 @@ spec:
                       type: boolean
                     adopt:
                       description: The clientIds of SAML clients that the operator may take over, for a trusted namespace or with an approval.
+                      items:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      maxItems: 10000
+                      type: array
+                    keepMappers:
+                      description: |-
+                        The clientIds whose mappers, client scopes and NameID stay as Keycloak's administrators have them. The operator
+                        keeps their endpoints, keys, allow and mfa.
                       items:
                         maxLength: 2048
                         minLength: 1

@@ -803,7 +803,7 @@ spec:
                           description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
                           items:
                             maxLength: 64
-                            pattern: '^[A-Za-z0-9][A-Za-z0-9_.-]*$'
+                            pattern: '^[0-9A-Za-z][A-Za-z0-9_.-]*$'
                             type: string
                           maxItems: 64
                           type: array
@@ -822,13 +822,22 @@ spec:
                             - message: must not name a script or a file
                               rule: '!self.matches(''(?i)^(file|classpath):|[.]groovy'')'
                         groups:
-                          description: A group's name in the SamlIdentityProvider, and the value that its members are sent with.
+                          description: 'A group''s name in the SamlIdentityProvider, and what its members are sent with: text, or a list of up to 32.'
                           maxProperties: 64
                           type: object
                           additionalProperties:
+                            items:
+                              maxLength: 2048
+                              pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
+                              type: string
+                            maxItems: 32
                             maxLength: 2048
+                            minItems: 1
+                            not:
+                              maxItems: 0
+                              maxLength: 0
                             pattern: '^[^\x00-\x20\x7f]([^\x00-\x1f\x7f]*[^\x00-\x20\x7f])?$'
-                            type: string
+                            x-kubernetes-preserve-unknown-fields: true
                       required:
                         - attribute
                         - groups
@@ -1155,6 +1164,9 @@ spec:
                           rename:
                             type: string
                             description: The name that it is sent under, in place of uri.
+                          keycloakScope:
+                            type: string
+                            description: The client scope that sends it, in place of from.
                         required:
                           - name
                           - uri
@@ -1211,7 +1223,7 @@ spec:
                                 type: string
                               value:
                                 type: string
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                             required:
                               - name
                               - from
@@ -1238,7 +1250,7 @@ spec:
                                 type: string
                               value:
                                 type: string
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                             required:
                               - name
                               - from
@@ -1311,6 +1323,9 @@ spec:
                           rename:
                             type: string
                             description: The name that it is sent under, in place of uri.
+                          keycloakScope:
+                            type: string
+                            description: The client scope that sends it, in place of from.
                         required:
                           - name
                           - uri
@@ -1367,7 +1382,7 @@ spec:
                                 type: string
                               value:
                                 type: string
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                             required:
                               - name
                               - from
@@ -1394,7 +1409,7 @@ spec:
                                 type: string
                               value:
                                 type: string
-                                description: 'In roles: what its members are sent with.'
+                                description: 'In roles: what its members are sent with. A group with several values is listed once for each.'
                             required:
                               - name
                               - from
@@ -1509,6 +1524,63 @@ spec:
                         type: string
                       type: array
                       description: The SHA-256 of the first 20 signing certificates that are listed, and that a client with no mdqURL refuses.
+                    computed:
+                      items:
+                        properties:
+                          name:
+                            description: Its SAML name, or NameID.
+                            type: string
+                          how:
+                            description: Where its values come from, and who is sent them.
+                            type: string
+                          from:
+                            type: string
+                            description: Keycloak's name for the user's attribute that it is, if it is one.
+                          scope:
+                            type: string
+                            description: The client scope whose mapper it is.
+                        required:
+                          - name
+                          - how
+                        type: object
+                      type: array
+                      description: What the client scopes of the granted attributes were seen to send.
+                    kept:
+                      items:
+                        properties:
+                          entityID:
+                            description: The entity.
+                            type: string
+                          sent:
+                            description: All that it is sent.
+                            items:
+                              properties:
+                                name:
+                                  description: Its SAML name, or NameID.
+                                  type: string
+                                how:
+                                  description: Where its values come from, and who is sent them.
+                                  type: string
+                                from:
+                                  type: string
+                                  description: Keycloak's name for the user's attribute that it is, if it is one.
+                                scope:
+                                  type: string
+                                  description: The client scope whose mapper it is.
+                              required:
+                                - name
+                                - how
+                              type: object
+                            type: array
+                        required:
+                          - entityID
+                          - sent
+                        type: object
+                      type: array
+                      description: The first 100 entities in keycloak.keepMappers. They are sent this in place of what the login says.
+                    keptCount:
+                      type: integer
+                      description: How many there are.
                   type: object
                   description: How far Keycloak has followed.
                 signsRequests:

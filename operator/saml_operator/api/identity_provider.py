@@ -8,7 +8,7 @@ from urllib.parse import quote
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.login import REFEDS_MFA, AttributeName, GroupName, Line, Login, SamlName
+from saml_operator.api.login import REFEDS_MFA, AttributeName, GroupName, Line, Login, SamlName, ShortLine
 from saml_operator.api.model import (
     Json,
     Model,
@@ -52,7 +52,17 @@ KEYCLOAK_SOURCES = {
 }
 
 
+_ONE_ORIGIN = ("!has(self.keycloakScope) || !has(self.from)", "set only one of from, keycloakScope")
+_GATE_SCOPES = "saml-operator-"
+_NOT_THE_GATES = (
+    f"!has(self.keycloakScope) || !self.keycloakScope.startsWith('{_GATE_SCOPES}')",
+    f"keycloakScope must be a scope of your own: those that begin with {_GATE_SCOPES} are the gate's",
+)
+
+
 class Attribute(Model):
+    model_config = ConfigDict(json_schema_extra=rules(_ONE_ORIGIN, _NOT_THE_GATES))
+
     name: AttributeName
     """What registrations call it."""
     uri: SamlName | None = None
@@ -61,6 +71,16 @@ class Attribute(Model):
     """The identity provider's own name for it. Default: name, or in Keycloak the user's property or groups."""
     self_service: bool = False
     """Grant it to any tenant that asks."""
+    keycloak_scope: ShortLine | None = None
+    """In place of from: a SAML client scope of your own that sends it. Who is granted it gets all that this sends."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.keycloak_scope and self.source:
+            raise ValueError(_ONE_ORIGIN[1])
+        if self.keycloak_scope and self.keycloak_scope.startswith(_GATE_SCOPES):
+            raise ValueError(_NOT_THE_GATES[1])
+        return self
 
 
 class Group(Model):
@@ -163,6 +183,9 @@ class Keycloak(Model):
     """Delete a withdrawn entity's client instead of disabling it."""
     adopt: list[Text] = Field([], max_length=10000)
     """The clientIds of SAML clients that the operator may take over, for a trusted namespace or with an approval."""
+    keep_mappers: list[Text] = Field([], max_length=10000)
+    """The clientIds whose mappers, client scopes and NameID stay as Keycloak's administrators have them. The operator
+    keeps their endpoints, keys, allow and mfa."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -238,7 +261,20 @@ class IdentityProviderSpec(Model):
             raise ValueError(_ITS_PRODUCT[1])
         if self.metadata and self.metadata.generate:
             raise ValueError("metadata cannot be generated: that writes a service provider's")
+        self._check_scopes()
         return self
+
+    def _check_scopes(self) -> None:
+        scoped = [each for each in self.attributes if each.keycloak_scope]
+        if scoped and self.product != "Keycloak":
+            raise ValueError(f"the keycloakScope of {scoped[0].name} needs product: Keycloak")
+        open_to_all = {each.keycloak_scope for each in scoped if each.self_service}
+        for each in scoped:
+            if each.keycloak_scope in open_to_all and not each.self_service:
+                raise ValueError(
+                    f"{each.name} is not selfService, and a tenant would get it with another attribute of the "
+                    f"keycloakScope {each.keycloak_scope}; give it a scope of its own"
+                )
 
     @cached_property
     def approved(self) -> dict[str, set[str]]:
@@ -269,6 +305,7 @@ class IdentityProviderSpec(Model):
                 name=each.name,
                 uri=each.uri or KNOWN_URIS.get(each.name, each.name),
                 source=each.source or own_names.get(each.name, each.name),
+                keycloak_scope=each.keycloak_scope,
             )
             for each in self.attributes
         }

@@ -1,9 +1,11 @@
 """`spec.login`: what a team asks of the identity provider."""
 
 import re
+from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, PlainValidator, TypeAdapter, WithJsonSchema, model_validator
 
 from saml_operator.api.model import Model, in_words, rules
 
@@ -31,7 +33,8 @@ AttributeName = Annotated[
         max_length=64,
         pattern=in_words(
             r"^[A-Za-z][A-Za-z0-9_.-]*$",
-            "a letter, then letters, digits and _.-: an attribute's name in the SamlIdentityProvider",
+            "a letter, then letters, digits and _.-: an attribute's name in the SamlIdentityProvider, "
+            "where its SAML name goes in uri, and the IdP's own name for it in from",
         ),
     ),
 ]
@@ -48,8 +51,17 @@ SamlName = Annotated[
     ),
     AfterValidator(_not_a_script),
 ]
+# Its pattern is spelt unlike that of an ownerID, since `in_words` finds the words by the pattern.
 GroupName = Annotated[
-    str, Field(max_length=64, pattern=in_words(r"^[A-Za-z0-9][A-Za-z0-9_.-]*$", "letters, digits and _.-"))
+    str,
+    Field(
+        max_length=64,
+        pattern=in_words(
+            r"^[0-9A-Za-z][A-Za-z0-9_.-]*$",
+            "letters, digits and _.-: a group's name in the SamlIdentityProvider, "
+            "where the IdP's own name for it goes in from",
+        ),
+    ),
 ]
 # CAS would trim the spaces.
 _ONE_LINE = in_words(
@@ -57,6 +69,31 @@ _ONE_LINE = in_words(
 )
 Line = Annotated[str, Field(max_length=2048, pattern=_ONE_LINE)]
 ShortLine = Annotated[str, Field(max_length=255, pattern=_ONE_LINE)]
+MOST_VALUES = 32
+_Lines = Annotated[list[Line], Field(min_length=1, max_length=MOST_VALUES)]
+
+
+@cache
+def _adapter(is_list: bool) -> TypeAdapter[str | list[str]]:
+    return TypeAdapter(_Lines if is_list else Line)
+
+
+def _line_or_lines(given: object) -> str | list[str]:
+    """Checks it as the one that it looks like. A union would also complain that it is not the other."""
+    return _adapter(isinstance(given, list)).validate_python(given, strict=True)
+
+
+_LINE_SCHEMA = {"maxLength": 2048, "pattern": _ONE_LINE}
+LineOrLines = Annotated[
+    str | list[str],
+    PlainValidator(_line_or_lines),
+    # A CRD cannot name two types. Each limit binds only its own, so `not` refuses all that is neither text nor a list.
+    WithJsonSchema(
+        _LINE_SCHEMA
+        | {"items": {"type": "string"} | _LINE_SCHEMA, "minItems": 1, "maxItems": MOST_VALUES}
+        | {"not": {"maxLength": 0, "maxItems": 0}, "x-kubernetes-preserve-unknown-fields": True}
+    ),
+]
 Sign = Literal["Response", "Assertion", "Both"]
 NameFormat = Literal["URI", "Basic", "Unspecified"]
 
@@ -99,8 +136,24 @@ class Allow(Model):
 class Roles(Model):
     attribute: SamlName
     """The SAML name of the attribute."""
-    groups: dict[str, Line] = Field(max_length=64)
-    """A group's name in the SamlIdentityProvider, and the value that its members are sent with."""
+    groups: dict[str, LineOrLines] = Field(max_length=64)
+    """A group's name in the SamlIdentityProvider, and what its members are sent with: text, or a list of up to 32."""
+
+    @classmethod
+    def of(cls, attribute: str, values: Mapping[str, Iterable[str]]) -> "Roles":
+        """Makes it in the one form in which it is compared and hashed: a list only for several values, and sorted."""
+        lists = {name: sorted(set(each)) for name, each in values.items()}
+        groups = {name: each if len(each) > 1 else each[0] for name, each in lists.items()}
+        return cls.model_construct(attribute=attribute, groups=groups)
+
+    @property
+    def values(self) -> dict[str, list[str]]:
+        """Each group's values, as a list."""
+        return {name: [each] if isinstance(each, str) else each for name, each in self.groups.items()}
+
+    @property
+    def in_one_form(self) -> "Roles":
+        return Roles.of(self.attribute, self.values)
 
 
 class IdpInitiated(Model):

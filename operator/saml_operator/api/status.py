@@ -1,10 +1,10 @@
 """`status`: what the operator reports, and all that it remembers across restarts."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer, WithJsonSchema
 
-from saml_operator.api.login import REFEDS_MFA
+from saml_operator.api.login import REFEDS_MFA, Roles
 from saml_operator.api.model import Model, fingerprint
 from saml_operator.api.times import format_instant, parse_instant
 
@@ -86,6 +86,8 @@ class GrantedAttribute(StatusModel):
     """The identity provider's own name for it."""
     rename: str | None = None
     """The name that it is sent under, in place of uri."""
+    keycloak_scope: str | None = None
+    """The client scope that sends it, in place of from."""
 
     @property
     def sent_as(self) -> str:
@@ -107,7 +109,7 @@ class GrantedGroup(StatusModel):
     source: str = Field(alias="from")
     """The identity provider's own name for it."""
     value: str | None = None
-    """In roles: what its members are sent with."""
+    """In roles: what its members are sent with. A group with several values is listed once for each."""
 
 
 class GrantedAllow(StatusModel):
@@ -120,6 +122,13 @@ class GrantedRoles(StatusModel):
     """The SAML name of the attribute."""
     groups: list[GrantedGroup]
     """The groups that the application is told of."""
+
+    def as_asked(self) -> Roles:
+        """The roles of a login that asks for exactly these."""
+        values: dict[str, list[str]] = {}
+        for group in self.groups:
+            values.setdefault(group.name, []).append(group.value or "")
+        return Roles.of(self.attribute, values)
 
 
 class GrantedIdpInitiated(StatusModel):
@@ -184,6 +193,15 @@ class GrantedLogin(StatusModel):
         return login
 
     @property
+    def keycloak_scopes(self) -> set[str]:
+        return {each.keycloak_scope for each in self.attributes or () if each.keycloak_scope}
+
+    def without_scopes(self) -> "GrantedLogin":
+        """Returns it without the attributes that a client scope sends."""
+        attributes = self.attributes and [each for each in self.attributes if not each.keycloak_scope]
+        return self.model_copy(update={"attributes": attributes})
+
+    @property
     def named_groups(self) -> list[GrantedGroup]:
         """Those of allow, and those of roles."""
         return [group for each in (self.allow, self.roles) if each for group in each.groups]
@@ -201,6 +219,26 @@ class Result(StatusModel):
     """The cause and the mend."""
 
 
+class Computed(StatusModel):
+    NAME_ID: ClassVar[str] = "NameID"
+
+    name: str
+    """Its SAML name, or NameID."""
+    how: str
+    """Where its values come from, and who is sent them."""
+    source: str | None = Field(None, alias="from")
+    """Keycloak's name for the user's attribute that it is, if it is one."""
+    scope: str | None = None
+    """The client scope whose mapper it is."""
+
+
+class KeptClient(StatusModel):
+    entity_id: str = Field(alias="entityID")
+    """The entity."""
+    sent: list[Computed]
+    """All that it is sent."""
+
+
 class Delivery(Result):
     digest: str | None = None
     """A hash of the content and the login that this is about. While it is empty or not theirs, Keycloak is behind."""
@@ -216,6 +254,12 @@ class Delivery(Result):
     """The first 20 entities whose clients should be disabled, and could not be."""
     unused_certificates: list[str] | None = None
     """The SHA-256 of the first 20 signing certificates that are listed, and that a client with no mdqURL refuses."""
+    computed: list[Computed] | None = None
+    """What the client scopes of the granted attributes were seen to send."""
+    kept: list[KeptClient] | None = None
+    """The first 100 entities in keycloak.keepMappers. They are sent this in place of what the login says."""
+    kept_count: int | None = None
+    """How many there are."""
 
 
 class Blocked(StatusModel):

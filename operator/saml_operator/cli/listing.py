@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import click
 
 from saml_operator.api import names
+from saml_operator.api.identity_provider import KEYCLOAK_SOURCES, IdentityProvider
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import printable
 from saml_operator.cli.audit import about_unused_approvals, certificate_rows, not_used_since
@@ -32,7 +33,7 @@ async def list_entities(cluster: Cluster, flags: Flags) -> int:
         if readable is None:
             missing = f"list {names.IDP_PLURAL} in the namespace {flags['operator_namespace']}"
             click.echo(f"note: you lack the right to {missing}, so the IdP's certificates are left out", err=True)
-    rows = sorted((row for row in rows if _is_wanted(row, flags, now)), key=lambda row: row[:3])
+    rows = sorted((row for row in rows if _is_wanted(row, idps.get(row.realm), flags, now)), key=lambda row: row[:3])
     if flags["unused"]:
         rows = await not_used_since(cluster, flags, rows, now - flags["unused"])
     _print(rows, (*HEADINGS, LAST_LOGIN) if flags["unused"] else HEADINGS, flags["output"])
@@ -58,13 +59,22 @@ def _print(rows: Sequence[Row], headings: Sequence[str], output: str) -> None:
         click.echo(table([[each.upper() for each in headings], *lines]))
 
 
-def _is_wanted(row: Row, flags: Flags, now: float) -> bool:
+def _names_of_what_is_sent(row: Row, idp: IdentityProvider | None) -> set[str]:
+    """All the names that an auditor may know its attributes by."""
+    sent = row.sent
+    plain = {name for each in sent.login.attributes or () for name in (each.uri, each.sent_as)}
+    listed = idp.spec.releasable if idp and idp.spec else {}
+    sources = KEYCLOAK_SOURCES | {name: each.source for name, each in listed.items()}
+    computed_from = {each.source for each in sent.computed if each.source}
+    by_source = {name for name, source in sources.items() if source in computed_from}
+    released = sent.login.released.difference(row.attributes_without_source)
+    return released | plain | sent.computed_names | {each.name for each in sent.computed} | computed_from | by_source
+
+
+def _is_wanted(row: Row, idp: IdentityProvider | None, flags: Flags, now: float) -> bool:
     login = row.login or GrantedLogin()
-    if flags["attribute"]:
-        sent = login.released.difference(row.attributes_without_source)
-        spellings = {name for each in login.attributes or () if each.name in sent for name in (each.uri, each.sent_as)}
-        if not (sent | spellings).issuperset(flags["attribute"]):
-            return False
+    if flags["attribute"] and not _names_of_what_is_sent(row, idp).issuperset(flags["attribute"]):
+        return False
     if flags["group"]:
         named = {group.name for group in login.named_groups}
         if not named.issuperset(flags["group"]):

@@ -238,16 +238,22 @@ def import_cas(paths: tuple[str, ...], namespace: str | None) -> None:
 
 @main.command("import-keycloak")
 @click.argument("export")
+@click.argument("more", nargs=-1)
 @flag("--url", "Keycloak's address. Default: the realm's frontend URL, if it has one.")
 @flag("--namespace", "Put the registrations in this namespace. Default: the operator's.", "-n", type=NAME)
-@flag("--realm", "The SamlIdentityProvider's name.", type=NAME, default="default")
-@flag("--keycloak-realm", "The Keycloak realm to take, if EXPORT has several.")
+@flag(
+    "--realm",
+    "The SamlIdentityProvider's name. Of several, each has its Keycloak realm's.",
+    type=NAME,
+    default="default",
+)
+@flag("--keycloak-realm", "The only Keycloak realm to take, and that of clients which come with none.")
 @options.operator_namespace_flag
 def import_keycloak(**flags: Any) -> None:
-    """Print a SamlIdentityProvider, and a registration for each SAML client of a Keycloak realm export.
+    """Print a SamlIdentityProvider for each Keycloak realm, and a registration for each of its SAML clients.
 
-    EXPORT is a JSON file of at most 100 MB, or -. What needs a person is named on stderr and in a comment. Exits with 1
-    if a client could not be imported, and with 2 if the export is refused.
+    EXPORT and MORE are files in JSON or YAML, folders, or -. What needs a person is named on stderr and in a comment.
+    Exits with 1 if a client could not be imported, and with 2 if a file is refused.
     """
     from saml_operator.cli.import_keycloak import import_keycloak
 

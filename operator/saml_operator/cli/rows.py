@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
-from saml_operator.api.status import GrantedLogin
+from saml_operator.api.status import Delivery, GrantedLogin
 from saml_operator.api.times import earliest, format_instant, parse_instant
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.published import published_entities
+from saml_operator.resolution.login.sent import Sent
 from saml_operator.resolution.login.words import who_may_log_in
 
 HEADINGS = (
@@ -30,13 +31,19 @@ class Row(NamedTuple):
     contact: str | None = None
     attributes_without_source: tuple[str, ...] = ()
     last_login: float | None = None
+    seen: Delivery | None = None
+
+    @property
+    def sent(self) -> Sent:
+        return Sent.to(self.entity_id, self.login, self.seen, self.attributes_without_source)
 
     @property
     def attributes(self) -> list[str] | None:
         """Those that are sent, with that of the NameID. None: left to the IdP's own rules."""
-        if self.login is None or self.login.attributes is None:
+        sent = self.sent
+        if sent.login.attributes is None:
             return None
-        return sorted(self.login.released.difference(self.attributes_without_source))
+        return sorted(sent.login.released.difference(self.attributes_without_source) | sent.computed_names)
 
     def values(self) -> Json:
         """For programs, by heading."""
@@ -51,8 +58,10 @@ class Row(NamedTuple):
         """For people, by heading."""
         values = self.values()
         attributes = values["attributes"]
+        words = "the IdP's own rules" if attributes is None else ", ".join(attributes) or "none"
         of_the_login = {
-            "attributes": "the IdP's own rules" if attributes is None else ", ".join(attributes) or "none",
+            "attributes": words
+            + {True: " (keepMappers)", None: " (unless in keepMappers)", False: ""}[self.sent.is_kept],
             "allow": who_may_log_in(self.login),
             "mfa": "yes" if values["mfa"] else "no",
         }
@@ -76,10 +85,13 @@ async def rows_of(cluster: Cluster, bodies: Iterable[Json], realm: str | None, n
         for_all, for_one = (ready.get("status", "Unknown"), ready.get("reason", "")), _faults_by_entity(status)
         contact = body["spec"].get("contact")
         without_source = tuple(status.get("attributesWithoutSource", ()))
+        seen = Delivery.model_validate(status["delivery"]) if "delivery" in status else None
         for entity_id, expiry in await _expiries(cluster, body, now):
             is_faulty = entity_id in for_one and for_all[0] == "True"
             is_ready, reason = ("False", for_one[entity_id]) if is_faulty else for_all
-            yield Row(entity_id, str(key), its_realm, is_ready, reason, login, expiry, contact, without_source)
+            yield Row(
+                entity_id, str(key), its_realm, is_ready, reason, login, expiry, contact, without_source, seen=seen
+            )
 
 
 def _faults_by_entity(status: Json) -> dict[str, str]:

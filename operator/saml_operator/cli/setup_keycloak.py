@@ -18,6 +18,7 @@ from saml_operator.idps.keycloak.setup.inventory import Inventory, Owner
 from saml_operator.idps.keycloak.setup.run import set_up
 from saml_operator.idps.keycloak.setup.undo import undo
 from saml_operator.idps.keycloak.setup.work import Work
+from saml_operator.resolution.login.wanted import Request
 from saml_operator.resolution.offline import GivenObjects
 
 
@@ -71,7 +72,9 @@ def setup_keycloak(flags: Flags) -> None:
         if flags["undo"]:
             await undo(work, flags["client_id"])
             return None
-        return await set_up(work, spec, flags["client_id"])
+        asked = [each.spec.login for each in manifests.registrations if each.spec.realm == idp.key.name]
+        logins = [Request(spec, login, is_trusted=True).approved.login for login in (None, *asked)]
+        return await set_up(work, spec, flags["client_id"], logins)
 
     secret = asyncio.run(run())
     if not progress.count:

@@ -18,6 +18,7 @@ from saml_operator.kube.published import Copy
 from saml_operator.metadata import xml
 from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.facts import certificates_of, endpoints_of
+from saml_operator.resolution.login.sent import Sent
 from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
 
 
@@ -42,6 +43,7 @@ def _published(owner: Registration, copy: Copy) -> Json:
     # Status has only the first 20 of a whole registration's, and only status has those that are not in the XML.
     findings = {(p.code.value, p.message): p.severity for p in problems_in(element, time.time())}
     findings |= {(f.code, f.message): f.severity for f in status.findings or () if f.entity_id == entity.entity_id}  # type: ignore[misc]
+    sent = Sent.by(status, entity.entity_id)
     return {
         "owner": str(owner.key),
         "contact": owner.spec.contact,
@@ -53,6 +55,9 @@ def _published(owner: Registration, copy: Copy) -> Json:
         "signer": {"key": entity.signer, "certificates": sorted(set(certificates))} if entity.signer else None,
         "login": status.login and status.login.to_json(),
         "attributesWithoutSource": status.attributes_without_source or [],
+        "released": _released(sent),
+        "keepsMappers": sent.is_kept,
+        "computed": [each.to_json() for each in sent.computed],
         "validUntil": entity.valid_until and format_instant(entity.valid_until),
         "lastSuccessTime": status.last_success_time and format_instant(status.last_success_time),
         "endpoints": [endpoint._asdict() for endpoint in endpoints_of(element)],
@@ -77,11 +82,20 @@ def _other(registration: Registration, entity_id: str) -> Json:
     }
 
 
-def _released(login: GrantedLogin | None, without_source: list[str]) -> list[str]:
-    if login is None:
-        return ["as the IdP itself decides"]
-    sent = (each for each in login.attributes or () if each.name not in without_source)
-    return [*(f"{each.name} as {each.sent_as}" for each in sent), *roles_and_constants(login)]
+def _released(sent: Sent) -> list[str]:
+    login = sent.login
+    about_mappers = {
+        True: ["by the mappers that it keeps (keycloak.keepMappers):"],
+        None: ["unless it is in keycloak.keepMappers:"],
+        False: [],
+    }
+    return [
+        *about_mappers[sent.is_kept],
+        *(["as the IdP itself decides"] if login.attributes is None else []),
+        *(f"{each.name} as {each.sent_as}" for each in login.attributes or ()),
+        *sent.computed_in_words(),
+        *roles_and_constants(login),
+    ] or ["no attribute"]
 
 
 def _lines(answer: Json) -> Iterator[str]:
@@ -124,7 +138,7 @@ def _lines(answer: Json) -> Iterator[str]:
                 for each in answer["certificates"]
             ],
         )
-        yield from titled("Released", _released(login, answer["attributesWithoutSource"]))
+        yield from titled("Released", answer["released"])
         yield from titled(
             "May log in", [who_may_log_in(login) + (", with a second factor" if login and login.mfa else "")]
         )

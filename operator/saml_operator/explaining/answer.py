@@ -10,6 +10,7 @@ from saml_operator.idps import product_named
 from saml_operator.idps.product import Product
 from saml_operator.metadata.facts import saml2_roles
 from saml_operator.metadata.xml import Element
+from saml_operator.resolution.login.sent import Sent
 
 Weight = Literal["refusal", "doubt", "note"]
 _LONGEST_QUOTE = 300
@@ -67,6 +68,10 @@ class Application(NamedTuple):
     @property
     def roles(self) -> list[Element]:
         return saml2_roles(self.entity)
+
+    @property
+    def keeps_mappers(self) -> bool:
+        return bool(Sent.by(self.registration.status, self.entity_id).is_kept)
 
     @property
     def product(self) -> Product:

@@ -1,10 +1,11 @@
 """Reads whom an assertion is about, and what it says of them."""
 
 from saml_operator.api.login import UNSPECIFIED
-from saml_operator.api.status import GrantedLogin
+from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.explaining.answer import NameId, last_word
 from saml_operator.metadata import xml
 from saml_operator.metadata.xml import Element
+from saml_operator.resolution.login.sent import Sent
 
 NAMESPACES = {"saml": xml.SAML, "samlp": xml.SAML2_PROTOCOL}
 
@@ -26,13 +27,16 @@ def attributes_in(assertion: Element, login: GrantedLogin) -> dict[str, list[str
     return found
 
 
-def not_sent(sent: dict[str, list[str]], login: GrantedLogin, without_source: list[str], who: str) -> dict[str, str]:
+def not_sent(sent: dict[str, list[str]], status: Status, entity_id: str, who: str) -> dict[str, str]:
     """Says why each attribute that was asked for is missing."""
+    login = status.login or GrantedLogin()
+    expected = Sent.by(status, entity_id)
+    not_seen = "its client keeps its own mappers" if expected.is_kept else "nothing in Keycloak supplies it"
+    mapped = {*expected.login.sent_names, *(each.name for each in expected.computed)}
     missing = {
-        each.name: "nothing in Keycloak supplies it" if each.name in without_source else f"{who} has no value"
-        for each in login.attributes or ()
+        each.name: f"{who} has no value" if each.sent_as in mapped else not_seen for each in login.attributes or ()
     }
-    if login.roles:
-        missing[login.roles.attribute] = f"{who} is in none of its groups"
+    if expected.login.roles:
+        missing[expected.login.roles.attribute] = f"{who} is in none of its groups"
     missing |= dict.fromkeys(login.withheld or (), "it is not granted")
     return {name: why for name, why in missing.items() if name not in sent}

@@ -68,8 +68,7 @@ def judge_response(message: Message, application: Application, now: float) -> An
         answer.points += (*response.audience(), *response.name_id(assertion), *_times(assertion, now))
         answer.name_id = name_id_in(assertion)
         answer.sent = attributes_in(assertion, response.login)
-        without_source = application.registration.status.attributes_without_source or []
-        answer.not_sent = not_sent(answer.sent, response.login, without_source, "the user")
+        answer.not_sent = not_sent(answer.sent, application.registration.status, application.entity_id, "the user")
     return answer
 
 
@@ -161,7 +160,12 @@ class _Response:
         formats = [format_uri(declared.format)] if declared else name_id_formats(self._application.entity)
         if name_id is None:
             yield Point("doubt", "nameID", "it has no NameID that can be read, and most applications need one")
-        elif formats and UNSPECIFIED not in formats and name_id.format not in map(last_word, formats):
+        elif (
+            not self._application.keeps_mappers
+            and formats
+            and UNSPECIFIED not in formats
+            and name_id.format not in map(last_word, formats)
+        ):
             wanted = ", ".join(map(last_word, formats))
             words = f"its NameID is {name_id.format}, and {self._application} is registered with {wanted}"
             yield Point("refusal", "nameID", f"{words}; set login.nameID to what the application needs")

@@ -17,6 +17,7 @@ from saml_operator.idps.keycloak.marks import REGISTRATION
 from saml_operator.idps.keycloak.people import Person, preview_response, read_person
 from saml_operator.idps.keycloak.server import read_server
 from saml_operator.metadata.xml import Element
+from saml_operator.resolution.login.sent import Sent
 from saml_operator.resolution.login.words import who_may_log_in
 
 _SECOND_FACTORS = {"otp", "webauthn", "webauthn-passwordless"}
@@ -115,11 +116,16 @@ def _membership(person: Person, group: GrantedGroup) -> str:
 async def _add_what_is_sent(
     answer: Answer, admin: Admin, client: Json, person: Person, registration: Registration
 ) -> None:
-    login = registration.status.login or GrantedLogin()
+    status = registration.status
+    expected = Sent.by(status, client["clientId"])
+    login = expected.login
     assertion = _assertion_in(await preview_response(admin, client, person))
     if assertion is not None:
         answer.name_id = name_id_in(assertion)
-        answer.sent = attributes_in(assertion, login)
+        answer.sent = attributes_in(assertion, status.login or login)
+    elif expected.is_kept:
+        answer.points.append(_about_computed(expected))
+        return
     elif login.name_id and login.name_id.source and not person.values_of(login.name_id.source):
         words = f"{person.username} has no value for {login.name_id.attribute}, of which the NameID is made"
         answer.points.insert(0, Point("refusal", "nameID", f"{words}; give them one in Keycloak"))
@@ -129,8 +135,17 @@ async def _add_what_is_sent(
         answer.sent = _sent_by_record(person, login)
         words = "this Keycloak gives no preview, so what is sent is worked out from the user's record"
         answer.points.append(Point("note", "attributes", words))
-    without_source = registration.status.attributes_without_source or []
-    answer.not_sent = not_sent(answer.sent, login, without_source, person.username)
+    answer.not_sent = not_sent(answer.sent, status, client["clientId"], person.username)
+    if assertion is None and expected.computed:
+        answer.points.append(_about_computed(expected))
+        answer.not_sent = {name: why for name, why in answer.not_sent.items() if name not in expected.computed_names}
+
+
+def _about_computed(expected: Sent) -> Point:
+    words = (
+        f"without a preview from Keycloak, the values of these are not known: {'; '.join(expected.computed_in_words())}"
+    )
+    return Point("note", "attributes", words)
 
 
 def _assertion_in(preview: str | None) -> Element | None:

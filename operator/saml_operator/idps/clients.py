@@ -7,7 +7,7 @@ from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Key
 from saml_operator.api.source import Source
-from saml_operator.api.status import GrantedLogin
+from saml_operator.api.status import Computed, GrantedLogin
 from saml_operator.sources.base import Context
 
 
@@ -36,6 +36,8 @@ class Connection(NamedTuple):
     before_write: Callable[[str], None]
     # Asks for a pass.
     wake: Callable[[], None]
+    # Told the entityID, and what a write has taken off its client that an administrator had put there.
+    after_removal: Callable[[str, list[str]], None]
 
 
 class PublishedEntity(Protocol):
@@ -77,6 +79,8 @@ class Assurance(NamedTuple):
     is_open: bool = False
     # The authentication context that its assertions state.
     mfa_context: str | None = None
+    # What the product computes for it by its administrators' own settings.
+    computed: tuple[Computed, ...] = ()
 
 
 class ClientSettings(Protocol):
@@ -125,6 +129,9 @@ class ClientKeeper(Protocol):
 
     def unused_signing_keys(self, entity_id: str) -> list[str]:
         """The fingerprints of the entity's signing certificates that its client would refuse."""
+
+    def sent_if_kept(self, entity_id: str) -> list[Computed] | None:
+        """All that a client is sent, if the realm leaves that to the product's administrators."""
 
     def has_missed_a_write(self, entity_id: str) -> bool:
         """Whether this client may still have an earlier login, because a write to it failed."""

@@ -53,6 +53,8 @@ class Product:
     encrypts_by_default: bool = False
     # Entity attributes whose names begin with this configure it.
     configuration_prefix: str | None = None
+    # Where a login names no attributes, rules of its own say what is released. Otherwise nothing is.
+    has_release_rules: bool = True
 
     # Which settings can it enforce?
 
@@ -135,6 +137,10 @@ class Product:
 
     def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
         """Whether publishing this entity takes over a client that was made by hand. A tenant needs approval for it."""
+        return False
+
+    def leaves_release_alone(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
+        """Whether its own administrators say what this entity is sent, whatever the login says."""
         return False
 
     def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:

@@ -10,6 +10,7 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.changes import Change, entity_changes
 from saml_operator.resolution.login.fields import as_login, gaps
 from saml_operator.resolution.login.rewriting import rewrite_of
+from saml_operator.resolution.login.sent import spelt_out
 from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
 
 
@@ -23,7 +24,8 @@ class Version(NamedTuple):
 
 def changes_between(old: Version | None, new: Version) -> list[Change]:
     """Lists the differences, with those that widen access first. With no `old`, all that the new version has."""
-    changes = login_changes(old.login, new.login) if old else _new_login(new.login)
+    login = spelt_out(new.login, new.product)
+    changes = login_changes(spelt_out(old.login, old.product), login) if old else _new_login(login)
     if new.document and (old is None or old.document != new.document):
         before = _saying_the_login_of(new, old.document) if old and old.document else None
         found = entity_changes(before, _saying_the_login_of(new, new.document))
@@ -95,6 +97,8 @@ def _sent(login: GrantedLogin) -> Iterator[str]:
 
 
 def _with_source(named: GrantedAttribute | GrantedGroup) -> str:
+    if isinstance(named, GrantedAttribute) and named.keycloak_scope:
+        return f"{named.name} (with all else that the client scope {named.keycloak_scope} sends)"
     return named.name if named.source.removeprefix("/") == named.name else f"{named.name} (from {named.source})"
 
 

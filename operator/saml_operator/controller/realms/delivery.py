@@ -20,11 +20,13 @@ from saml_operator.api.times import earliest
 from saml_operator.controller.realms.evidence import BEHIND, Evidence
 from saml_operator.controller.realms.leftovers import Judge
 from saml_operator.controller.realms.orders import Refresh, Snapshot, take_snapshots
+from saml_operator.controller.realms.removals import Removals
 from saml_operator.controller.realms.tenure import Tenure
 from saml_operator.controller.realms.withdrawals import Withdrawals, plan_withdrawals
 from saml_operator.delivery.view import View
 from saml_operator.idps import client_settings_of, product_named
 from saml_operator.idps.clients import ClientKeeper, Connection, Order, Owner, SeenClient
+from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import listed
 from saml_operator.resolution.report import SKIPPED_SHOWN
 from saml_operator.sources.base import Context
@@ -46,6 +48,7 @@ class ClientDelivery:
     """Works in passes. Each looks, withdraws, delivers, and then records what it saw."""
 
     idp: IdentityProvider
+    cluster: Cluster
     context: Context
     view: View
     tenure: Tenure
@@ -66,6 +69,7 @@ class ClientDelivery:
         self._orders: dict[str, Order] = {}
         self._assured: list[Order] = []
         self._refreshes: dict[Key, Refresh] = {}
+        self._removals = Removals()
 
     @property
     def spec(self) -> IdentityProviderSpec:
@@ -135,7 +139,9 @@ class ClientDelivery:
         }
         if delivered and (settings := client_settings_of(self.idp)):
             self.tenure.note_deliveries(settings.owner_id)
-        connection = Connection(self._owner(), self.context, self._before_write, self.view.changed.set)
+        connection = Connection(
+            self._owner(), self.context, self._before_write, self.view.changed.set, self._after_removal
+        )
         clients = product_named(self.spec.product).client_keeper(self.spec, connection)
         clients.remember_delivered(delivered)
         return clients
@@ -152,6 +158,10 @@ class ClientDelivery:
         if order and self._clients and self._clients.failure_of(entity_id) is None:
             snapshot = self._snapshots[order.registration]
             self.evidence.forget(snapshot.key, snapshot.uid)
+
+    def _after_removal(self, entity_id: str, removed: list[str]) -> None:
+        if order := self._orders.get(entity_id):
+            self._removals.note(order.registration, self._snapshots[order.registration].uid, entity_id, removed)
 
     async def _attempt(self, clients: ClientKeeper) -> float:
         """Makes one pass, and reports it. Returns the seconds until the next, should nothing change."""
@@ -170,6 +180,7 @@ class ClientDelivery:
         self.answered_generation = generation
         self.last_pass_began = self.last_pass_began if failure else began_at
         self.report()
+        await self._removals.post(self.cluster)
         if failure:
             return _LONGEST_WAIT if failure.reason == Reason.OWNED_ELSEWHERE else 0
         expiries = {served.valid_until for each in self._snapshots.values() for served in each.entities}

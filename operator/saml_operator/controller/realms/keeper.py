@@ -159,7 +159,14 @@ class RealmKeeper:
         context = around.fetcher.context(as_registration(self.idp, settings.descriptor()))
         view = View(around.cluster, Scope(self.idp.key.name, around.namespaces, None, around.policy.trusted_namespaces))
         self.delivery = ClientDelivery(
-            self.idp, context, view, tenure, self._evidence, lambda: around.cluster.may_write(), self._on_pass
+            self.idp,
+            around.cluster,
+            context,
+            view,
+            tenure,
+            self._evidence,
+            lambda: around.cluster.may_write(),
+            self._on_pass,
         )
         self._delivery_task = tasks.create_task(self.delivery.run())
 

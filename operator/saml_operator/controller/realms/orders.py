@@ -7,12 +7,15 @@ from typing import NamedTuple
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Key
-from saml_operator.api.status import Delivery, GrantedLogin, Skipped, Status
+from saml_operator.api.status import Delivery, GrantedLogin, KeptClient, Skipped, Status
 from saml_operator.controller.realms.evidence import BEHIND
 from saml_operator.delivery.entities import Served
 from saml_operator.delivery.view import View
 from saml_operator.idps.clients import ClientKeeper, Order
+from saml_operator.metadata.changes import listed
 from saml_operator.resolution.report import SKIPPED_SHOWN
+
+_KEPT_SHOWN = 100
 
 
 class Refresh(NamedTuple):
@@ -80,6 +83,8 @@ class Snapshot:
         )
         unused = [key for each in self.entities for key in clients.unused_signing_keys(each.entity_id)]
         result.unused_certificates = unused[:SKIPPED_SHOWN] or None
+        result.computed = list(assurance.computed) or None
+        self._add_kept(result, clients)
         result.mfa_context = None if failed else assurance.mfa_context
         # With a pattern, one entity's fault does not count against the rest.
         if len(failed) == len(self.entities):
@@ -89,6 +94,21 @@ class Snapshot:
             result.reason = assurance.failure.reason
             result.message = assurance.failure.message
         return result
+
+    def _add_kept(self, result: Delivery, clients: ClientKeeper) -> None:
+        """Adds the clients that keep their mappers, and warns where the login asks for more than those send."""
+        found = ((each.entity_id, clients.sent_if_kept(each.entity_id)) for each in self.entities)
+        kept = [KeptClient(entity_id=entity_id, sent=sent) for entity_id, sent in found if sent is not None]
+        result.kept = kept[:_KEPT_SHOWN] or None
+        result.kept_count = len(kept) or None
+        for client in kept:
+            if missing := sorted(set(self.order.login.sent_names) - {each.name for each in client.sent}):
+                words = (
+                    f"{client.entity_id} is not sent {listed(missing)}: its client is in keycloak.keepMappers, "
+                    "so only an administrator can add that, in Keycloak"
+                )
+                result.warning = ". ".join(filter(None, [result.warning, words]))
+                return
 
     def unseen(self, failure: Failure, last: Delivery) -> Delivery:
         """Says that nothing is known of its clients. They count as undelivered only if a change waits."""
@@ -100,6 +120,9 @@ class Snapshot:
             refused_count=len(self.entities) if is_waiting else None,
             warning=last.warning,
             unused_certificates=last.unused_certificates,
+            computed=last.computed,
+            kept=last.kept,
+            kept_count=last.kept_count,
         )
 
 

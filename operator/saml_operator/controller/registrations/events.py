@@ -12,6 +12,7 @@ from saml_operator.controller.registrations.publisher import Publication
 from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import in_one_line, listed
 from saml_operator.resolution.changes import login_changes
+from saml_operator.resolution.login.sent import spelt_out
 from saml_operator.resolution.login.words import who_may_log_in
 from saml_operator.resolution.selection import Selection
 
@@ -36,7 +37,8 @@ def _about_entities(old: Status, new: Status, selection: Selection, publication:
     if changed:
         told = [f"{entity_id}: {detail}" for entity_id, detail in details.items()] or named(changed[:3])
         yield Event("Normal", "Changed", f"Changed {listed(told, len(changed))}")
-    if not details and before and after and (of_the_login := login_changes(old.login, new.login)):
+    logins = (spelt_out(each.login, each.product) for each in (old, new))
+    if not details and before and after and (of_the_login := login_changes(*logins)):
         yield Event("Normal", "Changed", f"Changed the login: {in_one_line(of_the_login)}")
     if gone := len(before.keys() - after.keys()):
         ready = new.condition("Ready")

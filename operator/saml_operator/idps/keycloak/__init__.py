@@ -44,6 +44,14 @@ class _Keycloak(Product):
             )
         return None
 
+    def without_what_it_misreads(self, login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
+        """Withholds another name for an attribute that a client scope sends: the scope alone names it."""
+        for each in login.attributes or ():
+            if each.keycloak_scope and each.rename:
+                words = f"the name {each.rename} for {each.name} (a client scope names it)"
+                login = login.withholding("rename", each.name, words)
+        return login
+
     def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
         if login.name_id is None:
             return
@@ -86,13 +94,16 @@ class _Keycloak(Product):
         return about_reserved_parameter(consumer)
 
     def other_settings(self, idp: IdentityProviderSpec) -> object:
-        return idp.keycloak is not None and [bool(idp.keycloak.mdq_url)]
+        return idp.keycloak is not None and [bool(idp.keycloak.mdq_url), *idp.keycloak.keep_mappers]
+
+    def leaves_release_alone(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
+        return idp.keycloak is not None and entity_id in idp.keycloak.keep_mappers
 
     def client_settings(self, idp: IdentityProviderSpec) -> ClientSettings | None:
         return idp.keycloak
 
     def takes_over(self, idp: IdentityProviderSpec, entity_id: str) -> bool:
-        return idp.keycloak is not None and entity_id in idp.keycloak.adopt
+        return idp.keycloak is not None and (entity_id in idp.keycloak.adopt or entity_id in idp.keycloak.keep_mappers)
 
     def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
         return without_demand_to_sign(document) if idp.keycloak and not signs_requests else document
@@ -107,4 +118,4 @@ class _Keycloak(Product):
         return Keeper(idp, connection)
 
 
-PRODUCT = _Keycloak("Keycloak", OF_A_FULL_PRODUCT)
+PRODUCT = _Keycloak("Keycloak", OF_A_FULL_PRODUCT, has_release_rules=False)

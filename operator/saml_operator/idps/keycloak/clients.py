@@ -39,11 +39,14 @@ from saml_operator.metadata.facts import Certificate, certificates_for, name_id_
 from saml_operator.metadata.xml import Element
 
 CONTEXTS = "acr.loa.map"
-_XMLENC = "http://www.w3.org/2001/04/xmlenc#"
+XMLENC = "http://www.w3.org/2001/04/xmlenc#"
 _XMLENC_11 = "http://www.w3.org/2009/xmlenc11#"
-_CIPHERS = [f"{_XMLENC_11}aes{bits}-gcm" for bits in (256, 192, 128)] + [
-    f"{_XMLENC}aes{bits}-cbc" for bits in (256, 192, 128)
+# The first of each is Keycloak's default.
+CIPHERS = [f"{_XMLENC_11}aes{bits}-gcm" for bits in (256, 192, 128)] + [
+    f"{XMLENC}aes{bits}-cbc" for bits in (256, 192, 128)
 ]
+NEWER_TRANSPORT = f"{_XMLENC_11}rsa-oaep"
+OLDER_TRANSPORT = f"{XMLENC}rsa-oaep-mgf1p"
 
 # All that we set. An empty value removes it, and what is not here is left to Keycloak and its administrators.
 _FIELDS: Json = {
@@ -95,6 +98,7 @@ def client_for(entity: Element, terms: Terms, now: float, in_use: KeysInUse) -> 
         f"saml_single_logout_service_url_{LOGOUT_BINDINGS[binding]}": node.get("Location", "").strip()
         for binding, node in logout_services(role).items()
     }
+    keeps_mappers = entity_id in terms.keycloak.keep_mappers
     release = release_for(entity_id, terms, name_id_formats(entity))
     attributes = {
         OWNER: terms.keycloak.owner_id,
@@ -112,6 +116,8 @@ def client_for(entity: Element, terms: Terms, now: float, in_use: KeysInUse) -> 
         "saml.force.post.binding": "true",
         "saml.artifact.binding": _word(not by_post),
         "saml_assertion_consumer_url_post": next(iter(by_post), ""),
+        # Its administrators may let it be answered by redirect, and Keycloak then has another default.
+        "saml_assertion_consumer_url_redirect": next(iter(by_post), "") if keeps_mappers else "",
         "saml_artifact_binding_url": next(iter(by_artifact), ""),
     }
     attributes |= logouts
@@ -153,6 +159,14 @@ def release_for(entity_id: str, terms: Terms, offered_formats: list[str]) -> Jso
         | ({LINK_NAME: entity_key(entity_id), RELAY_STATE: start.relay_state or ""} if start else {})
         | ({CONTEXTS: terms.protection.contexts} if terms.protection.contexts else {}),
     }
+
+
+def with_the_gate_of(found: Json, release: Json) -> Json:
+    """Returns a release that leaves a client its flow, and what it has of the gate."""
+    scopes = [*filter(gate.is_our_scope, found.get("defaultClientScopes") or ()), *release["defaultClientScopes"]]
+    attributes = release["attributes"] | {CONTEXTS: found["attributes"].get(CONTEXTS, "")}
+    rest = {name: value for name, value in release.items() if name != "authenticationFlowBindingOverrides"}
+    return rest | {"defaultClientScopes": scopes, "attributes": attributes}
 
 
 def has_our_contexts(client: Json) -> bool:
@@ -199,11 +213,11 @@ def _signing(role: Element, entity_id: str, keycloak: Keycloak, now: float, in_u
 def _encryption(role: Element, now: float, in_use: str) -> dict[str, str]:
     offered = {node.get("Algorithm", "").strip() for node in role.iter(f"{{{xml.MD}}}EncryptionMethod")}
     # Keycloak's default key transport is the newer RSA-OAEP, which much SP software cannot read.
-    needs_newer = f"{_XMLENC_11}rsa-oaep" in offered and f"{_XMLENC}rsa-oaep-mgf1p" not in offered
+    needs_newer = NEWER_TRANSPORT in offered and OLDER_TRANSPORT not in offered
     older = {
-        "saml.encryption.keyAlgorithm": f"{_XMLENC}rsa-oaep-mgf1p",
+        "saml.encryption.keyAlgorithm": OLDER_TRANSPORT,
         "saml.encryption.digestMethod": f"{xml.DS}sha1",
     }
-    cipher = next((each for each in _CIPHERS if each in offered), _CIPHERS[0])
+    cipher = next((each for each in CIPHERS if each in offered), CIPHERS[0])
     certificate = _encoded(best_certificate(role, "encryption", now, in_use))
     return {ENCRYPTION_CERTIFICATE: certificate, "saml.encryption.algorithm": cipher} | ({} if needs_newer else older)

@@ -29,6 +29,8 @@ REFUSAL = "You are not in a group that may use this application. Ask its owner f
 _MEMBER = f"{PREFIX}-member-"
 _ALLOW = f"{PREFIX}-allow-"
 _TELL = f"{PREFIX}-tell-"
+# No group id has it.
+_NUMBERED = "_"
 
 
 def group_path(source: str) -> str:
@@ -51,8 +53,20 @@ def group_id(source: str) -> str:
     return f"{words}-{hashlib.sha256(path.encode()).hexdigest()[:12]}"
 
 
-def member_role(group: str) -> str:
-    return _MEMBER + group
+def slot(group: str, number: int) -> str:
+    """Names the place for a group's nth value in `roles`. This is a stored format.
+
+    Keycloak sends one value for a role. So each slot has a role and a scope of its own, and the first is the group's.
+    """
+    return group if number == 1 else f"{group}{_NUMBERED}{number}"
+
+
+def group_of(slot: str) -> str:
+    return slot.partition(_NUMBERED)[0]
+
+
+def member_role(slot: str) -> str:
+    return _MEMBER + slot
 
 
 def allow_scope(group: str) -> str:
@@ -60,9 +74,9 @@ def allow_scope(group: str) -> str:
     return _ALLOW + group
 
 
-def tell_scope(group: str) -> str:
-    """Names the scope that puts the group's role within a client's sight, for `roles`."""
-    return _TELL + group
+def tell_scope(slot: str) -> str:
+    """Names the scope that puts a slot's role within a client's sight, for `roles`."""
+    return _TELL + slot
 
 
 def is_tell_scope(name: str) -> bool:
@@ -84,6 +98,10 @@ def is_our_flow(alias: str) -> bool:
 
 def groups_among(roles: Iterable[str]) -> list[str]:
     """The group ids in these role names."""
+    return [each for each in slots_among(roles) if each == group_of(each)]
+
+
+def slots_among(roles: Iterable[str]) -> list[str]:
     return _after(_MEMBER, roles)
 
 
@@ -91,7 +109,7 @@ def groups_allowed_by(scopes: Iterable[str]) -> list[str]:
     return _after(_ALLOW, scopes)
 
 
-def groups_told_by(scopes: Iterable[str]) -> list[str]:
+def slots_told_by(scopes: Iterable[str]) -> list[str]:
     return _after(_TELL, scopes)
 
 

@@ -11,19 +11,23 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import PERSISTENT
 from saml_operator.api.model import Json
-from saml_operator.api.status import GrantedLogin
+from saml_operator.api.status import Computed, GrantedLogin
 from saml_operator.idps.clients import Assurance, Connection, Order, PublishedEntity, SeenClient
+from saml_operator.idps.keycloak import kept
 from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
 from saml_operator.idps.keycloak.attribute_sources import AttributeSources
 from saml_operator.idps.keycloak.calls import ClientCalls
-from saml_operator.idps.keycloak.clients import Terms, client_for, digest_of, release_for
+from saml_operator.idps.keycloak.clients import Terms, client_for, release_for, with_the_gate_of
 from saml_operator.idps.keycloak.gating.guard import Guard
+from saml_operator.idps.keycloak.gating.protection import Protection
 from saml_operator.idps.keycloak.keys import KeysInUse, unused_signing_keys
 from saml_operator.idps.keycloak.limits import opaque_format
 from saml_operator.idps.keycloak.mappers import NAME_ID_FORMATS
 from saml_operator.idps.keycloak.marks import Holder, Marks
 from saml_operator.idps.keycloak.own_roles import OwnRoles
 from saml_operator.idps.keycloak.registry import PAGE, Known, Registry
+from saml_operator.idps.keycloak.scopes import Scopes
+from saml_operator.idps.keycloak.seen import LoginParts
 from saml_operator.idps.keycloak.server import read_server
 from saml_operator.metadata import xml
 from saml_operator.metadata.facts import name_id_formats, next_key_change, saml2_roles
@@ -69,15 +73,15 @@ class Keeper:
         settings = idp.keycloak
         self._settings = settings
         self._owner = connection.owner
-        self._adoptable = set(settings.adopt)
         self._admin = Admin(settings, connection.context)
         self._marks = Marks(settings, connection.owner)
-        self._registry = Registry(self._admin, self._marks, connection.before_write)
+        self._registry = Registry(self._admin, self._marks, connection)
         self._calls = ClientCalls(self._admin, on_new_failure=self._look_again)
         self._outcomes: dict[str, _Outcome] = {}
         self._guard = Guard(self._admin, idp, connection.wake)
         self._own_roles = OwnRoles(self._admin)
-        self._attribute_sources = AttributeSources(self._admin)
+        self._scopes = Scopes(self._admin)
+        self._attribute_sources = AttributeSources(self._admin, self._scopes)
         self._too_old: Failure | None = None
         # These are monotonic times.
         self._looked_at = -math.inf
@@ -92,6 +96,7 @@ class Keeper:
         self._look_again()
         self._guard.watch.stop()
         self._own_roles.forget_all()
+        self._scopes.look_soon()
         self._attribute_sources.look_soon()
 
     def _look_again(self) -> None:
@@ -102,6 +107,7 @@ class Keeper:
 
     def check_assurances_soon(self) -> None:
         self._guard.watch.look_soon()
+        self._scopes.look_soon()
         self._attribute_sources.look_soon()
 
     async def close(self) -> None:
@@ -173,13 +179,14 @@ class Keeper:
     def login_of(self, entity_id: str, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
         parts = self._registry.known[entity_id].parts
         assert parts is not None
-        return parts.login(idp, like)
+        return parts.admission(idp, like) if entity_id in self._registry.keeping_mappers else parts.login(idp, like)
 
     async def withdraw(self, may_delete: Mapping[str, bool]) -> None:
         work: dict[str, Callable[[], Awaitable[None]]] = {}
         for client_id, is_prunable in may_delete.items():
             known = self._registry.known[client_id]
-            should_delete = is_prunable and self._settings.prune and not known.is_disabled_by_hand
+            has_handiwork = known.is_disabled_by_hand or client_id in self._registry.keeping_mappers
+            should_delete = is_prunable and self._settings.prune and not has_handiwork
             if should_delete or known.is_enabled or client_id in self._registry.unsure:
                 work[client_id] = partial(self._withdraw, client_id, should_delete)
         self._calls.forget("withdraw", except_for=work)
@@ -198,6 +205,7 @@ class Keeper:
 
     async def deliver(self, idp: IdentityProviderSpec, orders: Sequence[Order]) -> None:
         await self._guard.begin_pass(idp, [order.login for order in orders])
+        await self._scopes.check(self._scopes_in_use(idp, orders))
         ordered = {entity.entity_id for order in orders for entity in order.entities}
         self._outcomes = {client_id: outcome for client_id, outcome in self._outcomes.items() if client_id in ordered}
         self._calls.forget("deliver", except_for=ordered)
@@ -212,9 +220,24 @@ class Keeper:
         due.sort(key=lambda each: not each[1].terms.protection.assurance.is_open)
         await a_few_at_a_time(partial(self._put, entity, basis) for entity, basis in due)
         await self._renew_marks()
+        # Again, for those of a client that has just been adopted.
+        await self._scopes.include(self._scopes_in_use(idp, orders))
         with_roles = (entity.entity_id for order in orders if order.login.roles for entity in order.entities)
         await self._own_roles.check(self._keys_of(with_roles))
         await self._attribute_sources.check(idp)
+
+    def _scopes_in_use(self, idp: IdentityProviderSpec, orders: Sequence[Order]) -> set[str]:
+        of_kept = filter(None, map(self._parts_if_kept, self._registry.keeping_mappers))
+        listed = {each.keycloak_scope for each in idp.attributes if each.keycloak_scope}
+        return listed.union(*(order.login.keycloak_scopes for order in orders), *(each.scopes for each in of_kept))
+
+    def _parts_if_kept(self, client_id: str) -> LoginParts | None:
+        known = self._registry.known.get(client_id)
+        return known.parts if known and client_id in self._registry.keeping_mappers else None
+
+    def sent_if_kept(self, entity_id: str) -> list[Computed] | None:
+        parts = self._parts_if_kept(entity_id)
+        return kept.sent_to_kept(parts, self._scopes.found) if parts else None
 
     def _due(self, orders: Sequence[Order]) -> list[tuple[PublishedEntity, _Basis]]:
         return [each for order in orders for each in self._bases(order) if self._is_due(*each)]
@@ -238,6 +261,8 @@ class Keeper:
             return _DISABLED
         outcome = self._outcomes.get(entity_id)
         failure = self._calls.failure_of("withdraw", entity_id) or (outcome.failure if outcome else None)
+        if outcome and outcome.basis.terms.login.roles and entity_id in self._registry.keeping_mappers:
+            return failure or kept.HAS_ROLES
         return failure or self._own_roles.failures.get(entity_id)
 
     def unused_signing_keys(self, entity_id: str) -> list[str]:
@@ -248,7 +273,10 @@ class Keeper:
         return self._calls.failure_of("deliver", entity_id) is not None
 
     def assurance_of(self, login: GrantedLogin) -> Assurance:
-        return self._guard.protection_for(login).assurance
+        return self._protection_for(login).assurance
+
+    def _protection_for(self, login: GrantedLogin) -> Protection:
+        return self._scopes.added_to(self._guard.protection_for(login), login)
 
     @property
     def complaint(self) -> Failure | None:
@@ -268,7 +296,7 @@ class Keeper:
         return self._attribute_sources.missing
 
     def _bases(self, order: Order) -> Iterator[tuple[PublishedEntity, _Basis]]:
-        protection = self._guard.protection_for(order.login)
+        protection = self._protection_for(order.login)
         terms = Terms(
             self._settings, self._owner.realm, order.registration, order.login, protection, order.display_name
         )
@@ -305,13 +333,11 @@ class Keeper:
         now = time.time()
         before = self._registry.known.get(client_id)
         client, refusal = _client_or_refusal(element, basis.terms, now, before.keys_in_use if before else KeysInUse())
-        digest = digest_of(client) if client else None
+        digest = self._registry.digest_of(client) if client else None
         failure = None
         if client and not self._is_in_step(client_id, digest, basis.terms):
             is_enabled = not basis.terms.protection.assurance.is_open
-            # A client that works by hand is not taken over only to be shut.
-            may_adopt = basis.may_take_over and client_id in self._adoptable and is_enabled
-            failure = await self._calls.failure_in(partial(self._write, client, is_enabled, may_adopt))
+            failure = await self._calls.failure_in(partial(self._write, client, is_enabled, basis.may_take_over))
         known = self._registry.known.get(client_id)
         if (refusal or failure) and known and known.is_ours:
             unrestricted = await self._restrict(client_id, basis.terms, name_id_formats(element))
@@ -322,8 +348,8 @@ class Keeper:
         unused_keys = unused_signing_keys(saml2_roles(element)[0], client, now) if client and not failure else []
         self._outcomes[client_id] = _Outcome(basis, digest, refusal or failure, left, keys_hold, unused_keys)
 
-    async def _write(self, client: Json, is_enabled: bool, may_adopt: bool) -> None:
-        if await self._registry.put(client, is_enabled, may_adopt):
+    async def _write(self, client: Json, is_enabled: bool, may_take_over: bool) -> None:
+        if await self._registry.put(client, is_enabled, may_take_over):
             self._own_roles.note_new(self._registry.known[client["clientId"]].key)
 
     async def _restrict(self, client_id: str, terms: Terms, offered: list[str]) -> Failure | None:
@@ -334,8 +360,7 @@ class Keeper:
             word = found["attributes"].get("saml_name_id_format")
             own = [uri for uri in NAME_ID_FORMATS if NAME_ID_FORMATS[uri] == word and (not offered or uri in offered)]
             changes = release_for(client_id, terms, own + offered)
-            kept = ("authenticationFlowBindingOverrides", "defaultClientScopes") if terms.protection.lacks_flow else ()
-            return {name: value for name, value in changes.items() if name not in kept}
+            return with_the_gate_of(found, changes) if terms.protection.lacks_flow else changes
 
         may_stay = not terms.protection.assurance.is_open and not _poisons_name_ids(client_id, terms.login, offered)
         restrict = partial(self._registry.restrict, client_id, terms.registration.namespace, release, may_stay)

@@ -59,9 +59,13 @@ def _mappings(key: str) -> str:
 
 
 def _names(roles: list[Json] | None, mappings: Json | None) -> list[str]:
-    mappings = mappings or {}
+    return sorted({*(each["name"] for each in roles or ()), *mapped_roles(mappings or {})})
+
+
+def mapped_roles(mappings: Json) -> list[str]:
+    """Names the roles in the scope mappings of a client or a client scope."""
     of_clients = (role for each in (mappings.get("clientMappings") or {}).values() for role in each["mappings"])
-    return sorted({each["name"] for each in (*(roles or ()), *(mappings.get("realmMappings") or ()), *of_clients)})
+    return sorted({each["name"] for each in (*(mappings.get("realmMappings") or ()), *of_clients)})
 
 
 def _failure(names: list[str]) -> Failure:

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
-from saml_operator.idps.keycloak import gate
+from saml_operator.idps.clients import Connection
+from saml_operator.idps.keycloak import gate, kept
 from saml_operator.idps.keycloak.admin import NOT_APPLIED, Admin, Refused
 from saml_operator.idps.keycloak.clients import CONTEXTS, digest_of, has_our_contexts
+from saml_operator.idps.keycloak.handiwork import removed_by, sparing_what_users_see
 from saml_operator.idps.keycloak.keys import KeysInUse
 from saml_operator.idps.keycloak.links import LINK_NAME, RELAY_STATE, has_our_link, is_link_misplaced, with_link_placed
 from saml_operator.idps.keycloak.marks import LEFT_ENABLED, REGISTRATION, Holder, Marks
@@ -43,16 +45,22 @@ class Known(NamedTuple):
 
 
 class Registry:
-    def __init__(self, admin: Admin, marks: Marks, before_write: Callable[[str], None]) -> None:
+    def __init__(self, admin: Admin, marks: Marks, connection: Connection) -> None:
         # By clientId.
         self.known: dict[str, Known] = {}
         # The clients that have not been read since a write to them failed. It may have been applied, or in part.
         self.unsure: set[str] = set()
         # The clients of format version 2, which have no LEFT_ENABLED, that we are known to have left enabled.
         self.left_enabled: set[str] = set()
+        self.keeping_mappers = set(marks.settings.keep_mappers)
+        self._adoptable = set(marks.settings.adopt)
         self._admin = admin
         self._marks = marks
-        self._before_write = before_write
+        self._connection = connection
+
+    def digest_of(self, client: Json) -> str:
+        """Hashes what is ours of a client."""
+        return digest_of(kept.our_part(client) if client["clientId"] in self.keeping_mappers else client)
 
     async def read_all(self) -> None:
         """Lists every client, since Keycloak cannot search by our attribute."""
@@ -73,7 +81,7 @@ class Registry:
         self.unsure.discard(client_id)
         return client
 
-    async def put(self, client: Json, is_enabled: bool, may_adopt: bool) -> bool:
+    async def put(self, client: Json, is_enabled: bool, may_take_over: bool) -> bool:
         """Makes or updates a client, and returns whether it is new. Raises Failure if its clientId is another's."""
         client_id = client["clientId"]
         found = await self.read(client_id) if client_id in self.known else None
@@ -84,10 +92,15 @@ class Registry:
         if found is None:
             raise Refused(NOT_APPLIED, "Keycloak says that its clientId is taken, and shows no such client")
         known = self.known[client_id]
+        # A client that works by hand is not taken over only to be shut.
+        may_adopt = may_take_over and is_enabled and client_id in self._adoptable
+        changes_hands = not client["attributes"][REGISTRATION].startswith(f"{known.registration.namespace}/")
         if known.holder is Holder.NOBODY and may_adopt and found.get("protocol") == "saml":
             known = known._replace(is_disabled_by_hand=not known.is_enabled, needs_marks=True)
         elif not known.is_ours:
             raise self._marks.conflict_with(found.get("attributes") or {})
+        elif client_id in self.keeping_mappers and changes_hands and not may_take_over:
+            raise kept.is_anothers()
         await self._update(found, known, client, is_enabled)
         return False
 
@@ -143,13 +156,16 @@ class Registry:
     async def _update(self, found: Json, known: Known, changes: Json, is_enabled: bool) -> None:
         """Writes what differs, and reads the client back. A PUT merges, and "" removes an attribute."""
         client_id = found["clientId"]
+        changes = sparing_what_users_see(changes, found)
+        if client_id in self.keeping_mappers:
+            changes = kept.changes_to_kept(changes, found)
         attributes = self._attributes_to_write(found, known, changes, is_enabled)
         wanted = found | changes | {"attributes": (found.get("attributes") or {}) | attributes}
         is_switched = is_enabled != known.is_enabled and not known.is_disabled_by_hand
-        if digest_of(wanted) == digest_of(found) and not is_switched and not known.needs_marks:
+        if self.digest_of(wanted) == self.digest_of(found) and not is_switched and not known.needs_marks:
             return
         body = changes | {"clientId": client_id, "attributes": attributes}
-        before, after = await self._scope_changes(found, wanted)
+        before, after = await self._scope_changes(found, wanted, is_adopted=not known.is_ours)
         path = f"/clients/{found['id']}"
         # A client is disabled first and enabled last, so that it never works with half of its login.
         is_enabled_last = is_switched and is_enabled and bool(after)
@@ -165,7 +181,9 @@ class Registry:
             await self._write(client_id, method, f"{path}/{scope}")
         if is_enabled_last:
             await self._write(client_id, "PUT", path, _switched({"clientId": client_id}, True, is_switched))
-        await self._confirm(client_id, digest_of(wanted), is_enabled)
+        await self._confirm(client_id, self.digest_of(wanted), is_enabled)
+        if known.is_ours and (removed := removed_by(wanted, found)):
+            self._connection.after_removal(client_id, removed)
 
     def _attributes_to_write(self, found: Json, known: Known, changes: Json, is_enabled: bool) -> dict[str, str]:
         attributes = {LINK_NAME: "", RELAY_STATE: ""} if changes and has_our_link(found) else {}
@@ -186,11 +204,14 @@ class Registry:
         if known.is_enabled != is_enabled and not known.is_disabled_by_hand:
             raise _not_applied()
 
-    async def _scope_changes(self, found: Json, wanted: Json) -> tuple[list[_ScopeCall], list[_ScopeCall]]:
+    async def _scope_changes(
+        self, found: Json, wanted: Json, is_adopted: bool
+    ) -> tuple[list[_ScopeCall], list[_ScopeCall]]:
         """Returns the calls that change a client's scopes: those for before its PUT, and those for after it.
 
-        A PUT leaves scopes as they are. At no moment may a client lack a scope that guards it, or see a role that it
-        has no mapper for. An adopted client keeps the attributes of its old scopes until it has its own.
+        A PUT leaves scopes as they are. At no moment may a client lack a scope that guards it, see a role that it has
+        no mapper for, or send one login's scopes to another's address. An adopted client keeps the attributes of its
+        old scopes until it has its own.
         """
         changes = []
         for kind in ("optional", "default"):
@@ -202,13 +223,16 @@ class Registry:
         before = list[_ScopeCall]()
         after = list[_ScopeCall]()
         for method, kind, name in changes:
-            is_late = gate.is_tell_scope(name) if method == "PUT" else not gate.is_of_a_group(name)
+            if gate.is_our_scope(name):
+                is_late = gate.is_tell_scope(name) if method == "PUT" else not gate.is_of_a_group(name)
+            else:
+                is_late = method == "PUT" or is_adopted
             calls = after if is_late else before
             calls.append((method, f"{kind}-client-scopes/{ids.get(name, name)}"))
         return before, sorted(after)
 
     async def _write(self, client_id: str, method: str, path: str, body: Json | None = None) -> str:
-        self._before_write(client_id)
+        self._connection.before_write(client_id)
         self.unsure.add(client_id)
         return await self._admin.write(method, path, body)
 
@@ -232,7 +256,7 @@ class Registry:
             is_disabled_by_hand=is_disabled_by_hand,
             needs_marks=self._marks.are_outdated(attributes) or lacks_mark or is_link_misplaced(attributes, is_enabled),
             key=client["id"],
-            digest=digest_of(client),
+            digest=self.digest_of(client),
             parts=LoginParts.of(client),
         )
 

@@ -1,5 +1,6 @@
 """Reads back from a client what it releases and protects. It is the reverse of `release_for` in `clients.py`."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,16 +15,8 @@ from saml_operator.api.status import (
     GrantedRoles,
 )
 from saml_operator.idps.keycloak import gate
+from saml_operator.idps.keycloak.computed import Mapper, mappers_of
 from saml_operator.idps.keycloak.mappers import CONSTANT_MAPPER, NAME_ID_MAPPER, ROLE_LIST_MAPPER, ROLE_NAME_MAPPER
-
-
-class _Mapper(NamedTuple):
-    name: str
-    kind: str
-    config: tuple[tuple[str, str], ...]
-
-    def get(self, setting: str) -> str:
-        return dict(self.config).get(setting, "")
 
 
 class LoginParts(NamedTuple):
@@ -31,22 +24,35 @@ class LoginParts(NamedTuple):
 
     flow: str
     scopes: frozenset[str]
-    mappers: frozenset[_Mapper]
+    mappers: tuple[Mapper, ...]
+    has_full_scope: bool
+    # Keycloak's word for it.
+    name_id_format: str
+    is_name_id_forced: bool
 
     @staticmethod
     def of(client: Json) -> "LoginParts":
         flow = (client.get("authenticationFlowBindingOverrides") or {}).get("browser") or ""
-        mappers = (
-            _Mapper(each["name"], each["protocolMapper"], tuple(sorted((each.get("config") or {}).items())))
-            for each in client.get("protocolMappers") or ()
+        attributes = client.get("attributes") or {}
+        parts = LoginParts(
+            flow,
+            frozenset(client.get("defaultClientScopes") or ()),
+            mappers_of(client),
+            bool(client.get("fullScopeAllowed")),
+            attributes.get("saml_name_id_format", ""),
+            attributes.get("saml_force_name_id_format") == "true",
         )
-        return _shared(LoginParts(flow, frozenset(client.get("defaultClientScopes") or ()), frozenset(mappers)))
+        return _shared(parts)
+
+    def admission(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
+        """The part of `login` that says who gets in."""
+        return GrantedLogin(allow=self._allow(idp, like), mfa=self._has_mfa(idp))
 
     def login(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedLogin:
         """Names the parts as the realm does. What the realm has no name for gets one that no login can have."""
         constants = {each.get("attribute.name"): each.get("attribute.value") for each in self._all(CONSTANT_MAPPER)}
         return GrantedLogin(
-            attributes=self._attributes(),
+            attributes=[*self._attributes(), *self._computed_attributes(idp, like)],
             name_id=self._name_id(idp, like),
             roles=self._roles(idp, like),
             constants=constants or None,
@@ -70,8 +76,8 @@ class LoginParts(NamedTuple):
         asks_the_gate = self.scopes & {gate.GATED, gate.ANYONE} or gate.groups_allowed_by(self.scopes)
         return gate.MFA in self.scopes or (idp.mfa.keycloak_flow is not None and not asks_the_gate)
 
-    def _all(self, kind: str) -> list[_Mapper]:
-        return sorted(each for each in self.mappers if each.kind == kind)
+    def _all(self, kind: str) -> list[Mapper]:
+        return [each for each in self.mappers if each.kind == kind]
 
     def _attributes(self) -> list[GrantedAttribute]:
         """Counts a mapper of any other kind as an attribute, so that one added by hand is not overlooked."""
@@ -82,9 +88,15 @@ class LoginParts(NamedTuple):
                 uri=each.get("attribute.name"),
                 source=each.get("user.attribute"),
             )
-            for each in sorted(self.mappers)
+            for each in self.mappers
             if each.kind not in known
         ]
+
+    def _computed_attributes(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> Iterator[GrantedAttribute]:
+        known = (*((like and like.attributes) or ()), *idp.releasable.values())
+        for scope in sorted(name for name in self.scopes if not gate.is_our_scope(name)):
+            unlisted = GrantedAttribute(name=f"unlisted {scope}", uri=scope, source=scope)
+            yield next((each for each in known if each.keycloak_scope == scope), unlisted)
 
     def _name_id(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedNameId | None:
         for mapper in self._all(NAME_ID_MAPPER):
@@ -98,10 +110,12 @@ class LoginParts(NamedTuple):
     def _roles(self, idp: IdentityProviderSpec, like: GrantedLogin | None) -> GrantedRoles | None:
         values = {each.get("role"): each.get("new.role.name") for each in self._all(ROLE_NAME_MAPPER)}
         preferred = like.roles.groups if like and like.roles else []
-        groups = [
-            _group(group_id, idp, preferred).model_copy(update={"value": values.get(gate.member_role(group_id))})
-            for group_id in gate.groups_told_by(self.scopes)
-        ]
+        groups = []
+        for slot in gate.slots_told_by(self.scopes):
+            value = values.get(gate.member_role(slot))
+            with_that_value = [each for each in preferred if each.value == value]
+            group = _group(gate.group_of(slot), idp, [*with_that_value, *preferred])
+            groups.append(group.model_copy(update={"value": value}))
         lists = self._all(ROLE_LIST_MAPPER)
         return GrantedRoles(attribute=lists[0].get("attribute.name"), groups=groups) if lists else None
 

@@ -12,6 +12,8 @@ def approval_digest(namespace: str, login: Login | None, entity: str) -> str:
     if login and login.idp_initiated:
         # It means something even when it is empty.
         asked["idpInitiated"] = login.idp_initiated.to_json()
+    if login and login.roles:
+        asked["roles"] = login.roles.in_one_form.to_json()
     if "allow" in asked:
         asked["allow"] = {"groups": sorted(set(asked["allow"]["groups"]))}
     if "attributes" in asked:

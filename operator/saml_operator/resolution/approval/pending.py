@@ -18,6 +18,7 @@ from saml_operator.resolution.approval.baseline import Baseline, may_be_held, st
 from saml_operator.resolution.approval.login import login_change, restricted_in
 from saml_operator.resolution.changes import Version, changes_between
 from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.login.sent import spelt_out
 from saml_operator.resolution.selection import Chosen
 
 PENDING_SHOWN = 20
@@ -108,7 +109,7 @@ def _granted(inputs: Inputs, login: Login | None, chosen: Chosen, is_approved: b
     granted = request.for_login(login).grant(is_approved).login if request else None
     if granted and granted.attributes is None and not inputs.is_trusted_entity(chosen):
         return granted.model_copy(update={"attributes": []})
-    return granted
+    return spelt_out(granted, request.idp.product) if request else None
 
 
 def _about_the_request(inputs: Inputs) -> Iterator[str]:

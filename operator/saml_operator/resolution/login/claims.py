@@ -39,9 +39,9 @@ def claims_in(login: GrantedLogin, idp: IdentityProviderSpec) -> Iterator[Claim]
     """Yields each, but for what the realm's own defaults say."""
     defaults = idp.defaults or Login()
     if (roles := login.roles) and _names_the_user(roles.attribute, idp):
-        values = {group.name: group.value for group in roles.groups}
-        if not (defaults.roles and (defaults.roles.attribute, defaults.roles.groups) == (roles.attribute, values)):
-            yield Claim("roles", roles.attribute, f"the name {roles.attribute} for roles", values)
+        asked = roles.as_asked()
+        if not (defaults.roles and defaults.roles.in_one_form == asked):
+            yield Claim("roles", roles.attribute, f"the name {roles.attribute} for roles", asked.groups)
     for name, value in sorted((login.constants or {}).items() - (defaults.constants or {}).items()):
         if _names_the_user(name, idp):
             yield Claim("constants", name, f"the name {name} in constants", value)

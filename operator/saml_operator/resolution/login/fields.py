@@ -65,14 +65,16 @@ def _less_telling_name_id(old: Login, new: Login) -> NameId | None:
 
 
 def _fewer_roles(old: Login, new: Login) -> Roles | None:
+    """Keeps a group's values that both have. Where all are others, that is a change which waits."""
     if old.roles is None:
         return None
-    named = new.roles.groups if new.roles else {}
-    return old.roles.model_copy(update={"groups": _only(old.roles.groups, named)})
+    named = new.roles.values if new.roles else {}
+    kept = {name: set(each) & set(named[name]) or each for name, each in old.roles.values.items() if name in named}
+    return Roles.of(old.roles.attribute, kept)
 
 
 def _fewer_constants(old: Login, new: Login) -> dict[str, str]:
-    return _only(old.constants or {}, new.constants or {})
+    return {name: value for name, value in (old.constants or {}).items() if name in (new.constants or {})}
 
 
 def _fewer_people(old: Login, new: Login) -> Allow | None:
@@ -81,21 +83,10 @@ def _fewer_people(old: Login, new: Login) -> Allow | None:
     return Allow.model_construct(groups=[name for name in new.allow.groups if name in old.allow.groups])
 
 
-def _only(values: dict[str, str], named: dict[str, str]) -> dict[str, str]:
-    return {name: value for name, value in values.items() if name in named}
-
-
 def _allow_of(granted: GrantedLogin) -> Allow | None:
     if granted.allow is None:
         return None
     return Allow.model_construct(groups=[group.name for group in granted.allow.groups])
-
-
-def _roles_of(granted: GrantedLogin) -> Roles | None:
-    if granted.roles is None:
-        return None
-    groups = {group.name: group.value or "" for group in granted.roles.groups}
-    return Roles.model_construct(attribute=granted.roles.attribute, groups=groups)
 
 
 def _name_id_of(granted: GrantedLogin) -> NameId | None:
@@ -122,8 +113,8 @@ FIELDS = (
     Field(
         "roles",
         Effect.RELEASES,
-        meaning=lambda login: login.roles.to_json() if login.roles and login.roles.groups else None,
-        read_back=_roles_of,
+        meaning=lambda login: login.roles.in_one_form.to_json() if login.roles and login.roles.groups else None,
+        read_back=lambda granted: granted.roles and granted.roles.as_asked(),
         stricter=_fewer_roles,
     ),
     Field(

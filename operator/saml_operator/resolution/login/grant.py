@@ -83,7 +83,9 @@ def _released(idp: IdentityProviderSpec, login: Login, allowed: Container[str]) 
     if login.name_id:
         name = login.name_id.released
         by_default = idp.defaults and idp.defaults.name_id and idp.defaults.name_id.released
-        if name is None or name in allowed or (name == by_default and name in releasable):
+        if name in releasable and releasable[name].keycloak_scope:
+            withheld.append(f"{name} as the nameID (only a client scope has its value)")
+        elif name is None or name in allowed or (name == by_default and name in releasable):
             granted.name_id = GrantedNameId(
                 format=login.name_id.format, attribute=name, source=releasable[name].source if name else None
             )

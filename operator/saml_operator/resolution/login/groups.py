@@ -26,12 +26,13 @@ def with_groups_and_constants(
 
     if (roles := login.roles) and product.enforces("roles"):
         named += roles.groups
-        is_default = roles == defaults.roles
+        is_default = roles.in_one_form == (defaults.roles and defaults.roles.in_one_form)
         open_to_all = {each.name for each in idp.groups if each.self_service or may_have_all or is_default}
         told = [name for name in sorted(roles.groups) if name in open_to_all]
         withheld += (f"the group {name} in roles" for name in sorted((roles.groups.keys() & listed) - open_to_all))
         if told:
-            groups = [listed[name].model_copy(update={"value": roles.groups[name]}) for name in told]
+            values = roles.in_one_form.values
+            groups = [listed[name].model_copy(update={"value": value}) for name in told for value in values[name]]
             granted.roles = GrantedRoles(attribute=roles.attribute, groups=groups)
 
     if product.enforces("constants"):

@@ -18,6 +18,8 @@ ABOUT_THE_ORIGINAL = (
     Code.REQUIRED_ATTRIBUTE_WITHHELD,
     Code.ENDPOINT_REMOVED,
 )
+# These say what is sent, which the IdP's own administrators may decide for an entity.
+ABOUT_THE_RELEASE = (Code.NAME_ID_MISMATCH, Code.REQUIRED_ATTRIBUTE_WITHHELD)
 _SHOWN = 8
 
 
@@ -38,7 +40,7 @@ def unmet_needs(entity: Element, login: GrantedLogin, rewrite: Rewrite, encrypts
         )
     if login.name_id is None and rewrite.name_id_format == TRANSIENT:
         yield from unwanted_transient(name_id_formats(entity))
-    if rewrite.attributes is not None:
+    if rewrite.attributes is not None or login.attributes is not None:
         yield from _missing_attributes(entity, login)
 
 

@@ -20,6 +20,13 @@ def attributes_without_source(realm: Realm | None, login: GrantedLogin | None) -
 
 
 def _about_no_source(name: str, login: GrantedLogin | None) -> Problem:
+    attributes = login.attributes if login else None
+    if scope := next((each.keycloak_scope for each in attributes or () if each.name == name), None):
+        return Problem(
+            Code.ATTRIBUTE_HAS_NO_SOURCE,
+            f"Keycloak has no SAML client scope {scope} that sends anything, so {name} is not sent; an administrator "
+            "makes it, or corrects keycloakScope",
+        )
     is_name_id = login and login.name_id and login.name_id.attribute == name
     effect = "a login fails for want of a NameID" if is_name_id else "it is not sent"
     return Problem(

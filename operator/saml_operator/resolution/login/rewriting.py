@@ -17,7 +17,8 @@ from saml_operator.metadata.outline import Outline
 from saml_operator.metadata.plain import has_plain_encryption_key
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.login.needs import unmet_needs
+from saml_operator.resolution.login.needs import ABOUT_THE_RELEASE, unmet_needs
+from saml_operator.resolution.login.sent import spelt_out
 from saml_operator.resolution.selection import Chosen
 
 
@@ -86,7 +87,8 @@ class Rewriter:
             problems = self._needs_of_stub(outline.stub(body))
             body = outline.rewritten(body, self._rewrite)
         else:
-            problems = tuple(unmet_needs(element := xml.parse(body), self._login, self._rewrite, self._encrypts))
+            login = (self._idp and spelt_out(self._login, self._product.name)) or self._login
+            problems = tuple(unmet_needs(element := xml.parse(body), login, self._rewrite, self._encrypts))
             unwanted = self._rewrite.unwanted_consumers(element)
             self._rewrite.apply(element)
             problems += (_about_removed(unwanted, element),) if unwanted else ()
@@ -94,6 +96,8 @@ class Rewriter:
                 said = {each.code for each in (*chosen.problems, *problems) if each.severity == "error"}
                 found = self._product.problems_in(element, self._idp, self._login, self._inputs.now)
                 problems += tuple(each for each in found if each.code not in said)
+                if self._product.leaves_release_alone(self._idp, chosen.entity.entity_id):
+                    problems = tuple(each for each in problems if each.code not in ABOUT_THE_RELEASE)
                 until = next_key_change(element, self._inputs.now)
             body = xml.serialise(element)
         content = Published(body, None, chosen.entity.cache_duration).content_digest()

@@ -24,6 +24,8 @@ def run_that_is_due(protector: Protector, idp: IdentityProviderSpec, logins: Seq
     if unreadable := [alias for alias, flow in survey.flows.items() if flow.is_unreadable]:
         return Failure(Reason.SETUP_DUE, f"{lacks_a_plug_in(unreadable[0])}. Then {MEND}")
     causes = list(_causes(protector, idp, bool(with_mfa)))
+    if short := sorted({name for login in logins for name in protector.groups_short_of_slots(login)}):
+        causes.append(f"a login has more values for the group {listed(short)} than Keycloak has roles for")
     return Failure(Reason.SETUP_DUE, f"{MEND.capitalize()}, because {'; '.join(causes)}") if causes else None
 
 

@@ -14,6 +14,7 @@ from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.gating.factors import Proof
 from saml_operator.idps.keycloak.gating.steps import MFA_LEVEL
 from saml_operator.idps.keycloak.gating.survey import Survey
+from saml_operator.idps.keycloak.mappers import slots_of
 
 MEND = "an administrator runs saml-operator setup-keycloak"
 BROWSER = "a password or an existing session"
@@ -51,12 +52,16 @@ class Protector:
     mfa: Mfa
 
     def protection_for(self, login: GrantedLogin) -> Protection:
-        named = login.roles.groups if login.roles else []
-        told = [group for group in named if self.can_tell_of(group.source)]
-        missing = [group for group in named if group not in told]
-        scopes = {gate.tell_scope(gate.group_id(group.source)) for group in told}
+        slots = slots_of(login)
+        missing = [group for group in slots.values() if not self.can_tell_of(group.source)]
+        scopes = {
+            gate.tell_scope(slot)
+            for slot, group in slots.items()
+            if group not in missing and self.can_tell_of(group.source, slot)
+        }
+        lacks_room = _no_room(self.groups_short_of_slots(login))
         if not (login.allow or login.mfa):
-            return Protection("", tuple(sorted(scopes)), assurance=Assurance(_not_found(missing)))
+            return Protection("", tuple(sorted(scopes)), assurance=Assurance(_not_found(missing) or lacks_room))
         alias = self._browser_flow(login)
         ways = {BROWSER: alias} | self.survey.ways
         if login.allow:
@@ -77,23 +82,32 @@ class Protector:
         return Protection(
             self.survey.flow_ids[alias],
             tuple(sorted(scopes & self.survey.scopes)),
-            assurance=Assurance(failure or _not_found(missing), warning, mfa_context=context),
+            assurance=Assurance(failure or _not_found(missing) or lacks_room, warning, mfa_context=context),
             contexts=self._contexts() if context else "",
         )
 
-    def can_tell_of(self, source: str) -> bool:
-        return self._is_held_by_its_group(source) and gate.tell_scope(gate.group_id(source)) in self.survey.scopes
+    def can_tell_of(self, source: str, slot: str | None = None) -> bool:
+        """Whether a slot of the group has its role and its scope. By default that is the first."""
+        slot = slot or gate.group_id(source)
+        return self._is_held_by_its_group(source, slot) and gate.tell_scope(slot) in self.survey.scopes
+
+    def groups_short_of_slots(self, login: GrantedLogin) -> list[str]:
+        """Names the groups that have more values in `roles` than Keycloak can send."""
+        further = ((slot, group) for slot, group in slots_of(login).items() if slot != gate.group_of(slot))
+        return sorted({group.name for slot, group in further if not self.can_tell_of(group.source, slot)})
 
     def can_allow(self, source: str, aliases: Iterable[str]) -> bool:
         """Whether the group has its role and its scope, and the gate in each of these flows has its step."""
         group = gate.group_id(source)
         gates = (self.survey.flow(alias).gate for alias in aliases)
         is_in_gates = all(each is not None and group in each.groups for each in gates)
-        return is_in_gates and self._is_held_by_its_group(source) and gate.allow_scope(group) in self.survey.scopes
+        return (
+            is_in_gates and self._is_held_by_its_group(source, group) and gate.allow_scope(group) in self.survey.scopes
+        )
 
-    def other_holders(self, source: str) -> list[str]:
+    def other_holders(self, source: str, slot: str | None = None) -> list[str]:
         """Names who has the group's role, and is not within the group. A role stays with a group that is renamed."""
-        holders = self.survey.holders.get(gate.group_id(source))
+        holders = self.survey.holders.get(slot or gate.group_id(source))
         if holders is None:
             return []
         groups = [f"the group {path}" for path in holders.groups or () if not gate.is_within(path, source)]
@@ -111,11 +125,11 @@ class Protector:
         theirs = self.survey.flows[original]
         return None if ours.copy == theirs.shape or ours.is_unreadable or theirs.is_unreadable else original
 
-    def _is_held_by_its_group(self, source: str) -> bool:
+    def _is_held_by_its_group(self, source: str, slot: str) -> bool:
         if not self.survey.has_rights:
             return True
-        holders = self.survey.holders.get(gate.group_id(source))
-        if holders is None or self.other_holders(source):
+        holders = self.survey.holders.get(slot)
+        if holders is None or self.other_holders(source, slot):
             return False
         return holders.groups is None or gate.group_path(source).rstrip("/") in holders.groups
 
@@ -215,6 +229,14 @@ def _no_flow(login: GrantedLogin) -> Failure:
     if login.mfa_provider:
         return Failure(Reason.DELIVERY_FAILED, f"Keycloak has no flow {login.mfa_provider}; correct mfa.keycloakFlow")
     return Failure(Reason.NOT_ENFORCEABLE, f"Keycloak has no gate that could demand a second factor; {MEND}")
+
+
+def _no_room(names: list[str]) -> Failure | None:
+    problem = (
+        f"{', '.join(names)}: not all of its values in login.roles are sent. Keycloak needs a role for each, "
+        f"which that group alone holds; {MEND}"
+    )
+    return Failure(Reason.NOT_ENFORCEABLE, problem) if names else None
 
 
 def _not_found(groups: list[GrantedGroup]) -> Failure | None:

@@ -62,7 +62,7 @@ class Survey:
     # Likewise, the identity providers that are known to let nobody in for now.
     shut_ways: dict[str, str] = field(default_factory=dict)
     flows: dict[str, SeenFlow] = field(default_factory=dict)
-    # By group, for each whose role exists.
+    # By slot, for each whose role exists. A group's first slot is its id.
     holders: dict[str, Holders] = field(default_factory=dict)
     # A user who has no second factor can set up a code.
     can_enrol: bool = True
@@ -162,11 +162,11 @@ class Surveyor:
 
     async def _holders(self) -> dict[str, Holders]:
         roles = await self._admin.get("/roles")
-        groups = gate.groups_among(each["name"] for each in roles)
+        groups = gate.slots_among(each["name"] for each in roles)
         composites = {f"/roles-by-id/{each['id']}/composites/realm": each for each in roles if each.get("composite")}
         containing: dict[str, tuple[str, ...]] = dict.fromkeys(groups, ())
         for path, parts in (await self._read(composites)).items():
-            for group in gate.groups_among(each["name"] for each in parts or ()):
+            for group in gate.slots_among(each["name"] for each in parts or ()):
                 containing[group] = (*containing.get(group, ()), composites[path]["name"])
                 # So that the mend is seen at the next look.
                 self._details.forget([path])
@@ -185,7 +185,9 @@ class Surveyor:
             return {}
         found = {asked[path]: tuple(sorted(each["path"] for each in answers[path] or ())) for path in asked}
         # Likewise for each role that is not held by its own group alone.
-        self._details.forget(path for path, group in asked.items() if [*map(gate.group_id, found[group])] != [group])
+        self._details.forget(
+            path for path, slot in asked.items() if [*map(gate.group_id, found[slot])] != [gate.group_of(slot)]
+        )
         return found
 
     async def _read(self, paths: Collection[str]) -> dict[str, Any]:

@@ -1,11 +1,16 @@
-"""Keeps a role and two client scopes for each group, and has that group alone hold the role."""
+"""Keeps a role and two client scopes for each group, and has that group alone hold the role.
+
+A group with several values in some login's `roles` gets one more role and scope for each further value.
+"""
 
 from collections.abc import Iterable, Mapping
 from urllib.parse import quote
 
 from saml_operator.api.model import Json
 from saml_operator.idps.keycloak import gate
-from saml_operator.idps.keycloak.setup.inventory import scopes_of
+from saml_operator.idps.keycloak.computed import mappers_of
+from saml_operator.idps.keycloak.mappers import ROLE_NAME_MAPPER
+from saml_operator.idps.keycloak.setup.inventory import Owner, scopes_of
 from saml_operator.idps.keycloak.setup.work import Work, wrong
 from saml_operator.metadata.changes import listed
 
@@ -27,14 +32,32 @@ async def find_groups(work: Work, sources: Iterable[str]) -> dict[str, Json]:
     return found
 
 
-async def ensure_group(work: Work, name: str, group: Json) -> None:
+def slots_in_use(work: Work) -> set[str]:
+    """Finds the slots that Keycloak has, and those that the operator's clients wait for."""
+    ours = (each for each in work.found.clients if Owner.name_on(each) in work.owner.names)
+    named = (mapper.get("role") for each in ours for mapper in mappers_of(each) if mapper.kind == ROLE_NAME_MAPPER)
+    return set(gate.slots_among([*work.found.roles, *named]))
+
+
+async def ensure_group(work: Work, name: str, group: Json, slots: Iterable[str]) -> None:
+    """`slots` may have those of other groups too."""
+    await _ensure_slot(work, name, group)
+    for slot in _further_slots(name, slots):
+        await _ensure_slot(work, slot, group)
+    await work.ensure_scope(gate.allow_scope(name))
+
+
+def _further_slots(name: str, slots: Iterable[str]) -> list[str]:
+    return sorted(each for each in slots if gate.group_of(each) == name != each)
+
+
+async def _ensure_slot(work: Work, name: str, group: Json) -> None:
     role_name = gate.member_role(name)
     if role := work.found.roles.get(role_name):
         await _set_listers(work, role, [*_other_listers(work, role), work.owner.names[0]])
         await _take_from_others(work, role, group)
     else:
         role = await work.make_role(role_name, {_LISTED_BY: [work.owner.names[0]]})
-    await work.ensure_scope(gate.allow_scope(name))
     tell = await work.ensure_scope(gate.tell_scope(name))
     if role_name not in work.found.roles_in_sight_of("clientScope", gate.tell_scope(name)):
         words = f"give the client scope {gate.tell_scope(name)} the role {role_name}"
@@ -68,8 +91,9 @@ async def release_groups(work: Work, wanted: Mapping[str, Json]) -> set[str]:
 async def delete_group(work: Work, name: str) -> None:
     """Deletes what was made for a group. The role goes last, since a repeated run finds the rest by it."""
     await work.delete_scope(gate.allow_scope(name))
-    await work.delete_scope(gate.tell_scope(name))
-    await work.change(f"delete the role {gate.member_role(name)}", "DELETE", f"/roles/{gate.member_role(name)}")
+    for slot in (*_further_slots(name, gate.slots_among(work.found.roles)), name):
+        await work.delete_scope(gate.tell_scope(slot))
+        await work.change(f"delete the role {gate.member_role(slot)}", "DELETE", f"/roles/{gate.member_role(slot)}")
 
 
 async def _take_from_others(work: Work, role: Json, group: Json) -> None:

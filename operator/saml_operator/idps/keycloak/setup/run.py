@@ -3,20 +3,33 @@
 Each change is made only if it is missing. So a second run changes nothing, and an interrupted one can be repeated.
 """
 
+from collections.abc import Iterable
+
 from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.flows import FLOWS
 from saml_operator.idps.keycloak.gating.survey import PROVIDERS
+from saml_operator.idps.keycloak.mappers import slots_of
 from saml_operator.idps.keycloak.setup.account import ensure_account
 from saml_operator.idps.keycloak.setup.building import Builder
 from saml_operator.idps.keycloak.setup.context import ensure_context_scope
 from saml_operator.idps.keycloak.setup.gated_flow import GatedFlow
-from saml_operator.idps.keycloak.setup.groups import delete_group, ensure_group, find_groups, release_groups
+from saml_operator.idps.keycloak.setup.groups import (
+    delete_group,
+    ensure_group,
+    find_groups,
+    release_groups,
+    slots_in_use,
+)
 from saml_operator.idps.keycloak.setup.work import BINDINGS, NO_FLOW, POST_LOGIN_FLOW, Work, original_of, wrong
 
 
-async def set_up(work: Work, idp: IdentityProviderSpec, client_id: str) -> str | None:
-    """Makes all that is missing. Returns the service account's secret, unless it is a dry run."""
+async def set_up(work: Work, idp: IdentityProviderSpec, client_id: str, logins: Iterable[GrantedLogin]) -> str | None:
+    """Makes all that is missing, also for `logins` that have no client yet.
+
+    Returns the service account's secret, unless it is a dry run.
+    """
     if work.server.too_old:
         raise work.server.too_old
     if not work.server.steps:
@@ -38,8 +51,9 @@ async def set_up(work: Work, idp: IdentityProviderSpec, client_id: str) -> str |
     for name in (gate.GATED, gate.ANYONE, gate.MFA):
         await work.ensure_scope(name)
     await ensure_context_scope(work, idp.mfa)
+    slots = slots_in_use(work).union(*map(slots_of, logins))
     for name, group in listed.items():
-        await ensure_group(work, name, group)
+        await ensure_group(work, name, group, slots)
     unneeded = await release_groups(work, listed)
 
     for flow in (*own, *shared):

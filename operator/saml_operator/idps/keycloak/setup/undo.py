@@ -33,7 +33,7 @@ async def undo(work: Work, client_id: str) -> None:
         await work.change(f"delete the flow {flow['alias']}", "DELETE", f"{FLOWS}/{flow['id']}")
     for name in filter(gate.is_our_scope, found.scopes):
         await work.delete_scope(name)
-    for name in (*map(gate.member_role, gate.groups_among(found.roles)), *({RIGHTS_ROLE} & found.roles.keys())):
+    for name in (*map(gate.member_role, gate.slots_among(found.roles)), *({RIGHTS_ROLE} & found.roles.keys())):
         await work.change(f"delete the role {name}", "DELETE", f"/roles/{name}")
     await _delete_account(work, client_id)
 
