@@ -1,7 +1,8 @@
 """A client's mappers and NameID as a login, and the attributes that the realm must list for them."""
 
+import contextlib
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from itertools import count
 
 from pydantic import ValidationError
@@ -9,31 +10,23 @@ from pydantic import ValidationError
 from saml_operator.api.identity_provider import KEYCLOAK_SOURCES, KNOWN_URIS, Attribute
 from saml_operator.api.login import Login, default_name_format
 from saml_operator.api.model import Json
+from saml_operator.idps.keycloak import mappers as kinds
+from saml_operator.idps.keycloak.clients import CONTEXTS
 from saml_operator.idps.keycloak.importing.export import Client, Export, Mapper
+from saml_operator.idps.keycloak.importing.files import PLACEHOLDER
 from saml_operator.idps.keycloak.importing.remarks import Remarks
-from saml_operator.idps.keycloak.limits import PERSISTENT_PREFIX
-from saml_operator.idps.keycloak.mappers import (
-    CONSTANT_MAPPER,
-    NAME_FORMATS,
-    NAME_ID_FORMATS,
-    NAME_ID_MAPPER,
-    ROLE_LIST_MAPPER,
-    USER_PROPERTIES,
-)
+from saml_operator.idps.keycloak.server import CONTEXT_MAPPER
 
 _NAMES = {source: name for name, source in KEYCLOAK_SOURCES.items()}
-_NAME_FORMATS = {word: name for name, word in NAME_FORMATS.items()}
-_NAME_ID_URIS = {word: uri for uri, word in NAME_ID_FORMATS.items()}
-_ORGANIZATIONS = "saml-organization-membership-mapper"
-_ACR = "saml-authn-context-class-ref-mapper"
-# Every realm has these, so a realm file that was written by hand need not list them.
-_STOCK_SCOPES = {
-    scope: [Mapper.model_validate({"protocolMapper": kind, "config": {"attribute.name": "Role"}})]
-    for scope, kind in (
-        ("role_list", ROLE_LIST_MAPPER),
-        ("saml_organization", _ORGANIZATIONS),
-        ("AuthnContextClassRef", _ACR),
-    )
+_NAME_FORMATS = {word: name for name, word in kinds.NAME_FORMATS.items()}
+_NAME_ID_URIS = {word: uri for uri, word in kinds.NAME_ID_FORMATS.items()}
+_NAMING = {"attribute.name", "attribute.nameformat"}
+# The mappers that a login can say: the settings that may have any value, and those that must have one.
+_KNOWN: dict[str, tuple[set[str], dict[str, str]]] = {
+    kinds.PROPERTY_MAPPER: (_NAMING | {"friendly.name", "user.attribute"}, {}),
+    kinds.ATTRIBUTE_MAPPER: (_NAMING | {"friendly.name", "user.attribute"}, {"aggregate.attrs": "false"}),
+    kinds.GROUPS_MAPPER: (_NAMING | {"friendly.name"}, {"single": "true", "full.path": "false"}),
+    kinds.CONSTANT_MAPPER: (_NAMING | {"attribute.value"}, {}),
 }
 
 
@@ -55,9 +48,6 @@ class Catalogue:
         names = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
         return next(name for name in names if name not in taken and self._listed.setdefault(name, entry) == entry)
 
-    def uri_of(self, name: str) -> str:
-        return self._listed[name][0]
-
     def to_json(self) -> list[Json]:
         return [
             {"name": name}
@@ -68,13 +58,13 @@ class Catalogue:
 
 
 class Release:
-    """What one client is sent."""
+    """What one client is sent. What no login can say exactly is left out, and puts it in keepMappers."""
 
     def __init__(self, client: Client, export: Export, catalogue: Catalogue, remarks: Remarks) -> None:
         self._client = client
         self._export = export
         self._catalogue = catalogue
-        self._remarks = remarks
+        self._kept = remarks.kept
         self._attributes: list[str] = []
         self._rename: dict[str, str] = {}
         self._constants: dict[str, str] = {}
@@ -82,75 +72,69 @@ class Release:
         self._formats: dict[str, str] = {}
 
     def login(self) -> Json:
-        mappers = [each for each in self._mappers() if each.protocol == "saml"]
-        for mapper in mappers:
+        scopes = self._export.scopes_of(self._client)
+        self._kept += (f"what its client scope {name} sends" for name in scopes if not self._is_idle_scope(name))
+        mappers = [each for each in self._client.protocol_mappers if not self._is_idle(each)]
+        for mapper in (each for each in mappers if each.protocol_mapper != kinds.NAME_ID_MAPPER):
             try:
                 self._carry_over(mapper)
             except ValueError as error:
-                why = (
-                    "a name or a value in it is not one that a login may have"
-                    if isinstance(error, ValidationError)
-                    else error
-                )
-                self._remarks.would_lose(f"the mapper {mapper.name} ({mapper.protocol_mapper}) is left out: {why}")
-        optional = {"rename": self._rename, "constants": self._constants, "nameFormat": self._name_format()}
-        return {"attributes": self._attributes, "nameID": self._name_id(mappers)} | {
-            name: value for name, value in optional.items() if value
+                why = "a name or a value that no login may have" if isinstance(error, ValidationError) else error
+                self._kept.append(f"its mapper {mapper.name} ({why})")
+        name_id = self._name_id([each.config for each in mappers if each.protocol_mapper == kinds.NAME_ID_MAPPER])
+        optional = {
+            "nameID": name_id,
+            "rename": self._rename,
+            "constants": self._constants,
+            "nameFormat": self._name_format(),
         }
+        return {"attributes": self._attributes} | {name: value for name, value in optional.items() if value}
 
-    def _mappers(self) -> Iterator[Mapper]:
-        """Yields its own mappers and those of its default scopes. SAML has no way to ask for an optional one."""
-        yield from self._client.protocol_mappers
-        for scope in self._client.default_client_scopes:
-            mappers = self._export.mappers_by_scope.get(scope, _STOCK_SCOPES.get(scope))
-            if mappers is None:
-                self._remarks.would_lose(f"its client scope {scope} is not in the export, and is left out")
-            yield from mappers or ()
+    def _is_idle_scope(self, name: str) -> bool:
+        """Whether it is known to do nothing. One with no mapper may be a mark that a flow looks for."""
+        scope = self._export.scopes.get(name)
+        if scope is None or not (scope.protocol_mappers or scope.protocol == "openid-connect"):
+            return False
+        return all(map(self._is_idle, scope.protocol_mappers))
+
+    def _is_idle(self, mapper: Mapper) -> bool:
+        if mapper.protocol_mapper == CONTEXT_MAPPER:
+            maps = self._client.attributes.get(CONTEXTS), *map(self._export.attributes.get, (CONTEXTS, "acr.uri.map"))
+            return all(each in (None, "{}") for each in maps)
+        if mapper.protocol_mapper == kinds.ORGANIZATIONS_MAPPER:
+            return self._export.organizations_enabled is False
+        if mapper.protocol_mapper == kinds.PROPERTY_MAPPER and not mapper.config.get("user.attribute", "").strip():
+            return True
+        return mapper.protocol == "openid-connect"
 
     def _carry_over(self, mapper: Mapper) -> None:
-        kind = mapper.protocol_mapper
         config = mapper.config
         name = config.get("attribute.name", "")
-        if kind == NAME_ID_MAPPER or self._is_a_default_of_the_realm(mapper):
-            return
-        if kind == CONSTANT_MAPPER:
-            constant = {name: config.get("attribute.value", "")}
-            self._check_unused(name)
-            self._constants |= Login.model_validate({"constants": constant}).constants or {}
-        else:
-            source = _source_of(mapper)
-            self._check_unused(name)
-            self._add_attribute(source, name, config.get("friendly.name", "").strip())
-        self._formats[name] = _NAME_FORMATS.get(config.get("attribute.nameformat", ""), "Basic")
-
-    def _check_unused(self, name: str) -> None:
+        if mapper.protocol_mapper not in _KNOWN or mapper.protocol != "saml":
+            raise ValueError(f"a {mapper.protocol_mapper}")
+        free, fixed = _KNOWN[mapper.protocol_mapper]
+        for setting in sorted({*config, *fixed}):
+            if PLACEHOLDER.search(config.get(setting, "")):
+                raise ValueError(f"a placeholder in {setting}")
+            if setting not in free and config.get(setting, "false") != fixed.get(setting):
+                raise ValueError(f"its setting {setting}")
         if name in self._formats:
             raise ValueError(f"another mapper sends {name} too")
-
-    def _is_a_default_of_the_realm(self, mapper: Mapper) -> bool:
-        """Whether it is a mapper that Keycloak gives every new client, and that this one has no use for."""
-        client = self._client
-        if mapper in client.protocol_mappers:
-            return False
-        if mapper.protocol_mapper == ROLE_LIST_MAPPER and not self._export.roles.client.get(client.client_id):
-            self._remarks.note(
-                f"the user's roles are no longer sent as {mapper.config.get('attribute.name')} (the client scope "
-                "role_list); if the application reads them, set login.roles first"
-            )
-            return True
-        if mapper.protocol_mapper == _ACR:
-            return all(each.attributes.get("acr.loa.map", "{}") in ("", "{}") for each in (client, self._export))
-        return mapper.protocol_mapper == _ORGANIZATIONS and not self._export.organizations_enabled
+        if mapper.protocol_mapper == kinds.CONSTANT_MAPPER:
+            constant = {name: config.get("attribute.value", "")}
+            self._constants |= Login.model_validate({"constants": constant}).constants or {}
+        else:
+            self._add_attribute(_source_of(mapper), name, config.get("friendly.name", "").strip())
+        self._formats[name] = _NAME_FORMATS.get(config.get("attribute.nameformat", ""), "Basic")
 
     def _add_attribute(self, source: str, saml_name: str, friendly_name: str) -> None:
         """Adds an attribute to the login. Its FriendlyName will be its name in the realm, or what it is renamed to."""
         Login.model_validate({"rename": {"any": saml_name}})
         if friendly_name in ("", saml_name):
             name = self._catalogue.name_for(source, taken=self._attributes)
-            if self._catalogue.uri_of(name) != saml_name:
-                self._rename[name] = saml_name
+            self._rename[name] = saml_name
         elif (name := self._catalogue.name_for(source, friendly_name, saml_name, self._attributes)) != friendly_name:
-            self._remarks.note(f"the FriendlyName of {saml_name} becomes {name}")
+            self._kept.append(f"the FriendlyName of {saml_name}")
         self._attributes.append(name)
 
     def _name_format(self) -> str | None:
@@ -158,56 +142,33 @@ class Release:
             return None
         if len(formats := set(self._formats.values())) == 1:
             return formats.pop()
-        self._remarks.would_lose("its attributes have several NameFormats, and login.nameFormat is one for all")
+        self._kept.append("that its attributes have several NameFormats")
         return None
 
-    def _name_id(self, mappers: list[Mapper]) -> Json:
-        word = self._client.attributes.get("saml_name_id_format", "")
-        uri = _NAME_ID_URIS.get(word, _NAME_ID_URIS["username"])
-        name_id = {"format": (name := uri.rpartition(":")[2])}
-        if not self._client.is_on("saml_force_name_id_format"):
-            self._about_a_choice_of_format(name)
-        own = (each.config for each in mappers if each.protocol_mapper == NAME_ID_MAPPER)
-        source = next((each.get("user.attribute") for each in own if each.get("mapper.nameid.format") == uri), None)
-        if not (source := source or {"unspecified": "username", "emailAddress": "email"}.get(name)):
-            return name_id
-        if name != "transient" and source not in ("id", "groups"):
-            try:
-                return name_id | {"attribute": self._catalogue.name_for(source)}
-            except ValidationError:
-                pass
-        self._remarks.would_lose(f"its {name} NameID cannot be made of the attribute {source}, and would be transient")
-        return {"format": "transient"}
-
-    def _about_a_choice_of_format(self, configured: str) -> None:
-        if configured != "persistent" and PERSISTENT_PREFIX + self._client.client_id in self._export.user_attributes:
-            self._remarks.would_lose(
-                f"its NameID format is {configured}, but it has asked for persistent ones; set login.nameID to match"
-            )
-        else:
-            self._remarks.note(
-                f"it may ask for any NameID format, and will always get {configured}; "
-                "if its requests name another, set login.nameID to that first"
-            )
+    def _name_id(self, mappers: list[dict[str, str]]) -> Json | None:
+        uri = _NAME_ID_URIS.get(self._client.attributes.get("saml_name_id_format", "username"), "")
+        name = uri.rpartition(":")[2]
+        sources = [each.get("user.attribute", "") for each in mappers if each.get("mapper.nameid.format") == uri]
+        is_plain = uri and not any(PLACEHOLDER.search(" ".join(each.values())) for each in mappers)
+        match sources or {"unspecified": ["username"], "emailAddress": ["email"]}.get(name):
+            case None if is_plain:
+                return {"format": name}
+            case [source] if is_plain and name != "transient" and source not in ("id", "groups"):
+                with contextlib.suppress(ValidationError):
+                    return {"format": name, "attribute": self._catalogue.name_for(source)}
+        self._kept.append("its NameID")
+        return None
 
 
 def _source_of(mapper: Mapper) -> str:
-    kind = mapper.protocol_mapper
-    config = mapper.config
-    source = config.get("user.attribute", "")
-    if kind == "saml-group-membership-mapper":
-        if config.get("full.path") == "true":
-            raise ValueError("it sends each group's full path, and isMemberOf sends the name alone")
+    source = mapper.config.get("user.attribute", "")
+    if mapper.protocol_mapper == kinds.GROUPS_MAPPER:
         return "groups"
-    if kind == "saml-user-property-mapper":
-        # Keycloak finds a property by its getter, so Email is email.
-        if (source := source[:1].lower() + source[1:]) not in USER_PROPERTIES:
-            raise ValueError(f"only {', '.join(USER_PROPERTIES)} can be sent")
+    # Keycloak finds a property by its getter, so Email is email.
+    as_property = source[:1].lower() + source[1:]
+    if mapper.protocol_mapper == kinds.PROPERTY_MAPPER and as_property in kinds.USER_PROPERTIES:
+        return as_property
+    # To a login, these two names mean something else.
+    if mapper.protocol_mapper == kinds.ATTRIBUTE_MAPPER and source not in ("id", "groups"):
         return source
-    if kind == "saml-user-attribute-mapper":
-        if source in ("id", "groups"):
-            raise ValueError(f"from: {source} would send the user's own {source}, and not an attribute of that name")
-        if config.get("aggregate.attrs") == "true":
-            raise ValueError("it adds the values of the user's groups")
-        return source
-    raise ValueError("write login.roles in its place" if "role" in kind else "a login has nothing of its kind")
+    raise ValueError(f"from {source[:80]}")
