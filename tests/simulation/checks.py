@@ -172,6 +172,12 @@ class Checks:
     def _wanted(self, namespace, spec, entity_id):
         return model.Login(self._world.realm, namespace, spec, self._world.is_approved(entity_id))
 
+    def _wanted_logins(self, namespace, spec, entity_id):
+        return model.as_far_as_promised(self._wanted(namespace, spec, entity_id).logins(), self._world.realm, entity_id)
+
+    def _real_logins(self, entity_id, by_broker=True):
+        return model.as_far_as_promised(self._world.keycloak.logins(entity_id, by_broker), self._world.realm, entity_id)
+
     def _check_login_ready(self):
         """Where LoginReady is True, the model and Keycloak agree."""
         world = self._world
@@ -184,7 +190,7 @@ class Checks:
             for entity_id in [spec["entityID"]] if "entityID" in spec else self._published_by(namespace, status):
                 if self._is_contested(slot, entity_id):
                     continue
-                real, wanted = world.keycloak.logins(entity_id), self._wanted(namespace, spec, entity_id).logins()
+                real, wanted = self._real_logins(entity_id), self._wanted_logins(namespace, spec, entity_id)
                 if entity_id in refused and "entityID" not in spec:
                     continue
                 if model.is_blocked(world.realm, namespace, entity_id):
@@ -217,7 +223,7 @@ class Checks:
             return
         namespace = _namespace_of(client)
         # A way round the second factor is reported, and shuts no client.
-        real = world.keycloak.logins(entity_id, by_broker=False)
+        real = self._real_logins(entity_id, by_broker=False)
         if model.is_blocked(world.realm, namespace, entity_id):
             self.fail(f"{entity_id} is blocked, and its client is enabled")
         if world.keycloak.has_open_broker and any(real.values()) and not all(real.values()):
@@ -267,7 +273,7 @@ class Checks:
     def _check_that_less_is_never_held(self, slot, spec, entity_id, real):
         if not model.is_valid(spec):
             spec = spec | {"login": {name: value for name, value in spec["login"].items() if name != "rename"}}
-        wanted = self._wanted(SLOTS[slot][0], spec, entity_id).logins()
+        wanted = self._wanted_logins(SLOTS[slot][0], spec, entity_id)
         if problem := model.excess(real, wanted, may_lack_encryption=True):
             self.fail(f"{slot} asks for less, and at {entity_id} {problem}")
 
@@ -321,6 +327,7 @@ class Checks:
             and any(self._wanted(namespace, spec, entity_id).logins().values())
             and not model.is_blocked(world.realm, namespace, entity_id)
             and not model.is_reserved(world.realm, namespace, entity_id)
+            and not (model.keeps_mappers(world.realm, entity_id) and self._wanted(namespace, spec, entity_id).has_roles)
             and not any(model.covers(other, entity_id) for other in rivals)
             and not self._is_kept_by_an_invalid_spec(entity_id)
             for entity_id in offered

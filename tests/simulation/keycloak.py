@@ -14,7 +14,7 @@ import httpx
 
 from tests.simulation.api_server import copy
 from tests.simulation.faults import NoAnswer, Refusal
-from tests.simulation.model import USERS, Assertion
+from tests.simulation.model import SCOPES, USERS, Assertion
 
 GATE = json.loads((Path(__file__).parents[1] / "e2e/stored/version-3.json").read_text())["gate"]
 _FLOWS = {flow["alias"]: flow for flow in GATE["authenticationFlows"]}
@@ -22,7 +22,21 @@ _ALIASES = {flow["id"]: flow["alias"] for flow in _FLOWS.values()}
 CONFIGS = {each["alias"]: each["config"] for each in GATE["authenticatorConfig"]}
 _ROLES = {group["path"]: set(group["realmRoles"]) for group in GATE["groups"]}
 _ROLES_IN_SIGHT = {each["clientScope"]: set(each["roles"]) for each in GATE["scopeMappings"]}
-_SCOPES = [each["name"] for each in GATE["clientScopes"]]
+# Set-up has been run for a second value of each group.
+_ROLES_IN_SIGHT |= {f"{scope}_2": {f"{role}_2" for role in roles} for scope, roles in _ROLES_IN_SIGHT.items()}
+_SECOND_ROLES = {f"{role}_2" for roles in _ROLES.values() for role in roles}
+_ROLES = {path: roles | {f"{role}_2" for role in roles} for path, roles in _ROLES.items()}
+_MAPPERS_OF = {
+    scope: [
+        {
+            "name": name,
+            "protocolMapper": "saml-user-property-mapper",
+            "config": {"attribute.name": name, "user.attribute": source},
+        }
+    ]
+    for scope, (name, source) in SCOPES.items()
+}
+_SCOPES = sorted({*(each["name"] for each in GATE["clientScopes"]), *_ROLES_IN_SIGHT, *SCOPES})
 _PATIENCE = 20
 
 
@@ -69,7 +83,10 @@ class Keycloak:
             case []:
                 return {"registrationAllowed": False, "resetPasswordAllowed": False}
             case ["client-scopes"]:
-                return [{"name": name, "id": name} for name in self.scopes]
+                return [
+                    {"name": name, "id": name, "protocol": "saml", "protocolMappers": _MAPPERS_OF.get(name)}
+                    for name in self.scopes
+                ]
             case ["identity-provider", "instances"]:
                 return [{"alias": "partner", "enabled": True}] * self.has_open_broker
             case ["authentication", "flows"]:
@@ -81,12 +98,12 @@ class Keycloak:
             case ["authentication", "required-actions"]:
                 return [{"alias": "CONFIGURE_TOTP", "enabled": True}]
             case ["roles"]:
-                return GATE["roles"]["realm"]
+                return [*GATE["roles"]["realm"], *({"name": name} for name in sorted(_SECOND_ROLES))]
             case ["roles", name, "groups"]:
                 return [{"path": path} for path, roles in _ROLES.items() if name in roles]
             case ["clients", _, "roles"]:
                 return []
-            case ["clients", _, "scope-mappings"]:
+            case ["clients" | "client-scopes", _, "scope-mappings"]:
                 return {}
         raise Refusal(404)
 
@@ -167,7 +184,8 @@ def _log_in(client, flow, user):
     if "deny-access-authenticator" in steps:
         return None
     in_sight = roles & set().union(*(_ROLES_IN_SIGHT.get(scope, ()) for scope in client["defaultClientScopes"]))
-    mappers = [(each["protocolMapper"], each["config"]) for each in client["protocolMappers"]]
+    of_scopes = [each for scope in client["defaultClientScopes"] for each in _MAPPERS_OF.get(scope, ())]
+    mappers = [(each["protocolMapper"], each["config"]) for each in (*client["protocolMappers"], *of_scopes)]
     renamed = {config["role"]: config["new.role.name"] for kind, config in mappers if kind == "saml-role-name-mapper"}
     name_id, sent = client["attributes"]["saml_name_id_format"], {}
     for kind, config in mappers:

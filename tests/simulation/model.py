@@ -13,6 +13,8 @@ USERS = {
     }
     for name, groups in (("sam", ["/staff"]), ("ada", ["/cloud-admins"]), ("ned", []))
 }
+# An administrator's client scopes: the SAML name that each sends, and from what.
+SCOPES = {"surname": ("urn:surname", "lastName")}
 
 
 class Assertion(NamedTuple):
@@ -47,6 +49,21 @@ def is_reserved(realm, namespace, entity_id):
     return namespace != TRUSTED and bool(re.fullmatch(realm.get("reservedEntityIDs", "(?!)"), entity_id))
 
 
+def keeps_mappers(realm, entity_id):
+    return entity_id in realm["keycloak"].get("keepMappers", ())
+
+
+def as_far_as_promised(logins, realm, entity_id):
+    """What a client in keepMappers is sent is its administrators' affair."""
+    if not keeps_mappers(realm, entity_id):
+        return logins
+    return {user: got and got._replace(name_id="transient", sent={}) for user, got in logins.items()}
+
+
+def _source_of(attribute):
+    return attribute.get("from") or SCOPES[attribute["keycloakScope"]][1]
+
+
 class Login:
     """What a registration's login comes to in a realm."""
 
@@ -62,12 +79,18 @@ class Login:
         """What each user gets: an assertion, or None."""
         return {name: self._assertion(user) if self._lets_in(user) else None for name, user in USERS.items()}
 
+    @property
+    def has_roles(self):
+        return "roles" in self._asked
+
     def is_granted_whole(self):
         asked = self._asked
         allowed, told = asked.get("allow", {}).get("groups", []), asked.get("roles", {}).get("groups", {})
+        wanted = asked.get("attributes", ())
         return (
-            all(map(self._releases, asked.get("attributes", ())))
+            all(map(self._releases, wanted))
             and (self._name_id_attribute() is None or self._releases_name_id())
+            and not any(self._is_computed(name) for name in asked.get("rename", ()) if name in wanted)
             and all(map(self._admits, allowed))
             and all(map(self._tells, told))
         )
@@ -93,12 +116,17 @@ class Login:
         is_open = self._attributes.get(name, {}).get("selfService") or name in self._defaults.get("attributes", ())
         return name in self._attributes and bool(is_open or self._may_have_all)
 
+    def _is_computed(self, name):
+        return "keycloakScope" in self._attributes.get(name, ())
+
     def _name_id_attribute(self, login=None):
         name_id = (self._asked if login is None else login).get("nameID", {})
         return name_id.get("attribute", "mail" if name_id.get("format") == "emailAddress" else None)
 
     def _releases_name_id(self):
         name = self._name_id_attribute()
+        if self._is_computed(name):
+            return False
         return self._releases(name) or (name in self._attributes and name == self._name_id_attribute(self._defaults))
 
     def _demands(self, protection):
@@ -109,11 +137,11 @@ class Login:
         sent = {name: {value} for name, value in asked.get("constants", {}).items()}
         for name in filter(self._releases, asked.get("attributes", ())):
             attribute = self._attributes[name]
-            sent[asked.get("rename", {}).get(name, attribute["uri"])] = {user[attribute["from"]]}
+            renamed = {} if self._is_computed(name) else asked.get("rename", {})
+            sent[renamed.get(name, attribute["uri"])] = {user[_source_of(attribute)]}
         roles = asked.get("roles", {"groups": {}})
-        if values := {
-            value for name, value in roles["groups"].items() if self._tells(name) and self._is_member(user, name)
-        }:
+        told = [each for name, each in roles["groups"].items() if self._tells(name) and self._is_member(user, name)]
+        if values := {value for each in told for value in ([each] if isinstance(each, str) else each)}:
             sent[roles["attribute"]] = values
         name_id = asked.get("nameID", {}).get("format", "transient")
         if name := self._name_id_attribute():
@@ -149,7 +177,7 @@ def breach_of_the_realm(realm, namespace, real):
     if not (is_open_to_all or admitted <= members):
         return f"{sorted(admitted - members)} get in, and are in no group that may"
     for name in admitted:
-        listed = {USERS[name][each["from"]] for each in realm["attributes"]}
+        listed = {USERS[name][_source_of(each)] for each in realm["attributes"]}
         personal = {value for key, value in USERS[name].items() if key != "groups"}
         if unlisted := real[name].facts & personal - listed:
             return f"{sorted(unlisted)} is sent, and the realm does not list it"

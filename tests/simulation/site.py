@@ -13,6 +13,7 @@ ADMINS = {"name": "admins", "from": "/cloud-admins"}
 EMAIL = {"name": "mail", "uri": "urn:mail", "from": "email", "selfService": True}
 NAME = {"name": "givenName", "uri": "urn:name", "from": "firstName", "selfService": True}
 SURNAME = {"name": "sn", "uri": "urn:surname", "from": "lastName"}
+COMPUTED_SURNAME = {"name": "sn", "uri": "urn:surname", "keycloakScope": "surname"}
 # By slot: a registration's namespace, and its spec as it is first made. The first four exist from the start.
 SLOTS = {
     "wiki": ("apps", {"entityID": WIKI, "login": {"allow": {"groups": ["staff"]}, "attributes": ["mail"]}}),

@@ -2,7 +2,7 @@
 
 from hypothesis import strategies
 
-from tests.simulation.site import ADMINS, CHAT, EMAIL, FIRST, NAME, SLOTS, STAFF, SURNAME, WIKI
+from tests.simulation.site import ADMINS, CHAT, COMPUTED_SURNAME, EMAIL, FIRST, NAME, SLOTS, STAFF, SURNAME, WIKI
 
 STEPS_IN_A_HISTORY = 30
 # After each step, so many seconds pass.
@@ -29,6 +29,7 @@ LOGIN = {
         None,
         {"attribute": "role", "groups": {"staff": "editor"}},
         {"attribute": "team", "groups": {"staff": "editor", "admins": "boss"}},
+        {"attribute": "role", "groups": {"staff": ["editor", "author"]}},
     ],
     "constants": [None, {"plan": "gold"}, {"plan": "gold", "site": "north"}],
     # The last is invalid.
@@ -58,7 +59,13 @@ REGISTRATION = {
 }
 REALM = {
     "product": ["Keycloak", "Keycloak", "CAS"],
-    "attributes": [[EMAIL, NAME, SURNAME], [NAME, SURNAME], [EMAIL | {"selfService": False}, NAME]],
+    "attributes": [
+        [EMAIL, NAME, SURNAME],
+        [NAME, SURNAME],
+        [EMAIL | {"selfService": False}, NAME],
+        [EMAIL, NAME, COMPUTED_SURNAME],
+        [EMAIL, NAME, COMPUTED_SURNAME | {"selfService": True}],
+    ],
     "groups": [[STAFF, ADMINS], [STAFF], [ADMINS], [STAFF | {"from": "/cloud-admins"}, ADMINS | {"from": "/staff"}]],
     "groupsAttribute": ["isMemberOf"],
     "defaults": [None],
@@ -69,6 +76,7 @@ REALM = {
     "keycloak.url": ["https://login.example.org", "https://sso.example.org"],
     "keycloak.mdqURL": ["https://mdq.example.org"],
     "keycloak.adopt": [None, [WIKI]],
+    "keycloak.keepMappers": [None, [WIKI]],
     "keycloak.prune": [None, True],
     "keycloak.ownerID": ["default", "production"],
     "requireApproval": [None, True, True],
@@ -172,6 +180,8 @@ _OPENINGS = [
     [("edit", "wiki", "login.rename", LOGIN["rename"][-1])],
     [("edit_realm", "keycloak.prune", True)],
     [("create", "failing")],
+    [("edit_realm", "keycloak.keepMappers", [WIKI])],
+    [("edit_realm", "attributes", REALM["attributes"][-1]), ("edit", "wiki", "login.attributes", ["mail", "sn"])],
 ]
 
 

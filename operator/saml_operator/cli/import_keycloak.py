@@ -19,7 +19,7 @@ _STAND_IN_REALM = "unnamed"
 
 
 def import_keycloak(flags: Flags) -> int:
-    paths = [flags["export"], *flags["more"]]
+    paths = flags["exports"]
     home = flags["operator_namespace"]
     taken = set[str]()
     documents = []

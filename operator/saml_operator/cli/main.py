@@ -237,8 +237,7 @@ def import_cas(paths: tuple[str, ...], namespace: str | None) -> None:
 
 
 @main.command("import-keycloak")
-@click.argument("export")
-@click.argument("more", nargs=-1)
+@click.argument("exports", metavar="EXPORT", nargs=-1, required=True)
 @flag("--url", "Keycloak's address. Default: the realm's frontend URL, if it has one.")
 @flag("--namespace", "Put the registrations in this namespace. Default: the operator's.", "-n", type=NAME)
 @flag(
@@ -252,7 +251,7 @@ def import_cas(paths: tuple[str, ...], namespace: str | None) -> None:
 def import_keycloak(**flags: Any) -> None:
     """Print a SamlIdentityProvider for each Keycloak realm, and a registration for each of its SAML clients.
 
-    EXPORT and MORE are files in JSON or YAML, folders, or -. What needs a person is named on stderr and in a comment.
+    Each EXPORT is a file in JSON or YAML, a folder, or -. What needs a person is named on stderr and in a comment.
     Exits with 1 if a client could not be imported, and with 2 if a file is refused.
     """
     from saml_operator.cli.import_keycloak import import_keycloak
