@@ -17,3 +17,6 @@ spec:
         maxValidity: 28d
         certificates:
           - configMapKeyRef: {name: signers, key: federation.pem}
+  # It needs a SamlIdentityProvider that lists these, as university/ has. Without a login, Keycloak sends no attribute.
+  login:
+    attributes: [eduPersonPrincipalName, eduPersonScopedAffiliation, schacHomeOrganization, mail, givenName, sn]

@@ -133,6 +133,16 @@ class Realm:
         roles = [self.call("GET", f"/clients/{management}/roles/{each}") for each in names]
         self.call("POST", f"/users/{account}/role-mappings/clients/{management}", roles)
 
+    def add_scope(self, name, *mappers, role=None):
+        """Makes a SAML client scope, for everyone or for the holders of a role. Returns its path."""
+        reply = self.request(
+            "POST", "/client-scopes", json={"name": name, "protocol": "saml", "protocolMappers": mappers}
+        )
+        path = f"/client-scopes/{reply.raise_for_status().headers['location'].rpartition('/')[2]}"
+        if role:
+            self.call("POST", f"{path}/scope-mappings/realm", [self.call("GET", f"/roles/{role}")])
+        return path
+
     def add_flow(self, alias, *providers):
         self.call("POST", _FLOWS, {"alias": alias, "providerId": "basic-flow", "topLevel": True})
         for provider in providers:
