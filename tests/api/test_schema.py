@@ -1,11 +1,13 @@
 """The API server and `resolve` must agree on what a valid spec is."""
 
+import json
+
 import pytest
 
 from saml_operator.api.crd import custom_resource_definition
 from saml_operator.api.source import Source
-from tests.support.resolving import resolve_all
-from tests.support.saml import SP, entity, registration
+from tests.support.resolving import cli, resolve_all
+from tests.support.saml import SP, entity, identity_provider, registration
 
 INLINE, HTTPS = {"inline": entity()}, "https://127.0.0.1:1/m"
 INVALID = {
@@ -46,6 +48,18 @@ INVALID = {
     "bad target": {"target": {"name": "A_b"}},
     "bad label key": {"target": {"labels": {"a b": "c"}}},
     "bad annotation key": {"target": {"annotations": {"a/b/c": "c"}}},
+} | {
+    f"{name} as a group's role": {"login": {"roles": {"attribute": "role", "groups": {"staff": value}}}}
+    for name, value in {
+        "a number": 7,
+        "true": True,
+        "a map": {"a": "b"},
+        "empty text": "",
+        "an empty list": [],
+        "a number in a list": ["a", 7],
+        "a line break in a list": ["a\nb"],
+        "33 values": list(map(str, range(33))),
+    }.items()
 }
 
 
@@ -72,6 +86,28 @@ def test_both_accept_and_defaults_do_not_change_a_source(plane):
     assert stored["spec"]["cas"] == body["spec"]["cas"]
     assert Source.model_validate(stored["spec"]["sources"][0]).id == Source.model_validate(source).id
     assert resolve_all(stored)[0].reason == "SourceNotAllowed"
+
+
+def test_both_accept_text_or_a_list_as_a_groups_role(plane):
+    roles = {"attribute": "role", "groups": {"staff": "a", "admins": ["b", "c"]}}
+    stored = dry_run(plane, registration(sources=[INLINE], login={"roles": roles})).raise_for_status().json()
+    assert (stored["spec"]["login"]["roles"], resolve_all(stored, identity_provider())[0].reason) == (
+        roles,
+        "Published",
+    )
+
+
+@pytest.mark.parametrize(
+    ("attribute", "words"),
+    [({"keycloakScope": "saml-operator-anyone"}, "are the gate's"), ({"keycloakScope": "a", "from": "b"}, "only one")],
+)
+def test_both_reject_a_keycloak_scope(plane, attribute, words):
+    body = identity_provider(product="Keycloak", attributes=[{"name": "it"} | attribute])
+    with plane.client() as api:
+        path = "/apis/saml-operator.io/v1/namespaces/default/samlidentityproviders"
+        reply = api.post(path, json=body | {"metadata": {"name": "a"}}, params={"dryRun": "All"})
+    assert (reply.status_code, words in reply.text) == (422, True)
+    assert words in cli("resolve", "-", stdin=json.dumps(body)).stderr
 
 
 def test_every_field_is_documented(plane):

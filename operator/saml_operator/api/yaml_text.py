@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from ctypes import c_float
 from typing import Any
 
 import yaml
@@ -80,7 +81,13 @@ def _meaning_of(plain: str) -> object:
 
 def _as_key(plain: str) -> str:
     meaning = _meaning_of(plain)
-    return plain if meaning is None or isinstance(meaning, str) else str(meaning).lower()
+    if not isinstance(meaning, int | float):
+        return plain
+    if isinstance(meaning, bool) or _WHOLE.fullmatch(plain.replace("_", "")):
+        return str(meaning).lower()
+    # kubectl writes any other number with the digits that 32 bits can hold.
+    forms = (f"{meaning:.{digits}g}" for digits in range(6, 10))
+    return next((each for each in forms if c_float(float(each)).value == c_float(meaning).value), plain)
 
 
 def _check_shape(text: str) -> None:

@@ -62,11 +62,12 @@ def test_a_rename_reads_no_attribute_that_was_not_granted(site):
 
 
 def test_roles_and_constants_are_text_and_tell_of_granted_groups_only(site):
-    roles = {"attribute": "role", "groups": {"staff": EVIL, "cloud-admins": "Admin"}}
+    roles = {"attribute": "role", "groups": {"staff": [EVIL, "a,b"], "cloud-admins": ["Admin", "Owner"]}}
     login = {"attributes": ["mail"], "roles": roles, "constants": {"plan": EVIL, "urn:quota": "5"}}
     site.apply("roles", login=login | {"nameFormat": "Unspecified"})
     answer, constants = eventually(site.attempt("roles")), {"plan": [EVIL], "urn:quota": ["5"]}
-    assert answer["attributes"] == {MAIL: ["casuser@example.org"], "role": [EVIL]} | constants
+    assert sorted(answer["attributes"].pop("role")) == sorted([EVIL, "a,b"])
+    assert answer["attributes"] == {MAIL: ["casuser@example.org"]} | constants
     assert (answer["nameFormats"], answer["nameID"][0], "cn=" in answer["xml"]) == (["unspecified"], TRANSIENT, False)
     assert site.visit("roles", username="alumnus")["attributes"] == constants
 

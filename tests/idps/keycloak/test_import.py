@@ -1,141 +1,140 @@
-"""Moving in: a real realm whose clients were made by hand."""
+"""What `import-keycloak` makes of a client. `test_moving_in.py` shows on real logins that this loses nothing."""
 
 import json
-import threading
 
 import pytest
 import yaml
 
 from saml_operator.api.login import PERSISTENT
-from saml_operator.idps.keycloak.importing import export
-from tests.support.keycloak import ACS, CLIENT_SECRET, USER, Realm, in_step
-from tests.support.resolving import cli, resolve_all, secret
-from tests.support.saml import MAIL, SP, entity, keys
-from tests.support.ways_in import OpenRealm, two_factor_flow
+from saml_operator.idps.keycloak.importing import files
+from tests.support.clients_by_hand import PLAIN, by_hand, imported, mapper
+from tests.support.keycloak import ACS
+from tests.support.resolving import cli, resolve_all
+from tests.support.saml import MAIL, SP, keys
 
-pytestmark = pytest.mark.xdist_group("keycloak")
-
-
-def mapper(kind, name, name_format="Basic", **config):
-    config = {key.replace("_", "."): value for key, value in config.items()}
-    config |= {"attribute.name": name, "attribute.nameformat": name_format}
-    return {"name": name, "protocol": "saml", "protocolMapper": f"saml-{kind}-mapper", "config": config}
-
-
-def by_hand(client_id, name_id="username", mappers=(), attributes=None, **fields):
-    settings = {"saml.client.signature": "false", "saml_name_id_format": name_id} | (attributes or {})
-    client = {"clientId": client_id, "protocol": "saml", "redirectUris": [ACS], "defaultClientScopes": []}
-    return client | {"attributes": settings, "protocolMappers": list(mappers)} | fields
+EMAIL = mapper("user-property", "email", user_attribute="email")
+GOOD = {"realm": "staff", "clients": [by_hand(SP, mappers=[EMAIL], secret="hunter2")]}
+SCOPES = [{"name": "admin", "protocol": "saml", "protocolMappers": [mapper("hardcode-attribute", "isAdmin")]}]
+WITHOUT_SCOPES = {name: value for name, value in by_hand(SP).items() if name != "defaultClientScopes"}
+RSA_15 = {"saml.encrypt": "true", "saml.encryption.certificate": keys("sp").base64}
+RSA_15["saml.encryption.keyAlgorithm"] = "http://www.w3.org/2001/04/xmlenc#rsa-1_5"
 
 
-def imported(document, *flags):
-    done = cli("import-keycloak", "-", *flags, stdin=document if isinstance(document, bytes) else json.dumps(document))
-    return done, list(yaml.safe_load_all(done.stdout))
+def without(setting):
+    return by_hand(SP) | {"attributes": {name: value for name, value in PLAIN.items() if name != setting}}
 
 
-def test_each_user_logs_in_as_before_and_with_no_gap(box, realm, log_in, tmp_path):
-    email = mapper("user-property", "email", user_attribute="email")
-    realm.call("POST", "/client-scopes", {"name": "contact", "protocol": "saml", "protocolMappers": [email]})
-    secure = {f"saml.{use}.certificate": keys("sp").base64 for use in ("signing", "encryption")}
-    secure |= dict.fromkeys(("saml.client.signature", "saml.encrypt", "saml.assertion.signature"), "true")
-    secure["saml.signing.private.key"] = private = "".join(keys("sp").key.splitlines()[1:-1])
-    secure["saml.encryption.keyAlgorithm"] = "http://www.w3.org/2001/04/xmlenc#rsa-oaep-mgf1p"
-    secure["saml.encryption.digestMethod"] = "http://www.w3.org/2000/09/xmldsig#sha1"
-    own_name_id = mapper("user-attribute-nameid", "id", user_attribute="lastName", mapper_nameid_format=PERSISTENT)
-    clients = [
-        by_hand(SP, "persistent", defaultClientScopes=["contact"]),
-        by_hand(
-            "grafana",
-            mappers=[
-                mapper("user-property", MAIL, "URI Reference", user_attribute="email", friendly_name="mail"),
-                mapper("user-attribute", "first name", user_attribute="firstName"),
-                mapper("user-property", "login", user_attribute="email"),
-                mapper("group-membership", "teams", single="true", full_path="false"),
-                mapper("hardcode-attribute", "plan", attribute_value="${gold}"),
-            ],
-            rootUrl="https://sp.example.org",
-            redirectUris=["/acs", "/other", "/*"],
-        ),
-        by_hand("urn:mail", "email", [mapper("user-property", "urn:key", "Unspecified", user_attribute="id")], secure),
-        by_hand("urn:named", "persistent", [own_name_id]),
-        by_hand("urn:paths", mappers=[mapper("group-membership", "paths", single="true", full_path="true")]),
+def with_mapper(kind, **config):
+    return by_hand(SP, mappers=[mapper(kind, "it", **config)])
+
+
+# Each is a client, what becomes of it, and words of the notes about it.
+OUTCOMES = {
+    "plain": (by_hand(SP, mappers=[EMAIL]), "whole", None),
+    "no word on signed requests": (without("saml.client.signature"), "whole", None),
+    "a mapper that sends nothing": (with_mapper("user-property"), "whole", None),
+    "an optional scope": (by_hand(SP, optionalClientScopes=["admin"]), "whole", None),
+    "a wildcard above its ACS": (by_hand(SP, redirectUris=[ACS, "https://sp.example.org/*"]), "whole", "asks only"),
+    "nothing signed": (without("saml.server.signature"), "whole", "the response will be"),
+    "no word on the AuthnStatement": (without("saml.authnstatement"), "kept", "saml.authnstatement = false"),
+    "a NameID of its choice": (without("saml_force_name_id_format"), "kept", "saml_force_name_id_format = false"),
+    "a scope": (by_hand(SP, defaultClientScopes=["admin"]), "kept", "its client scope admin"),
+    "a scope that the file lacks": (by_hand(SP, defaultClientScopes=["role_list"]), "kept", "scope role_list"),
+    "the realm's default scopes": (WITHOUT_SCOPES, "kept", "its client scope admin"),
+    "roles": (with_mapper("role-list"), "kept", "a saml-role-list-mapper"),
+    "a plug-in's mapper": (with_mapper("pairwise"), "kept", "a saml-pairwise-mapper"),
+    "a mapper's unknown setting": (with_mapper("user-attribute", user_attribute="a", new="1"), "kept", "setting new"),
+    "group paths": (with_mapper("group-membership", single="true", full_path="true"), "kept", "full.path"),
+    "a constant that is not text": (with_mapper("hardcode-attribute", attribute_value=True), "kept", "its mapper it"),
+    "a placeholder in a mapper": (with_mapper("hardcode-attribute", attribute_value="${A}"), "kept", "a placeholder"),
+    "an unknown setting": (by_hand(SP, attributes={"new": "1"}), "kept", "its setting new"),
+    "an old key transport": (by_hand(SP, attributes=RSA_15), "kept", "rsa-1_5"),
+    "ECP": (by_hand(SP, attributes={"saml.allow.ecp.flow": "true"}), "held back", "ECP"),
+    "no key to check with": (by_hand(SP, attributes={"saml.client.signature": "true"}), "held back", "signs"),
+    "only an adminUrl": (by_hand(SP, adminUrl=ACS, redirectUris=["https://b.example.org/*"]), "held back", "wildcard"),
+    "only a wildcard": (by_hand(SP, redirectUris=["https://sp.example.org/*"]), "suspended", "put its ACS in"),
+    "disabled": (by_hand(SP, enabled=False), "suspended", "disabled"),
+    "a minimum ACR": (by_hand(SP, attributes={"minimum.acr.value": "2"}), "suspended", "minimum ACR"),
+    "a damaged field": (by_hand(SP, redirectUris=7), "suspended", "its redirectUris is"),
+    "a placeholder for the NameID": (by_hand(SP, "$(env:FORMAT)"), "suspended", "placeholder $(env:FORMAT)"),
+    "a placeholder for the host": (by_hand(SP, redirectUris=["https://{{ host }}/acs"]), "suspended", "{{ host }}"),
+    "a placeholder with a default": (by_hand(SP, rootUrl="${ROOT:-hunter2}"), "suspended", "placeholder ${ROOT"),
+}
+
+
+@pytest.mark.parametrize(("client", "outcome", "words"), OUTCOMES.values(), ids=OUTCOMES)
+def test_only_what_is_understood_is_translated(client, outcome, words):
+    realm = {"realm": "staff", "clients": [client], "clientScopes": SCOPES, "defaultDefaultClientScopes": ["admin"]}
+    done, (provider, only) = imported(realm, "--url", "https://login.example.org")
+    settings = provider["spec"]["keycloak"]
+    adopted = "kept" if SP in settings.get("keepMappers", ()) else "whole"
+    left = "suspended" if only["spec"].get("suspend") else "held back"
+    assert (done.exit_code, adopted if SP in settings["adopt"] else left) == (0, outcome)
+    assert words in done.stderr if words else done.stderr == ""
+    assert ("hunter2" in done.output, "constants" in only["spec"]["login"]) == (False, False)
+    assert resolve_all(provider, only)[0].reason == ("Suspended" if outcome == "suspended" else "Published")
+
+
+def test_a_client_becomes_a_login_and_no_secret_comes_along():
+    private = "".join(keys("sp").key.splitlines()[1:-1])
+    signs = {"saml.client.signature": "true", "saml.signing.certificate": keys("sp").base64}
+    mappers = [
+        mapper("user-property", MAIL, "URI Reference", user_attribute="email", friendly_name="mail"),
+        mapper("group-membership", "teams", single="true", full_path="false"),
+        mapper("hardcode-attribute", "plan", attribute_value="012"),
+        mapper("user-attribute-nameid", "id", user_attribute="lastName", mapper_nameid_format=PERSISTENT),
     ]
-    for client in clients:
-        realm.call("POST", "/clients", client)
-    descriptor = f"{realm.url}/realms/{realm.name}/protocol/saml"
-    idp = {"entity-id": descriptor.removesuffix("/protocol/saml"), "sso-url": descriptor}
-    idp["metadata.xml"], key = realm.descriptor(), keys("sp").write(tmp_path)
-
-    def told(client_id):
-        answer = log_in(idp=idp, entity_id=client_id, acs=ACS, user=USER, key=key, signs=client_id == "urn:mail")
-        return answer | {"xml": None, "id": realm.client(client_id)["id"]}
-
-    before = {each["clientId"]: told(each["clientId"]) for each in clients}
-    assert not any("refused" in each for each in before.values())
-    exported = realm.call("POST", "/partial-export", exportClients=True, exportGroupsAndRoles=True)
-    next(each for each in exported["clients"] if each["clientId"] == "urn:mail")["attributes"] |= secure
-    done, (provider, *registrations) = imported(exported, "--url", realm.url, "--operator-namespace", box.home)
-    assert (done.exit_code, private[100:140] in done.output, CLIENT_SECRET in done.output) == (0, False, False)
-    assert "grafana: the redirect URI https://sp.example.org/*" in done.stderr and "full path" in done.stderr
-    assert before.keys() - provider["spec"]["keycloak"]["adopt"] == {"urn:paths"}
-
-    box.operator()
-    box.create(secret("keycloak", clientID="saml-operator", clientSecret=CLIENT_SECRET), box.home)
-    threading.Thread(target=box.plane.kubectl, args=("apply", "-f", "-"), kwargs={"stdin": done.stdout}).start()
-    while "saml-operator.io/owner" not in realm.client(SP)["attributes"]:
-        assert told(SP)["nameID"] == before[SP]["nameID"]
-    for each in registrations:
-        reason = "DeliveryConflict" if each["spec"]["entityID"] == "urn:paths" else "Ready"
-        box.reaches(reason, each["metadata"]["name"], box.home, "LoginReady")
-    assert {client_id: told(client_id) for client_id in before} == before
-    again = imported(realm.call("POST", "/partial-export", exportClients=True))[1]
-    assert [each["spec"]["entityID"] for each in again[1:]] == ["urn:paths"]
+    client = by_hand(SP, "persistent", mappers, signs | {"saml.signing.private.key": private}, name="Wiki")
+    done, (provider, only) = imported({"realm": "staff", "clients": [client]})
+    assert only["spec"]["login"] == {
+        "attributes": ["mail", "isMemberOf"],
+        "nameID": {"format": "persistent", "attribute": "sn"},
+        "rename": {"isMemberOf": "teams"},
+        "constants": {"plan": "012"},
+        "sign": "Response",
+    }
+    assert provider["spec"]["attributes"] == [{"name": "mail"}, {"name": "isMemberOf"}, {"name": "sn"}]
+    assert (only["spec"]["displayName"], private[100:140] in done.output) == ("Wiki", False)
+    assert only["spec"]["sources"][0]["generate"]["authnRequestsSigned"]
 
 
-def test_an_import_lets_nobody_new_in(box, url, log_in):
-    realm = OpenRealm(Realm(url), log_in)
-    realm.mailbox.shutdown()
-    two_factor_flow(realm)
-    flows = {each["alias"]: {"browser": each["id"]} for each in realm.call("GET", "/authentication/flows")}
-    for client in (
-        by_hand("urn:mfa", authenticationFlowBindingOverrides=flows["two factors"]),
-        by_hand("urn:flow", authenticationFlowBindingOverrides=flows["direct grant"]),
-        by_hand("urn:off", enabled=False),
-        by_hand("urn:no-flow", standardFlowEnabled=False),
-        by_hand("urn:anywhere", redirectUris=["*"]),
-    ):
-        realm.call("POST", "/clients", client)
-    done, (provider, *registrations) = imported(realm.call("POST", "/partial-export", exportClients=True))
-    specs = {each["spec"]["entityID"]: each["spec"] for each in registrations}
-    assert (done.exit_code, "urn:anywhere: NOT IMPORTED" in done.stderr) == (1, True)
-    assert "urn:theirs: the user's roles are no longer sent as Role" in done.stderr
-    assert {name for name, spec in specs.items() if spec.get("suspend")} == {"urn:flow", "urn:off", "urn:no-flow"}
-    assert sorted(provider["spec"]["keycloak"]["adopt"]) == ["urn:mfa", "urn:theirs"]
-    assert (specs["urn:mfa"]["login"]["mfa"], provider["spec"]["mfa"]) == (True, {"keycloakFlow": "two factors"})
-    assert not any(each.get("selfService") for each in provider["spec"]["attributes"])
-    assert sum(bool(each.files) for each in resolve_all(provider, *registrations)) == 2
+def test_a_registration_that_a_person_must_finish_has_its_attributes():
+    _, (_, only) = imported(by_hand(SP, mappers=[EMAIL], redirectUris=["*"]))
+    assert (only["spec"]["suspend"], only["spec"]["login"]["rename"]) == (True, {"mail": "email"})
 
 
-def test_a_tenant_adopts_only_a_listed_client_and_only_with_an_approval(box, realm):
-    realm.call("POST", "/clients", by_hand(SP))
-    before = realm.client(SP)
-    box.operator()
-    realm.govern(box)
-    box.declare(entity(acs="https://tenant.example.org/acs"))
-    box.reaches("DeliveryConflict", kind="LoginReady")
-    box.realm(keycloak={"adopt": [SP]})
-    box.until(lambda status: status.get("pending"))
-    box.settle()
-    assert realm.client(SP) == before
-    assert box.approve("--yes").returncode == 0
-    in_step(box)
-    assert (realm.client(SP)["id"], realm.client(SP)["redirectUris"]) == (
-        before["id"],
-        ["https://tenant.example.org/acs"],
-    )
+AS_JSON, AS_YAML = json.dumps(GOOD, indent=2), yaml.safe_dump(GOOD)
+FORMS = {
+    "YAML": AS_YAML,
+    "YAML with no quotes round true": AS_YAML.replace("'true'", "true"),
+    "a list of realms": json.dumps([{"realm": "master", "clients": []}, GOOD]),
+    "one client": json.dumps(GOOD["clients"][0]),
+    "a list of clients": json.dumps(GOOD["clients"]),
+    "a KeycloakRealmImport": yaml.safe_dump({"kind": "KeycloakRealmImport", "spec": {"realm": GOOD}}),
+    "a ConfigMap": yaml.safe_dump_all([{"kind": "Service"}, {"kind": "ConfigMap", "data": {"realm.json": AS_JSON}}]),
+    "JSON with a bare placeholder": AS_JSON.replace('"hunter2"', "${SECRET}"),
+    "YAML with a bare placeholder": AS_YAML.replace("hunter2", "{{ .Values.secret }}"),
+}
 
 
-GOOD = {"realm": "staff", "clients": [by_hand(SP, secret="hunter2")]}
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("text", FORMS.values(), ids=FORMS)
+def test_each_form_gives_the_same_also_from_windows(text, encoding):
+    saved = text if encoding == "utf-8" else text.replace("\n", "\r\n")
+    assert imported(saved.encode(encoding), "--keycloak-realm", "staff")[1] == imported(GOOD)[1]
+
+
+def test_each_realm_of_a_folder_gets_an_identity_provider(tmp_path):
+    (tmp_path / "staff.json").write_text(AS_JSON)
+    (tmp_path / "students.yaml").write_text(AS_YAML.replace("realm: staff", "realm: students"))
+    resources = list(yaml.safe_load_all(cli("import-keycloak", tmp_path).stdout))
+    assert [each["spec"]["keycloak"]["realm"] for each in resources[::2]] == ["staff", "students"]
+    found = resolve_all(*resources)
+    assert [(each.reason, each.status["realm"]) for each in found] == [
+        ("Published", "staff"),
+        ("Published", "students"),
+    ]
+    assert cli("import-keycloak", tmp_path, "--keycloak-realm", "students").stdout.count("kind:") == 2
 
 
 @pytest.mark.parametrize(
@@ -147,22 +146,23 @@ GOOD = {"realm": "staff", "clients": [by_hand(SP, secret="hunter2")]}
         (b'{"realm": "staff",}', "a comma"),
         (b"[" * 100_000, "nested"),
         (b" " * 200_001, "larger than"),
-        (GOOD["clients"][0], "not a realm export"),
+        (b"\x1f\x8b", "compressed"),
+        (b"realm: [hunter2", "not valid YAML"),
+        (b"clients:\n{{- range .Values.clients }}\n", "render it first"),
+        (b'{"clients": [\n<%_ if (saml) { _%>\n', "render it first"),
         ({"realm": "staff"}, "clients included"),
-        (GOOD | {"clientScopes": "hunter2"}, "clientScopes has a value of the wrong kind"),
+        (GOOD | {"clientScopes": "hunter2"}, "clientScopes is missing, or has a value of the wrong kind"),
         (GOOD | {"clients": []}, "no SAML client"),
-        ([GOOD, GOOD | {"realm": "students"}], "--keycloak-realm"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_damaged_export_is_refused(document, words, monkeypatch):
-    monkeypatch.setattr(export, "LARGEST_EXPORT", 200_000)
+    monkeypatch.setattr(files, "LARGEST_EXPORT", 200_000)
     done, printed = imported(document)
     assert (done.exit_code, printed, words in done.stderr, "hunter2" in done.output) == (2, [], True, False)
 
 
-def test_a_damaged_client_costs_no_other_in_an_export_from_windows():
-    realms = [GOOD | {"realm": "master"}, GOOD | {"clients": [by_hand("a\nb", redirectUris=7), *GOOD["clients"]]}]
-    done, (provider, only) = imported(json.dumps(realms, indent=1).replace("\n", "\r\n").encode("utf-16"))
-    assert (done.exit_code, provider["spec"]["keycloak"]["realm"], only["spec"]["entityID"]) == (1, "staff", SP)
-    assert "a\\nb: NOT IMPORTED: it is damaged: redirectUris" in done.stderr
+def test_a_client_that_cannot_be_named_costs_no_other():
+    done, (_, only) = imported(GOOD | {"clients": [{"protocol": "saml"}, *GOOD["clients"]]})
+    assert (done.exit_code, only["spec"]["entityID"]) == (1, SP)
+    assert "NOT IMPORTED: it has no clientId" in done.stderr

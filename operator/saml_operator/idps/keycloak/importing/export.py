@@ -25,9 +25,14 @@ class _Part(BaseModel):
         found = {name: value for name, value in given.items() if value is not None}
         for name in ("attributes", "config"):
             if isinstance(texts := found.get(name), dict):
-                given_texts = ((key, each) for key, each in texts.items() if each not in (None, ""))
+                given_texts = ((key, each) for key, each in texts.items() if _is_usable(key, each))
                 found[name] = {key: each if isinstance(each, str) else json.dumps(each) for key, each in given_texts}
         return found
+
+
+def _is_usable(setting: str, value: Any) -> bool:
+    """A constant with no quotes may have been written as Y or 012, which cannot be told from true or 10."""
+    return value not in (None, "") and (isinstance(value, str) or setting != "attribute.value")
 
 
 class Mapper(_Part):

@@ -12,10 +12,10 @@ from saml_operator.api.yaml_text import documents_in
 
 LARGEST_EXPORT = 100_000_000
 LARGEST_YAML = 10_000_000
-# As Keycloak, keycloak-config-cli, Helm, Jinja, FreeMarker, shells and build tools write them.
+# As Keycloak, keycloak-config-cli, Helm, Jinja, FreeMarker, ERB, shells and build tools write them.
 PLACEHOLDER = re.compile(
     r"\$\([^()\n]*\)|[$#]\{[^{}\n]*\}|\{\{[^{}\n]*\}\}|\[=[^][\n]*\]|\$[A-Z_][A-Z0-9_]+|(__|%|@)[A-Z][A-Z_]{2,80}\1"
-    r"|<[A-Za-z][A-Za-z_ -]*>"
+    r"|<[A-Za-z][A-Za-z_ -]*>|<%=[^%\n]*%>"
 )
 _MASK = "saml-operator-placeholder-"
 
@@ -50,7 +50,7 @@ def _realms(found: Any) -> Iterator[Json]:
 def _parse(text: str) -> Any:
     with contextlib.suppress(json.JSONDecodeError):
         return json.loads(text)
-    if re.search(r"(?m)^\s*(\{%|\{\{-?\s*(if|range|with|end|define)\b)", text):
+    if re.search(r"(?m)^\s*(\{%|<%[^=]|\{\{-?\s*(if|range|with|end|define)\b)", text):
         raise ValueError("it is a template with conditions or loops; render it first")
     # A placeholder may stand without quotes, where neither JSON nor YAML can read it.
     masked: dict[str, int] = {}
