@@ -22,6 +22,7 @@ with atheris.instrument_imports(include=["saml_operator", "hjson"]):
     from saml_operator.explaining.response import judge_response
     from saml_operator.idps.cas.importer import Import
     from saml_operator.idps.keycloak.importing.export import read_export
+    from saml_operator.idps.keycloak.importing.files import realms_in
     from saml_operator.idps.keycloak.importing.realm import RealmImport
     from saml_operator.metadata import xml
     from saml_operator.metadata.certificates import earliest_certificate_expiry, load_public_keys
@@ -113,9 +114,10 @@ def services(data):
 
 def exports(data):
     try:
-        realm = RealmImport(read_export(io.BytesIO(data), None), Key("a", "b"), "c", 0)
+        first = next(iter(realms_in(io.BytesIO(data))), {})
+        realm = RealmImport(read_export({"realm": "a"} | first), Key("a", "b"), "c", 0, set())
         clients = list(realm.registrations())
-        provider = realm.identity_provider("https://a.example.org")
+        provider = realm.identity_provider("https://a.example.org", "keycloak")
     except ValueError:
         return
     to_yaml([provider, *(each.resource for each in clients)]).encode()
@@ -153,7 +155,7 @@ def seeds():
             b"\xac\xed\x00\x05t\x00\x01a",
         ],
         services: [json.dumps(SERVICE)],
-        exports: [json.dumps({"realm": "a", "clients": [CLIENT]})],
+        exports: [json.dumps({"realm": "a", "clients": [CLIENT]}), to_yaml(CLIENT)],
         messages: [
             f"{request_from()}&SigAlg=http://www.w3.org/2001/04/xmldsig-more%23rsa-sha256&Signature=YQ",
             sign(request_xml(attributes='AssertionConsumerServiceURL="https://a" ProtocolBinding="b"')),

@@ -23,7 +23,7 @@ class World:
     def __init__(self, box, origin, folder, chance):
         self.box, self.origin, self.folder, self.chance = box, origin, folder, chance
         self.names, self.version, self.is_up = {}, dict.fromkeys(VENDORS, 0), dict.fromkeys(VENDORS, True)
-        self.serial = 0
+        self.serial, self.tokens = 0, {}
         self.sync = box.start("sync", folder, wait=False)
         self.operator, self.server = box.operator(), box.start("serve")
 
@@ -52,7 +52,12 @@ class World:
         wait_for(lambda: self.delivered(n) == [404, None], "the withdrawal")
 
     def rename(self, n):
+        token = self.tokens.get(self.names[n])
+        is_unhandled = token and self.box.status(self.names[n]).get("lastHandledRefresh") != token
         old, self.names[n] = self.names[n], self.declare(n)
+        # An annotation goes with its registration, and the successor may be served from the cache.
+        if is_unhandled:
+            self.annotate(n)
         if self.chance.random() < 0.5:
             self.box.until(bool, self.names[n])
         self.box.delete(name=old)
@@ -60,7 +65,10 @@ class World:
     def change(self, n):
         self.version[n] += 1
         self.source(n)
-        self.box.annotate(self.names[n])
+        self.annotate(n)
+
+    def annotate(self, n):
+        self.tokens[self.names[n]] = self.box.annotate(self.names[n])
 
     def outage(self, n):
         self.is_up[n] = not self.is_up[n]

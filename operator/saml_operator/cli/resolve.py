@@ -7,13 +7,14 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 import click
 
 from saml_operator.api import names
-from saml_operator.api.registration import Key
+from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.api.text import printable
 from saml_operator.api.times import format_instant
@@ -144,20 +145,29 @@ def resolve(flags: Flags) -> int:
     elif flags["output"] == "yaml":
         click.echo(to_yaml(listing), nl=False)
     else:
-        _print_table({key: statuses[key] for key in manifests.resources})
+        _print_table({key: statuses[key] for key in manifests.resources}, _kept(manifests.registrations, counted))
     wanted = "LoginReady" if flags.get("strict") else "Ready"
     return 0 if all(status.holds(wanted) for status in statuses.values()) else 1
 
 
-def _describe(login: GrantedLogin) -> Iterator[str]:
+def _kept(registrations: Iterable[Registration], idps: Iterable[IdentityProvider]) -> set[Key]:
+    """Finds the registrations whose entityID is in their realm's keycloak.keepMappers."""
+    kept = {idp.key.name: set(idp.spec.keycloak.keep_mappers) for idp in idps if idp.spec and idp.spec.keycloak}
+    return {each.key for each in registrations if each.spec.entity_id in kept.get(each.spec.realm, ())}
+
+
+def _describe(login: GrantedLogin, is_kept: bool) -> Iterator[str]:
     withheld = f"; not granted: {', '.join(login.withheld)}" if login.withheld else ""
-    yield f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
-    yield from (f"also sent: {each}" for each in roles_and_constants(login))
+    if is_kept:
+        yield f"released: what its client's own mappers send (keycloak.keepMappers){withheld}"
+    else:
+        yield f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
+        yield from (f"also sent: {each}" for each in roles_and_constants(login))
     if login.url:
         yield f"the login starts at {login.url}"
 
 
-def _print_table(statuses: Mapping[Key, Status]) -> None:
+def _print_table(statuses: Mapping[Key, Status], kept: set[Key]) -> None:
     rows = [("NAMESPACE", "NAME", "READY", "LOGIN", "VERIFIED", "ENTITIES", "VALID-UNTIL", "REASON", "MESSAGE")]
     for key, status in statuses.items():
         ready = status.conditions[0]
@@ -178,7 +188,7 @@ def _print_table(statuses: Mapping[Key, Status]) -> None:
     for *cells, message in rows:
         click.echo("  ".join([*map(str.ljust, cells, widths), message]))
     for key, status in statuses.items():
-        for line in _describe(status.login) if status.login else ():
+        for line in _describe(status.login, key in kept) if status.login else ():
             click.echo(printable(f"{key}: {line}"))
         if status.product:
             click.echo(printable(f"{key}: may log in: {who_may_log_in(status.login)}"))

@@ -98,6 +98,15 @@ def test_a_client_becomes_a_login_and_no_secret_comes_along():
     assert only["spec"]["sources"][0]["generate"]["authnRequestsSigned"]
 
 
+def test_resolve_does_not_take_the_login_for_what_a_kept_client_is_sent():
+    done, _ = imported({"realm": "staff", "clients": [with_mapper("role-list"), by_hand("urn:b", "transient")]})
+    said = cli("resolve", "-", stdin=done.stdout).stdout
+    assert ("sp-example-org-saml: released: what its client's own" in said, "urn-b: released: nothing" in said) == (
+        True,
+        True,
+    )
+
+
 def test_a_registration_that_a_person_must_finish_has_its_attributes():
     _, (_, only) = imported(by_hand(SP, mappers=[EMAIL], redirectUris=["*"]))
     assert (only["spec"]["suspend"], only["spec"]["login"]["rename"]) == (True, {"mail": "email"})

@@ -54,7 +54,7 @@ def test_the_university_example_releases_its_attributes_to_the_federation(box, r
     }
 
 
-def test_a_tenant_gets_a_scope_only_by_a_grant_and_is_told_what_it_sends(box, realm):
+def test_a_tenant_gets_a_scope_only_by_a_grant_and_is_told_what_it_sends(box, realm, is_lowest):
     limited = realm.add_scope("for-auditors", IS_ADMIN, role="auditor")
     salary = realm.add_scope("salary", mapper("hardcode-attribute", "salary", attribute_value="9"))
     realm.add_scope("all-roles", mapper("role-list", "Role", single="true"))
@@ -79,7 +79,8 @@ def test_a_tenant_gets_a_scope_only_by_a_grant_and_is_told_what_it_sends(box, re
     listed = {name: SP in box.report_in_this_process("list", "--attribute", name).stdout for name in prying[:3]}
     assert listed == {"isAdmin": True, "ghost": False, "pay": False}
     explained = box.command("explain", f"{box.apps}/sp", "--user", member, "-o", "json", env=ADMINISTRATOR)
-    assert "isAdmin" in json.loads(explained.stdout)["notSent"]
+    # With no preview it cannot tell whether this user is sent it, and says what the scope does.
+    assert "isAdmin" in json.dumps(json.loads(explained.stdout)["points" if is_lowest else "notSent"])
 
     realm.call("PUT", f"/clients/{realm.client(SP)['id']}/default-client-scopes/{salary.rpartition('/')[2]}")
     box.annotate()
