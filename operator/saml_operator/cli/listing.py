@@ -18,6 +18,7 @@ from saml_operator.cli.rows import HEADINGS, LAST_LOGIN, Row, rows_of
 from saml_operator.cli.settings import Flags
 from saml_operator.cli.wording import table
 from saml_operator.kube.client import Cluster
+from saml_operator.resolution.login.sent import Sent
 
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
@@ -59,21 +60,19 @@ def _print(rows: Sequence[Row], headings: Sequence[str], output: str) -> None:
         click.echo(table([[each.upper() for each in headings], *lines]))
 
 
-def _names_of_what_is_sent(row: Row, idp: IdentityProvider | None) -> set[str]:
+def _names_of_what_is_sent(sent: Sent, idp: IdentityProvider | None) -> set[str]:
     """All the names that an auditor may know its attributes by."""
-    sent = row.sent
     plain = {name for each in sent.login.attributes or () for name in (each.uri, each.sent_as)}
     listed = idp.spec.releasable if idp and idp.spec else {}
     sources = KEYCLOAK_SOURCES | {name: each.source for name, each in listed.items()}
     computed_from = {each.source for each in sent.computed if each.source}
     by_source = {name for name, source in sources.items() if source in computed_from}
-    released = sent.login.released.difference(row.attributes_without_source)
-    return released | plain | sent.computed_names | {each.name for each in sent.computed} | computed_from | by_source
+    return sent.released | plain | {each.name for each in sent.computed} | computed_from | by_source
 
 
 def _is_wanted(row: Row, idp: IdentityProvider | None, flags: Flags, now: float) -> bool:
     login = row.login or GrantedLogin()
-    if flags["attribute"] and not _names_of_what_is_sent(row, idp).issuperset(flags["attribute"]):
+    if flags["attribute"] and not _names_of_what_is_sent(row.sent, idp).issuperset(flags["attribute"]):
         return False
     if flags["group"]:
         named = {group.name for group in login.named_groups}

@@ -21,6 +21,7 @@ from saml_operator.api.times import format_instant
 from saml_operator.cli.manifests import BadInput, Manifests, realms_missing_for, to_yaml
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
 from saml_operator.downloads.fetch import Observer
+from saml_operator.idps import product_named
 from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
 from saml_operator.resolution.offline import resolve_all
 
@@ -151,9 +152,15 @@ def resolve(flags: Flags) -> int:
 
 
 def _kept(registrations: Iterable[Registration], idps: Iterable[IdentityProvider]) -> set[Key]:
-    """Finds the registrations whose entityID is in their realm's keycloak.keepMappers."""
-    kept = {idp.key.name: set(idp.spec.keycloak.keep_mappers) for idp in idps if idp.spec and idp.spec.keycloak}
-    return {each.key for each in registrations if each.spec.entity_id in kept.get(each.spec.realm, ())}
+    """Finds the registrations of one entity whose IdP's own administrators say what it is sent."""
+    realms = {idp.key.name: idp.spec for idp in idps}
+    return {
+        each.key
+        for each in registrations
+        if (realm := realms.get(each.spec.realm))
+        and each.spec.entity_id
+        and product_named(realm.product).leaves_release_alone(realm, each.spec.entity_id)
+    }
 
 
 def _describe(login: GrantedLogin, is_kept: bool) -> Iterator[str]:

@@ -29,21 +29,13 @@ class Row(NamedTuple):
     login: GrantedLogin | None
     expiry: float | None
     contact: str | None = None
-    attributes_without_source: tuple[str, ...] = ()
+    sent: Sent = Sent(GrantedLogin(), [], {}, is_kept=False)
     last_login: float | None = None
-    seen: Delivery | None = None
-
-    @property
-    def sent(self) -> Sent:
-        return Sent.to(self.entity_id, self.login, self.seen, self.attributes_without_source)
 
     @property
     def attributes(self) -> list[str] | None:
         """Those that are sent, with that of the NameID. None: left to the IdP's own rules."""
-        sent = self.sent
-        if sent.login.attributes is None:
-            return None
-        return sorted(sent.login.released.difference(self.attributes_without_source) | sent.computed_names)
+        return None if self.sent.login.attributes is None else sorted(self.sent.released)
 
     def values(self) -> Json:
         """For programs, by heading."""
@@ -89,9 +81,8 @@ async def rows_of(cluster: Cluster, bodies: Iterable[Json], realm: str | None, n
         for entity_id, expiry in await _expiries(cluster, body, now):
             is_faulty = entity_id in for_one and for_all[0] == "True"
             is_ready, reason = ("False", for_one[entity_id]) if is_faulty else for_all
-            yield Row(
-                entity_id, str(key), its_realm, is_ready, reason, login, expiry, contact, without_source, seen=seen
-            )
+            sent = Sent.to(entity_id, login, seen, without_source)
+            yield Row(entity_id, str(key), its_realm, is_ready, reason, login, expiry, contact, sent)
 
 
 def _faults_by_entity(status: Json) -> dict[str, str]:

@@ -70,8 +70,8 @@ class Application(NamedTuple):
         return saml2_roles(self.entity)
 
     @property
-    def keeps_mappers(self) -> bool:
-        return bool(Sent.by(self.registration.status, self.entity_id).is_kept)
+    def sent(self) -> Sent:
+        return Sent.by(self.registration.status, self.entity_id)
 
     @property
     def product(self) -> Product:

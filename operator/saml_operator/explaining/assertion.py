@@ -1,7 +1,7 @@
 """Reads whom an assertion is about, and what it says of them."""
 
 from saml_operator.api.login import UNSPECIFIED
-from saml_operator.api.status import GrantedLogin, Status
+from saml_operator.api.status import GrantedLogin
 from saml_operator.explaining.answer import NameId, last_word
 from saml_operator.metadata import xml
 from saml_operator.metadata.xml import Element
@@ -27,10 +27,8 @@ def attributes_in(assertion: Element, login: GrantedLogin) -> dict[str, list[str
     return found
 
 
-def not_sent(sent: dict[str, list[str]], status: Status, entity_id: str, who: str) -> dict[str, str]:
+def not_sent(sent: dict[str, list[str]], login: GrantedLogin, expected: Sent, who: str) -> dict[str, str]:
     """Says why each attribute that was asked for is missing."""
-    login = status.login or GrantedLogin()
-    expected = Sent.by(status, entity_id)
     not_seen = "its client keeps its own mappers" if expected.is_kept else "nothing in Keycloak supplies it"
     mapped = {*expected.login.sent_names, *(each.name for each in expected.computed)}
     missing = {

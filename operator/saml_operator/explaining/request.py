@@ -13,7 +13,6 @@ from saml_operator.idps.product import Slip
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import fingerprint_of
 from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats
-from saml_operator.resolution.login.sent import Sent
 
 # What most IdPs allow for, in seconds.
 _CLOCK_SKEW = 180
@@ -192,8 +191,7 @@ class _Request:
             problem = f"asks for a NameID of the format {last_word(asked)}, and is registered with {published}"
             is_standard = asked.startswith("urn:oasis:names:tc:SAML:") and asked == format_uri(last_word(asked))
             mend = "set login.nameID to what it needs"
-            if is_standard and self._application.keeps_mappers:
-                sent = Sent.by(self._application.registration.status, self._application.entity_id)
+            if is_standard and (sent := self._application.sent).is_kept:
                 words = f"{self._application} {problem}; its client keeps its own, {sent.computed_in_words()[0]}"
                 yield Point("note", "nameID", words)
             elif is_standard:

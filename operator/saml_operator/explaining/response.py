@@ -68,7 +68,7 @@ def judge_response(message: Message, application: Application, now: float) -> An
         answer.points += (*response.audience(), *response.name_id(assertion), *_times(assertion, now))
         answer.name_id = name_id_in(assertion)
         answer.sent = attributes_in(assertion, response.login)
-        answer.not_sent = not_sent(answer.sent, application.registration.status, application.entity_id, "the user")
+        answer.not_sent = not_sent(answer.sent, response.login, application.sent, "the user")
     return answer
 
 
@@ -161,7 +161,7 @@ class _Response:
         if name_id is None:
             yield Point("doubt", "nameID", "it has no NameID that can be read, and most applications need one")
         elif (
-            not self._application.keeps_mappers
+            not self._application.sent.is_kept
             and formats
             and UNSPECIFIED not in formats
             and name_id.format not in map(last_word, formats)

@@ -116,13 +116,13 @@ def _membership(person: Person, group: GrantedGroup) -> str:
 async def _add_what_is_sent(
     answer: Answer, admin: Admin, client: Json, person: Person, registration: Registration
 ) -> None:
-    status = registration.status
-    expected = Sent.by(status, client["clientId"])
+    granted = registration.status.login or GrantedLogin()
+    expected = Sent.by(registration.status, client["clientId"])
     login = expected.login
     assertion = _assertion_in(await preview_response(admin, client, person))
     if assertion is not None:
         answer.name_id = name_id_in(assertion)
-        answer.sent = attributes_in(assertion, status.login or login)
+        answer.sent = attributes_in(assertion, granted)
     elif expected.is_kept:
         answer.points.append(_about_computed(expected))
         return
@@ -135,7 +135,7 @@ async def _add_what_is_sent(
         answer.sent = _sent_by_record(person, login)
         words = "this Keycloak gives no preview, so what is sent is worked out from the user's record"
         answer.points.append(Point("note", "attributes", words))
-    answer.not_sent = not_sent(answer.sent, status, client["clientId"], person.username)
+    answer.not_sent = not_sent(answer.sent, granted, expected, person.username)
     if assertion is None and expected.computed:
         answer.points.append(_about_computed(expected))
         answer.not_sent = {name: why for name, why in answer.not_sent.items() if name not in expected.computed_names}

@@ -64,6 +64,7 @@ class Rewriter:
         idp = inputs.idp
         # Set if the product has checks of its own.
         self._idp = idp if idp and idp.product == product and self._product.checks_entities(idp, login) else None
+        self._spelt_out = (self._idp and spelt_out(login, product)) or login
         self._is_idle = self._rewrite == Rewrite() and not self._encrypts and not self._idp
         settings = self._idp and [self._product.other_settings(self._idp)]
         self._basis = fingerprint(product, login.to_json(), is_trusted, stripped, settings, length=64)
@@ -87,8 +88,7 @@ class Rewriter:
             problems = self._needs_of_stub(outline.stub(body))
             body = outline.rewritten(body, self._rewrite)
         else:
-            login = (self._idp and spelt_out(self._login, self._product.name)) or self._login
-            problems = tuple(unmet_needs(element := xml.parse(body), login, self._rewrite, self._encrypts))
+            problems = tuple(unmet_needs(element := xml.parse(body), self._spelt_out, self._rewrite, self._encrypts))
             unwanted = self._rewrite.unwanted_consumers(element)
             self._rewrite.apply(element)
             problems += (_about_removed(unwanted, element),) if unwanted else ()

@@ -15,6 +15,8 @@ class Sent(NamedTuple):
     realms_names: dict[str, str]
     # It is in keycloak.keepMappers. None if the status has no room to say.
     is_kept: bool | None
+    # The granted attributes that nothing in Keycloak supplies.
+    without_source: Collection[str] = ()
 
     @classmethod
     def by(cls, status: Status, entity_id: str) -> "Sent":
@@ -26,7 +28,7 @@ class Sent(NamedTuple):
     ) -> "Sent":
         login = login or GrantedLogin()
         if seen is None:
-            return cls(login, [], {}, is_kept=False)
+            return cls(login, [], {}, is_kept=False, without_source=without_source)
         kept = seen.kept or []
         if client := next((each for each in kept if each.entity_id == entity_id), None):
             return cls(GrantedLogin(attributes=[]), client.sent, {}, is_kept=True)
@@ -37,7 +39,13 @@ class Sent(NamedTuple):
             seen.computed or [],
             {each.uri: each.name for each in granted if each.keycloak_scope},
             is_kept=None if (seen.kept_count or 0) > len(kept) else False,
+            without_source=without_source,
         )
+
+    @property
+    def released(self) -> set[str]:
+        """Names the attributes that are sent, with that of the NameID."""
+        return self.login.released.difference(self.without_source) | self.computed_names
 
     @property
     def computed_names(self) -> set[str]:
