@@ -1,16 +1,18 @@
 """`make bench`: prints the tables of docs/performance.md. Name parts to run only those."""
 
+import argparse
 import compileall
 import os
 import platform
-import sys
 import tempfile
 from pathlib import Path
 
+from lxml import etree
+
 from devtools.control_plane import ROOT, exit_on_signals
 from tests.bench import cas, delivery, gate, keycloak, operator, resolving
+from tests.bench.feeds import Feeds
 from tests.bench.measure import Bench
-from tests.support.tools import SHARED
 
 PARTS = {
     "resolve": resolving.beside_peers,
@@ -27,15 +29,21 @@ PARTS = {
     "gate": gate.many_groups,
 }
 
-if unknown := set(sys.argv[1:]) - PARTS.keys():
-    sys.exit(f"unknown: {', '.join(unknown)}; the parts are {', '.join(PARTS)}")
-if not (SHARED / "tools" / "make-aggregate").exists():
-    sys.exit(f"{SHARED}/tools/make-aggregate is missing; set SAML_OPERATOR_SHARED to the folder that has it")
+parser = argparse.ArgumentParser("make bench BENCH_ARGS=", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+parser.add_argument("--metadata", type=Path, metavar="FILE", help="make the feed from this file's entities")
+parser.add_argument("--beside", action="append", default=[], metavar="COMMIT", help="in part resolve, run this one too")
+asked = parser.parse_args()
+if unknown := set(asked.parts) - PARTS.keys():
+    parser.error(f"unknown: {', '.join(unknown)}; the parts are {', '.join(PARTS)}")
 exit_on_signals()
 compileall.compile_dir(ROOT / "operator", quiet=1)
 print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
 with tempfile.TemporaryDirectory() as folder:
-    bench = Bench(Path(folder))
-    for name in sys.argv[1:] or PARTS:
+    try:
+        bench = Bench(Path(folder), Feeds(Path(folder), asked.metadata), asked.beside)
+    except (OSError, ValueError, etree.XMLSyntaxError) as error:
+        parser.error(f"--metadata: {error}")
+    for name in asked.parts or PARTS:
         print(f"\n## {name}\n", flush=True)
         PARTS[name](bench)

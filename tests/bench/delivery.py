@@ -17,13 +17,12 @@ from tests.support.saml import entity, keys, registration, sha1, xmlsec_accepts
 from tests.support.tools import need, run
 from tests.support.web import Origin
 
-PATHS = [f"/entities/%7Bsha1%7D{sha1(f'https://sp-{n}.example.org/shibboleth')}" for n in range(10_000) if n % 5 < 3]
 ACCEPT = {"Accept": "application/samlmetadata+xml", "Accept-Encoding": "identity"}
 
 
-def ask_for_each_once(url, signed):
+def ask_for_each_once(url, paths, signed):
     """Over bare sockets, so that the client takes little of the machine. Adds to `signed` whether each reply was."""
-    pending, address = iter(PATHS), httpx.URL(url)
+    pending, address = iter(paths), httpx.URL(url)
     headers = "".join(f"{name}: {value}\r\n" for name, value in (ACCEPT | {"Host": address.netloc.decode()}).items())
 
     async def ask():
@@ -51,25 +50,25 @@ def signatures_a_second():
     return float(run(need("openssl"), "speed", "-mr", "-seconds", "3", "rsa2048").partition("+F2:")[2].split(":")[2])
 
 
-def first_look_ups(url):
+def first_look_ups(url, paths):
     """How many a second, and how many failed."""
-    assert xmlsec_accepts(httpx.get(url + PATHS[0], headers=ACCEPT, timeout=120).content, keys("mdq"))
+    assert xmlsec_accepts(httpx.get(url + paths[0], headers=ACCEPT, timeout=120).content, keys("mdq"))
     signed = []
-    return len(PATHS) / seconds_for(lambda: ask_for_each_once(url, signed)), signed.count(False)
+    return len(paths) / seconds_for(lambda: ask_for_each_once(url, paths, signed)), signed.count(False)
 
 
-def share_of_the_rsa_rate(server):
-    before, (rate, failures), after = signatures_a_second(), first_look_ups(server.url), signatures_a_second()
+def share_of_the_rsa_rate(server, paths):
+    before, (rate, failures), after = signatures_a_second(), first_look_ups(server.url, paths), signatures_a_second()
     assert failures == 0
     server.stop()
     return 2 * rate / (before + after)
 
 
-def load(folder, url, pid, failures_allowed=0):
+def load(folder, url, paths, pid, failures_allowed=0):
     """Asks for every entity once, then has wrk go round them all."""
-    cold, failures = first_look_ups(url)
+    cold, failures = first_look_ups(url, paths)
     (folder / "paths.lua").write_text(
-        f"paths, at = {{{json.dumps(PATHS)[1:-1]}}}, 0\n"
+        f"paths, at = {{{json.dumps(paths)[1:-1]}}}, 0\n"
         f"wrk.headers['Accept'] = '{ACCEPT['Accept']}'\n"
         "function request() at = at % #paths + 1; return wrk.format('GET', paths[at]) end"
     )
@@ -95,19 +94,20 @@ def apply_to_answer(box, server, name):
 
 def look_ups(bench):
     key, certificate = keys("mdq").write(bench.folder, "mdq")
+    paths = [f"/entities/%7Bsha1%7D{sha1(entity_id)}" for entity_id in bench.feed().published]
     with bench.cluster() as box, Origin() as origin:
         box.operator()
         box.declare(feed_source(origin, bench), namespace=box.home, entityIDPattern=".+")
         box.reaches("Published", namespace=box.home)
         serve = partial(box.start, "serve", f"--signing-key={key}", f"--signing-cert={certificate}")
-        shares, server = [share_of_the_rsa_rate(serve()) for _ in range(5)], serve()
-        ours = load(bench.folder, server.url, server.popen.pid)
+        shares, server = [share_of_the_rsa_rate(serve(), paths) for _ in range(5)], serve()
+        ours = load(bench.folder, server.url, paths, server.popen.pid)
         slowest = max(apply_to_answer(box, server, f"new-{n}") for n in range(10))
     port = free_port()
-    with pyff.mdq_server(bench.folder, port, bench.aggregate()[0], key, certificate) as process:
+    with pyff.mdq_server(bench.folder, port, bench.feed().path, key, certificate) as process:
         httpx.post(f"http://127.0.0.1:{port}/api/call/update", timeout=600).raise_for_status()
         # Under load pyffd now and then answers 500. A few of those do not move its rate.
-        theirs = load(bench.folder, f"http://127.0.0.1:{port}", process.pid, failures_allowed=10)
+        theirs = load(bench.folder, f"http://127.0.0.1:{port}", paths, process.pid, failures_allowed=10)
     rows = [
         (name, f"{cold:,.0f}", f"{warm:,.0f}", f"{warm / theirs[1]:.0f}", f"{peak:,.0f}")
         for name, (cold, warm, peak) in (("pyffd", theirs), ("**`serve`**", ours))

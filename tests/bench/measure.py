@@ -3,31 +3,21 @@
 import contextlib
 import os
 import re
-import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 from devtools.control_plane import ControlPlane
 from tests.support.cluster import Sandbox
-from tests.support.tools import SHARED, need, run
+from tests.support.tools import need
 
 
 class Bench:
-    def __init__(self, folder):
+    def __init__(self, folder, feeds, earlier_commits):
         self.folder = folder
-
-    def aggregate(self, entities=10_000, revision=0):
-        """Its file and its signer's certificate. A later revision differs in 1% of the entities."""
-        folder = self.folder / f"{entities}-{revision}"
-        if not folder.exists():
-            if revision:
-                shutil.copytree(self.aggregate(entities)[0].parent, folder)
-            changes = ["--revision", revision, "--changed", entities // 100 if revision else 0]
-            run(sys.executable, SHARED / "tools" / "make-aggregate", folder, "--entities", entities, *changes)
-        return folder / "aggregate.xml", folder / "signer.pem"
+        self.feed = feeds.feed
+        self.earlier_commits = earlier_commits
 
     @contextlib.contextmanager
     def cluster(self):

@@ -22,8 +22,8 @@ IDLE_SECONDS = 60
 
 
 def feed_source(origin, bench):
-    feed, signer = bench.aggregate()
-    return origin.source(feed.read_bytes(), verify={"certificates": [{"pem": signer.read_text()}]})
+    feed = bench.feed()
+    return origin.source(feed.path.read_bytes(), verify={"certificates": [{"pem": feed.signer.read_text()}]})
 
 
 def call_all(box, jobs):
@@ -75,7 +75,8 @@ def write_count(box):
 
 def one_feed(bench):
     with bench.cluster() as box, Origin() as origin:
-        alone = statistics.median(resolving.ours(bench, *bench.aggregate(), "Published 6000")[0] for _ in range(3))
+        published = bench.feed().published
+        alone = statistics.median(resolving.ours(bench, bench.feed())[0] for _ in range(3))
         source, operator = feed_source(origin, bench), box.operator()
         whole = seconds_for(lambda: (box.declare(source, entityIDPattern=".+"), box.reaches("Published")))
         again, shards = statistics.median(seconds_for(box.refresh) for _ in range(3)), len(box.status()["configMaps"])
@@ -84,11 +85,9 @@ def one_feed(bench):
         operator.stop()
         origin.seen.clear()
         operator = box.operator()
-        hosts = [f"sp-{5 * n}" for n in range(200)]
         before = event_count(box)
-        bodies = [
-            registration(host, box.apps, [source], entityID=f"https://{host}.example.org/shibboleth") for host in hosts
-        ]
+        named = published[:: len(published) // 200][:200]
+        bodies = [registration(f"sp-{n}", box.apps, [source], entityID=each) for n, each in enumerate(named)]
         shared = seconds_for(
             lambda: (declare_all(box, bodies), wait_for(lambda: event_count(box) >= before + 200, "all", pause=0.2))
         )
@@ -96,7 +95,10 @@ def one_feed(bench):
         table(
             ("Work", "Result"),
             ("`resolve --out`, the median of 3", f"{alone:.1f} s"),
-            (f"Publish all 6,000 SPs, in {shards} ConfigMaps", f"{whole:.1f} s ({whole / alone:.1f} times)"),
+            (
+                f"Publish all {len(published):,} SPs, in {shards} ConfigMaps",
+                f"{whole:.1f} s ({whole / alone:.1f} times)",
+            ),
             (
                 "Invalidate it: the download is the same bytes, the median of 3",
                 f"{again:.1f} s ({again / alone:.2f} times)",
@@ -109,14 +111,14 @@ def one_feed(bench):
         )
 
 
-def watch_until_published(box, token=None):
+def watch_until_published(box, count, token=None):
     """Polling a federation's status takes much of a core."""
     with box.api.stream(
         "GET", box.path("SamlServiceProvider"), params={"watch": 1, "resourceVersion": 0}, timeout=120
     ) as reply:
         for line in reply.iter_lines():
             status = json.loads(line)["object"].get("status", {})
-            is_done = status.get("entityCount") == 6000 and "pendingConfigMaps" not in status
+            is_done = status.get("entityCount") == count and "pendingConfigMaps" not in status
             if is_done and status.get("lastHandledRefresh") == token:
                 return
     raise AssertionError("the watch ended")
@@ -124,16 +126,16 @@ def watch_until_published(box, token=None):
 
 def hourly_refresh(bench):
     """Each round has a new operator, and a realm whose login is written into every entity."""
-    revisions, rounds = [bench.aggregate(revision=number)[0].read_bytes() for number in range(2)], []
+    later, count, rounds = bench.feed(revision=1).path.read_bytes(), len(bench.feed().published), []
     for _ in range(5):
         with bench.cluster() as box, Origin() as origin:
             box.realm()
             source, _ = feed_source(origin, bench), box.operator()
             declare = partial(box.declare, source, entityIDPattern=".+", login=resolving.LOGIN)
-            first = seconds_for(lambda box=box, declare=declare: (declare(), watch_until_published(box)))
-            before, origin.routes["/metadata"] = box.status()["configMaps"], revisions[1]
+            first = seconds_for(lambda box=box, declare=declare: (declare(), watch_until_published(box, count)))
+            before, origin.routes["/metadata"] = box.status()["configMaps"], later
             time.sleep(3)
-            again = seconds_for(lambda box=box: watch_until_published(box, box.annotate()))
+            again = seconds_for(lambda box=box: watch_until_published(box, count, box.annotate()))
             rounds.append((first, again, again / first, sum(each not in before for each in box.status()["configMaps"])))
     first, again, ratio, rewritten = map(statistics.median, zip(*rounds, strict=True))
     table(

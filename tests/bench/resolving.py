@@ -1,19 +1,23 @@
 """Verifying and splitting an aggregate, as whole processes."""
 
+import compileall
 import json
 import os
 import shutil
 import statistics
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+from devtools.control_plane import ROOT
+from tests.bench.feeds import RESOLVE, registration_of
 from tests.bench.measure import on_one_core, table, whole_process
 from tests.support import pyff
-from tests.support.saml import MD, identity_provider, registration
+from tests.support.saml import MD, identity_provider
 from tests.support.shibboleth import mdquery
-from tests.support.tools import need
+from tests.support.tools import need, run
 
 ROUNDS = 5
 LOGIN = {"attributes": ["mail", "displayName"], "nameID": {"format": "persistent"}}
@@ -25,25 +29,39 @@ print('OK')
 """
 
 
-def ours(bench, feed, signer, expect, code=0, product=None):
-    source = {"file": feed.name, "verify": {"certificates": [{"pem": signer.read_text()}]}}
-    objects = [registration(sources=[source], entityIDPattern=".+", login=LOGIN if product else None)]
-    objects += [identity_provider(product=product, keycloak=KEYCLOAK if product == "Keycloak" else None)] * bool(
-        product
-    )
+def ours(bench, feed, product=None, source=ROOT / "operator", refusal=None):
+    """Runs `resolve --out` from this source. It must publish all that can be, or else give that refusal."""
+    objects = [registration_of(feed.path, feed.signer, login=LOGIN if product else None)]
+    if product:
+        objects.append(identity_provider(product=product, keycloak=KEYCLOAK if product == "Keycloak" else None))
     folder = bench.folder / f"resolve-{product}"
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     (folder / "feed.json").write_text(json.dumps({"kind": "List", "items": objects}))
     os.sync()
-    command = [
-        Path(sys.executable).with_name("saml-operator"),
-        "resolve",
-        folder / "feed.json",
-        "--file-root",
-        feed.parent,
-    ]
-    return whole_process([*command, "--out", folder / "out", "--max-document-size=1GB"], expect, code=code)
+    return whole_process(
+        [*RESOLVE, folder / "feed.json", "--file-root", feed.path.parent, "--out", folder / "out"],
+        refusal or f"Published {len(feed.published)} ",
+        os.environ | {"PYTHONPATH": str(source)},
+        code=1 if refusal else 0,
+    )
+
+
+def source_at(bench, commit):
+    """Unpacks the source as it was at a commit. It runs on today's libraries."""
+    folder = Path(tempfile.mkdtemp(dir=bench.folder))
+    run("git", "-C", ROOT, "archive", f"--output={folder}/source.tar", commit, "operator")
+    run("tar", "-xf", "source.tar", cwd=folder)
+    compileall.compile_dir(folder, quiet=1)
+    return folder / "operator"
+
+
+def tampered_copy(feed):
+    """Its last address leads to another host."""
+    before, found, after = feed.path.read_bytes().rpartition(b' Location="https://')
+    path = feed.path.with_name("tampered.xml")
+    path.write_bytes(before + found + b"stranger." + after)
+    return feed._replace(path=path)
 
 
 def medians(programs, rounds):
@@ -56,12 +74,11 @@ def medians(programs, rounds):
 
 
 def beside_peers(bench):
-    feed, signer = bench.aggregate()
-    tampered = feed.with_name("tampered.xml")
-    tampered.write_bytes(feed.read_bytes().replace(b"sp-9990.example.org/r0", b"sp-9990.example.net/r0"))
+    made = bench.feed()
+    feed, signer, tampered = made.path, made.signer, tampered_copy(made)
     check = f'<MetadataFilter type="Signature" certificate="{signer}"/>'
     provider = f'<MetadataProvider type="XML" path="{feed}">{check}</MetadataProvider>'
-    shibboleth, environment = mdquery(bench.folder, provider, "https://sp-1.example.org/shibboleth")
+    shibboleth, environment = mdquery(bench.folder, provider, made.published[len(made.published) // 2])
     xmlsec = [
         need("xmlsec1"),
         "--verify",
@@ -73,26 +90,27 @@ def beside_peers(bench):
         f"{MD}:EntitiesDescriptor",
         feed,
     ]
+    work = f"verify, select, write {len(made.published):,} files"
     programs = {
         ("Shibboleth `mdquery`", "load, verify"): lambda: whole_process(
             shibboleth, "AssertionConsumerService", environment
         ),
         ("pyFF, schema check off", "load, verify, select"): lambda: whole_process(
-            pyff.batch_command(bench.folder, feed, signer), "6000"
+            pyff.batch_command(bench.folder, feed, signer), f" {made.service_providers}\n"
         ),
         ("signxml", "verify"): lambda: whole_process([sys.executable, "-c", SIGNXML, feed, signer], "OK"),
         ("xmlsec1", "verify"): lambda: whole_process(xmlsec, "OK"),
         ("a bare lxml loop", "digest"): lambda: whole_process(
             [sys.executable, "-P", Path(__file__).with_name("sketch.py"), feed], "matches"
         ),
-        ("**`resolve --out`**", "verify, select, write 6,000 files"): lambda: ours(
-            bench, feed, signer, "Published 6000"
-        ),
-        ("`resolve`", "refuse a tampered copy"): lambda: ours(bench, tampered, signer, "SignatureInvalid", code=1),
+        ("`resolve`", "refuse a tampered copy"): lambda: ours(bench, tampered, refusal="SignatureInvalid"),
+        ("**`resolve --out`**", work): lambda: ours(bench, made),
     }
+    for commit in bench.earlier_commits:
+        programs[f"`resolve --out` at {commit}", work] = partial(ours, bench, made, source=source_at(bench, commit))
     found, peer = medians(programs, ROUNDS), ("pyFF, schema check off", "load, verify, select")
     with on_one_core():
-        alone = medians({name: programs[name] for name in programs if name == peer or "*" in name[0]}, ROUNDS)
+        alone = medians({name: programs[name] for name in programs if name == peer or name[1] == work}, ROUNDS)
     rows = [
         (*name, cores, f"{seconds:.1f}", f"{runs[peer][0] / seconds:.1f}", f"{peak:,.0f}")
         for cores, runs in ((os.cpu_count(), found), (1, alone))
@@ -103,9 +121,9 @@ def beside_peers(bench):
 
 def with_a_realm(bench):
     """All run at once on one core, so that each meets the same machine. Only their processor time counts."""
-    (feed, signer), products = bench.aggregate(), (None, "CAS", "Shibboleth", "Keycloak")
+    feed, products = bench.feed(), (None, "CAS", "Shibboleth", "Keycloak")
     with on_one_core(), ThreadPoolExecutor(len(products)) as pool:
-        measure = partial(ours, bench, feed, signer, "Published 6000", 0)
+        measure = partial(ours, bench, feed)
         rounds = [list(pool.map(measure, products)) for _ in range(ROUNDS)]
     rows = [
         (
@@ -120,7 +138,7 @@ def with_a_realm(bench):
 
 
 def ten_times_the_entities(bench):
-    programs = {n: lambda n=n: ours(bench, *bench.aggregate(n), f"Published {n * 3 // 5} ") for n in (10_000, 100_000)}
+    programs = {n: partial(ours, bench, bench.feed(n)) for n in (10_000, 100_000)}
     found = medians(programs, 3)
     rows = [
         (f"{n:,}", f"{seconds:.1f}", f"{seconds / found[10_000][0]:.1f}", f"{peak:.0f}")

@@ -7,7 +7,9 @@ import sys
 from lxml import etree
 
 MD, DS = "{urn:oasis:names:tc:SAML:2.0:metadata}", "{http://www.w3.org/2000/09/xmldsig#}"
-digest, shell = hashlib.sha256(), None
+digest, end = hashlib.sha256(), None
+# The root has declared it.
+DECLARATION = f' xmlns:md="{MD[1:-1]}"'.encode()
 
 
 def canonical(element):
@@ -15,14 +17,12 @@ def canonical(element):
 
 
 for _, entity in etree.iterparse(sys.argv[1], tag=f"{MD}EntityDescriptor"):
-    if shell is None:
+    if end is None:
         root = entity.getparent()
         expected, shell = root.findtext(f".//{DS}DigestValue"), etree.Element(root.tag, root.attrib, root.nsmap)
         start, _, end = canonical(shell).partition(b"><")
         digest.update(start + b">\n")
-    entity.tail = "\n"
-    shell.append(entity)
-    digest.update(canonical(shell)[len(start) + 1 : -len(end) - 1])
-    shell.remove(entity)
+    digest.update(canonical(entity).replace(DECLARATION, b"") + b"\n")
+    entity.clear()
 digest.update(b"<" + end)
 print("matches" if digest.digest() == base64.b64decode(expected) else "differs")
