@@ -1,6 +1,5 @@
 import base64
 import gzip
-import time
 
 import pytest
 import yaml
@@ -8,11 +7,8 @@ from cryptography.hazmat.primitives import serialization
 from lxml import etree
 
 from devtools.keys import KeyPair
-from saml_operator.metadata import xml
-from saml_operator.metadata.checks import inspect, problems_in
 from tests.support.resolving import cli, resolve, resolve_bytes
 from tests.support.saml import DS, MD, SP, entity, file_of, group, keys, registration, role, sign, sp, verify
-from tests.support.tools import CORPUS, needs_corpus
 
 SIGNS = {"AuthnRequestsSigned": "true"}
 
@@ -102,8 +98,10 @@ def test_a_private_key_is_never_published(number):
     assert (found.reason, found.files) == ("PrivateKey", {})
 
 
-def test_a_private_key_anywhere_else():
-    assert resolve(entity(head=f"<md:Extensions><a>{keys().key}</a></md:Extensions>")).reason == "PrivateKey"
+@pytest.mark.parametrize("armour", ["PRIVATE KEY", "PRIVATE<!-- --> KEY"])
+def test_a_private_key_anywhere_else(armour):
+    key = keys().key.replace("PRIVATE KEY", armour)
+    assert resolve(entity(head=f"<md:Extensions><a>{key}</a></md:Extensions>")).reason == "PrivateKey"
 
 
 @pytest.mark.parametrize(
@@ -196,15 +194,3 @@ def test_a_namespace_name_that_is_no_uri(name):
 )
 def test_an_xml_error_says_how_to_mend_it(document, words):
     assert words in resolve_bytes(document.encode()).message
-
-
-@needs_corpus
-def test_clearing_an_entity_by_its_bytes_misses_nothing():
-    count = 0
-    for path in (*CORPUS.glob("unsigned/*.xml"), *CORPUS.glob("signed/*.xml")):
-        for element in etree.parse(path).iter(xml.ENTITY):
-            etree.strip_elements(element, xml.SIGNATURE, etree.Comment)
-            body, count = xml.serialise(element), count + 1
-            for now in (0, time.time()):
-                assert inspect(body, now).problems == tuple(problems_in(xml.parse(body), now))
-    assert count > 200

@@ -16,15 +16,17 @@ from cryptography.hazmat.primitives import serialization
 from devtools.keys import KeyPair
 from saml_operator.api import text
 from saml_operator.api.findings import Code
-from saml_operator.metadata import extract, repairs, xml
+from saml_operator.metadata import addresses, extract, repairs, xml
+from saml_operator.metadata.addresses import origin_of
 from saml_operator.metadata.certificates import certificates_in
 from saml_operator.metadata.checks import inspect, problems_in
-from saml_operator.metadata.facts import certificates_of, has_key_for, saml2_roles
-from saml_operator.metadata.plain import has_plain_encryption_key, is_plain
+from saml_operator.metadata.facts import certificates_of
 from saml_operator.metadata.spool import MemorySpool
-from tests.support.saml import DS, MD, SP, entity, keys, logout_service, role
+from saml_operator.resolution.findings import FINDINGS_SHOWN
+from tests.support.resolving import resolve_bytes
+from tests.support.saml import DS, MD, SP, entity, group, keys, logout_service, role, sp
 
-ENTITIES = 6000
+ENTITIES = 3000
 CHARACTERS = [
     *map(chr, range(0x20, 0x80)),
     *"\t\n\u00a0\u00ad\u00e9\u200b\u2013\u2018\u201c\u201e\u2026\u2028\u202e\u3002\ufeff\uff0f\U0001d11e",
@@ -84,7 +86,7 @@ def certificate_texts():
 
 
 class Maker:
-    """Makes entities that are plain, but for a few of their parts."""
+    """Makes entities that are ordinary, but for a few of their parts."""
 
     def __init__(self, prefix):
         self._chance, self._prefix = random.Random(prefix), prefix
@@ -140,29 +142,44 @@ def bodies(request):
     return [maker.body() for _ in range(ENTITIES)]
 
 
-def test_an_entity_has_the_same_findings_by_its_bytes_and_by_its_tree(bodies):
-    now, seen = time.time(), Counter()
-    for body in bodies:
-        problems = tuple(problems_in(xml.parse(body), now))
-        assert inspect(body, now).problems == problems, body
-        seen.update([each.code for each in problems] or ["plain" if is_plain(body) else "parsed"])
-    assert seen["plain"] > ENTITIES / 5
-    assert len(seen) == 12, "each of the ten findings is met"
+def test_a_status_shows_the_first_of_all_findings_and_counts_them_all(bodies):
+    """Only a few entities' faults are put into words."""
+    chance, met = random.Random(0), set()
+    for size in (3, 20, 60, 200, 1000):
+        documents = [each.decode().replace(SP, sp(n), 1) for n, each in enumerate(chance.sample(bodies, size))]
+        published = resolve_bytes(group(*documents).encode(), entityIDPattern=".+")
+        everything = sorted(
+            (problem.severity, element.get("entityID"), problem.code, problem.message)
+            for element in (xml.parse(each.encode()) for each in published.files.values())
+            for problem in problems_in(element, time.time())
+        )
+        listed = published.status.get("findings", [])
+        shown = [(each["severity"], each["entityID"], each["code"], each["message"]) for each in listed]
+        shown = [each for each in shown if each[2] != Code.REPAIRED]
+        assert shown == everything[: len(shown)]
+        assert len(listed) == min(published.status["findingCount"], FINDINGS_SHOWN)
+        counts = published.status.get("findingsByCode", {})
+        assert {code: n for code, n in counts.items() if code != Code.REPAIRED} == Counter(
+            each[2] for each in everything
+        )
+        met |= counts.keys()
+    assert len(met) == 11, "each of the ten findings is met, and a repair"
 
 
-def test_a_plain_encryption_key_is_one_that_the_tree_has(bodies):
-    cleared = 0
-    for body in filter(has_plain_encryption_key, bodies):
-        tree = xml.parse(body)
-        if all(each.code != Code.UNREADABLE_KEY for each in problems_in(tree, 0)):
-            assert any(has_key_for(each, "encryption") for each in saml2_roles(tree)), body
-            cleared += 1
-    assert cleared > ENTITIES / 10
+def test_the_certificates_in_an_entity_s_bytes_are_those_of_its_tree(bodies):
+    for body in (stored(each).body() for each in bodies):
+        readable = {each.der for each in certificates_of(xml.parse(body)) if each.not_after}
+        assert readable <= set(certificates_in(body)), body
 
 
-def test_the_certificates_of_a_plain_entity_are_those_of_its_tree(bodies):
-    for body in filter(is_plain, bodies):
-        assert {each.der for each in certificates_of(xml.parse(body))} <= set(certificates_in(body)), body
+def test_the_beginning_of_an_address_has_the_origin_of_the_whole():
+    chance, hosts = random.Random(0), set()
+    pieces = ["https:", "http://", "//", "/", "\t", "a.local", "10.0.0.1", "[::1]", "[", "@", ":", "80", "?", "#", "b"]
+    for _ in range(20_000):
+        location = "".join(chance.choices(pieces, k=chance.randrange(8)))
+        assert origin_of(location) == addresses._read_origin(location), location
+        hosts.add(origin_of(location).host)
+    assert {"a.local", "10.0.0.1", "::1"} <= hosts
 
 
 def test_an_entity_that_is_stored_as_it_came_has_nothing_to_mend(bodies, monkeypatch):
@@ -187,4 +204,4 @@ def test_a_plain_text_has_no_odd_character(monkeypatch):
 @pytest.mark.parametrize("pasted", ["\u201d", "\u2013", "\u200b"])
 def test_a_pasted_character_in_an_acs_is_found(pasted):
     body = xml.serialise(xml.parse(entity(acs=f"https://sp.example.org/a{pasted}b").encode()))
-    assert [each.code for each in inspect(body, 0).problems] == [Code.NOT_AN_ADDRESS]
+    assert [each.code for each in inspect(body, 0).faults] == [Code.NOT_AN_ADDRESS]

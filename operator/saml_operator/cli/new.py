@@ -20,7 +20,8 @@ from saml_operator.cli.manifests import BadInput, to_yaml
 from saml_operator.cli.settings import ANYWHERE, Flags, cache_directory
 from saml_operator.cli.suggestions import suggest_login
 from saml_operator.metadata import xml
-from saml_operator.metadata.checks import EXPIRY_NOTICE, inspect
+from saml_operator.metadata.certificates import expiries_in
+from saml_operator.metadata.checks import EXPIRY_NOTICE, problems_in
 from saml_operator.metadata.reader import read_document
 from saml_operator.metadata.repairs import UNUSABLE, why_unusable
 from saml_operator.metadata.signature import Trust
@@ -104,9 +105,10 @@ def _warnings(document: Document, entity_id: str | None, is_inline: bool) -> Ite
     for entity in named:
         for flaw in UNUSABLE.keys() & entity.flaws:
             raise Failure(Reason(flaw), why_unusable(flaw, entity.body()))
-        problems, expiries = inspect(entity.body(), now)
-        yield from (f"{problem.severity.capitalize()} {problem.code}: {problem.message}." for problem in problems)
-        if is_inline and (expiry := earliest(*(each for each in expiries if each > now + EXPIRY_NOTICE))):
+        body = entity.body()
+        for problem in problems_in(xml.parse(body), now):
+            yield f"{problem.severity.capitalize()} {problem.code}: {problem.message}."
+        if is_inline and (expiry := earliest(*(each for each in expiries_in(body) if each > now + EXPIRY_NOTICE))):
             yield (
                 f"A certificate in this copy expires at {format_instant(expiry)}. "
                 "Replace the copy when the SP changes its key."

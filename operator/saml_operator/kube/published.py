@@ -9,7 +9,7 @@ from saml_operator.api.status import Status
 from saml_operator.api.times import earliest
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.output import trusted_part
-from saml_operator.metadata.certificates import certificates_in, expiry_of
+from saml_operator.metadata.certificates import expiries_in
 from saml_operator.metadata.entity import Published, entity_key
 from saml_operator.metadata.spool import MemorySpool
 from saml_operator.resolution.provenance import read_back
@@ -43,7 +43,7 @@ class PublishedEntity(NamedTuple):
 
     def next_expiry(self, now: float) -> float | None:
         """Of its metadata or a certificate. One that has expired counts only if all have."""
-        expiries = list(filter(None, map(expiry_of, set(certificates_in(self.form.body)))))
+        expiries = expiries_in(self.form.body)
         return earliest(self.form.valid_until, *([each for each in expiries if each > now] or expiries))
 
 

@@ -103,7 +103,12 @@ def load_public_keys(data: bytes) -> list[PublicKey]:
 
 def earliest_certificate_expiry(body: bytes) -> float | None:
     """Of an entity's body. Unreadable certificates do not count."""
-    return earliest(*map(expiry_of, certificates_in(body)))
+    return earliest(*expiries_in(body))
+
+
+def expiries_in(body: bytes) -> list[float]:
+    """Lists when each readable certificate in an entity's body expires, also one outside a KeyDescriptor."""
+    return [expiry for der in set(certificates_in(body)) if (expiry := expiry_of(der)) is not None]
 
 
 def certificates_in(body: bytes) -> list[bytes]:

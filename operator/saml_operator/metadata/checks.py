@@ -1,102 +1,74 @@
 """Finds what will give trouble in one entity."""
 
-import contextlib
 import math
-import re
-from collections.abc import Iterator
-from ipaddress import ip_address
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED
-from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import DAY, format_instant
 from saml_operator.metadata import xml
-from saml_operator.metadata.certificates import certificates_in, expiry_of, fingerprint_of, names_of, weakness_of
+from saml_operator.metadata.addresses import Origin, origin_of, why_no_address
+from saml_operator.metadata.certificates import expiries_in, fingerprint_of, names_of, weakness_of
 from saml_operator.metadata.facts import (
-    Certificate,
     certificates_of,
-    endpoints_of,
     has_bare_key,
     has_key_for,
+    lacks_encryption_key,
+    locations_of,
     saml2_roles,
 )
-from saml_operator.metadata.plain import LOCAL_NAMES, is_plain
 from saml_operator.metadata.repairs import is_absolute
 from saml_operator.metadata.xml import Element
 
 EXPIRY_NOTICE = 30 * DAY
 _BROWSER_BINDINGS = {xml.BINDINGS + name for name in ("HTTP-POST", "HTTP-POST-SimpleSign", "HTTP-Artifact")}
 _TAKES_TRANSIENT = {TRANSIENT, UNSPECIFIED, "urn:mace:shibboleth:1.0:nameIdentifier"}
-_HOST = re.compile(r"[\w-]+(\.[\w-]+)*\.?|[0-9a-f:.]+")
-_PLACEHOLDER = re.compile(r"(?i)\$?(\{|%7B).*?(\}|%7D)|/\*$")
+
+
+class Fault(NamedTuple):
+    """A problem without its message. A federation has thousands, and a status shows a few."""
+
+    code: Code
+    severity: str
 
 
 class Inspection(NamedTuple):
-    problems: tuple[Problem, ...]
+    faults: tuple[Fault, ...]
     # Of its readable certificates.
     expiries: list[float]
+    lacks_encryption_key: bool
 
     def holds_until(self, now: float) -> float:
         dates = (date for expiry in self.expiries for date in (expiry - EXPIRY_NOTICE, expiry))
         return min((date for date in dates if date > now), default=math.inf)
 
 
+class _Found(NamedTuple):
+    code: Code
+    # Naming a certificate takes longer than checking it, so that is left until the message is wanted.
+    message: Callable[[], str]
+    stops_logins: bool = False
+
+
 def inspect(body: bytes, now: float) -> Inspection:
-    """Finds an entity's problems. Parsing each one of a federation again would add a third to its time."""
-    certificates = set(certificates_in(body))
-    expiries = [expiry for der in certificates if (expiry := expiry_of(der)) is not None]
-    is_cleared = (
-        len(expiries) == len(certificates)
-        and all(expiry > now + EXPIRY_NOTICE for expiry in expiries)
-        and is_plain(body)
-        and not any(map(weakness_of, certificates))
-    )
-    return Inspection(() if is_cleared else tuple(problems_in(xml.parse(body), now)), expiries)
+    """Finds which problems an entity has, and the dates at which that changes."""
+    entity = xml.parse(body)
+    roles = saml2_roles(entity)
+    faults = [_fault(each.code, each.stops_logins) for each in _check(entity, roles, now)]
+    return Inspection(tuple(faults), expiries_in(body), lacks_encryption_key(roles))
+
+
+@cache
+def _fault(code: Code, stops_logins: bool) -> Fault:
+    return Fault(code, Problem(code, "", stops_logins).severity)
 
 
 def problems_in(entity: Element, now: float) -> Iterator[Problem]:
-    """At most one of each code."""
-    seen = set()
-    for problem in (
-        *_login_problems(entity),
-        *_key_problems(entity, now),
-        *_address_problems(entity),
-        *_endpoint_problems(entity),
-    ):
-        if problem.code not in seen:
-            seen.add(problem.code)
-            yield problem
-
-
-def _login_problems(entity: Element) -> Iterator[Problem]:
-    roles = saml2_roles(entity)
-    if not roles:
-        if entity.find(xml.SERVICE_PROVIDER) is not None:
-            yield Problem(
-                Code.NO_SAML2_ROLE,
-                f"no SPSSODescriptor lists SAML 2.0; add {xml.SAML2_PROTOCOL} to its protocolSupportEnumeration",
-            )
-        return
-    bindings = {
-        node.get("Binding", "").strip()
-        for role in roles
-        for node in role.iterchildren(xml.CONSUMER)
-        if is_absolute(node)
-    }
-    if bindings.isdisjoint(_BROWSER_BINDINGS):
-        offered = ", ".join(sorted(binding.rpartition(":")[2][:40] for binding in bindings)[:4]) or "none"
-        yield Problem(
-            Code.NO_USABLE_BINDING,
-            f"no AssertionConsumerService has a Binding that a browser can bring a response by (it has {offered}); "
-            f"add one with {xml.BINDINGS}HTTP-POST",
-        )
-    if any(xml.is_true(role, "AuthnRequestsSigned") and not has_key_for(role, "signing") for role in roles):
-        yield Problem(
-            Code.NO_SIGNING_KEY,
-            "AuthnRequestsSigned is true, and no signing KeyDescriptor has a certificate that can be read; add one",
-        )
+    """Says an entity's problems in words. There is at most one of each code."""
+    for found in _check(entity, saml2_roles(entity), now):
+        yield Problem(found.code, found.message(), found.stops_logins)
 
 
 def unwanted_transient(offered: list[str]) -> Iterator[Problem]:
@@ -109,94 +81,111 @@ def unwanted_transient(offered: list[str]) -> Iterator[Problem]:
         )
 
 
-def _key_problems(entity: Element, now: float) -> Iterator[Problem]:
-    for key in entity.iter(xml.KEY):
-        certificates = certificates_of(key)
-        if any(each.not_after is None for each in certificates) or not (certificates or has_bare_key(key)):
-            yield Problem(
-                Code.UNREADABLE_KEY,
-                "a KeyDescriptor has no certificate that can be read; put its whole base64 in X509Certificate",
+def _check(entity: Element, roles: list[Element], now: float) -> Iterator[_Found]:
+    consumers = [node for role in roles for node in role.iterchildren(xml.CONSUMER) if is_absolute(node)]
+    yield from _check_login(entity, roles, consumers)
+    yield from _check_keys(entity, now)
+    yield from _check_addresses(consumers)
+    yield from _check_endpoints(entity)
+
+
+def _check_login(entity: Element, roles: list[Element], consumers: list[Element]) -> Iterator[_Found]:
+    if not roles:
+        if entity.find(xml.SERVICE_PROVIDER) is not None:
+            yield _Found(
+                Code.NO_SAML2_ROLE,
+                lambda: (
+                    f"no SPSSODescriptor lists SAML 2.0; add {xml.SAML2_PROTOCOL} to its protocolSupportEnumeration"
+                ),
             )
-        for certificate in certificates:
-            if certificate.not_after is None:
-                continue
-            if weakness := weakness_of(certificate.der):
-                yield Problem(
-                    Code.WEAK_KEY,
-                    f"{_named(certificate)} has {weakness}; replace it with RSA of 2048 bits or more",
-                )
-            date = format_instant(certificate.not_after)
-            if certificate.not_after <= now:
-                yield Problem(
-                    Code.CERTIFICATE_EXPIRED,
-                    f"{_named(certificate)} expired at {date}, and some IdPs refuse that; publish a renewed one",
-                )
-            elif certificate.not_after <= now + EXPIRY_NOTICE:
-                yield Problem(
-                    Code.CERTIFICATE_EXPIRING,
-                    f"{_named(certificate)} expires at {date}; publish its successor beside it",
-                )
-
-
-def _named(certificate: Certificate) -> str:
-    return (
-        f"the X509Certificate of {names_of(certificate.der)[0][:100]} (SHA-256 {fingerprint_of(certificate.der)[:16]})"
-    )
-
-
-def _why_no_address(location: str) -> str | None:
-    """Of an absolute Location."""
-    if placeholder := _PLACEHOLDER.search(location):
-        return f"{placeholder[0][:60]} in it is a placeholder that nothing fills in"
-    if re.match(r"(?i)[a-z]+://(https?:|/)", location):
-        return "it begins with a scheme twice"
-    if odd := odd_character_in(location) or (" " in location and "a space"):
-        return f"it has {odd} in it"
-    try:
-        parts = urlsplit(location)
-        _ = parts.port
-    except ValueError:
-        return "its port or its host cannot be read"
-    if parts.scheme not in ("http", "https"):
-        return f"its scheme is {parts.scheme[:20]}, to which no browser posts"
-    return None if _HOST.fullmatch(parts.hostname or "") else "its host is no host name"
-
-
-def _address_problems(entity: Element) -> Iterator[Problem]:
-    consumers = [
-        node.get("Location", "").strip()
-        for role in saml2_roles(entity)
-        for node in role.iterchildren(xml.CONSUMER)
-        if node.get("Binding", "").strip() in _BROWSER_BINDINGS and is_absolute(node)
-    ]
-    faulty = [(location, why) for location in consumers if (why := _why_no_address(location))]
-    for location, why in faulty[:1]:
-        yield Problem(
-            Code.NOT_AN_ADDRESS,
-            f"the AssertionConsumerService {location.partition('?')[0][:200]} is no address: {why}; "
-            "write the https URL that the application really has",
-            stops_logins=len(faulty) == len(consumers),
+        return
+    bindings = {node.get("Binding", "").strip() for node in consumers}
+    if bindings.isdisjoint(_BROWSER_BINDINGS):
+        offered = ", ".join(sorted(binding.rpartition(":")[2][:40] for binding in bindings)[:4]) or "none"
+        yield _Found(
+            Code.NO_USABLE_BINDING,
+            lambda: (
+                f"no AssertionConsumerService has a Binding that a browser can bring a response by (it has {offered}); "
+                f"add one with {xml.BINDINGS}HTTP-POST"
+            ),
+        )
+    if any(xml.is_true(role, "AuthnRequestsSigned") and not has_key_for(role, "signing") for role in roles):
+        yield _Found(
+            Code.NO_SIGNING_KEY,
+            lambda: (
+                "AuthnRequestsSigned is true, and no signing KeyDescriptor has a certificate that can be read; add one"
+            ),
         )
 
 
-def _endpoint_problems(entity: Element) -> Iterator[Problem]:
-    for endpoint in endpoints_of(entity):
-        try:
-            parts = urlsplit(endpoint.location)
-        except ValueError:
-            continue
-        where = f"the {endpoint.kind[:60]} at {parts.scheme}://{(parts.hostname or '')[:253]}"
-        if parts.scheme == "http":
-            yield Problem(Code.INSECURE_ENDPOINT, f"{where} is plain http, where others can read a login; use https")
-        if _is_local(parts.hostname or ""):
-            yield Problem(
-                Code.LOCAL_ENDPOINT,
-                f"{where} is a loopback or private address, which users' browsers may not reach; "
-                "set the SP's public address",
-            )
+def _check_keys(entity: Element, now: float) -> Iterator[_Found]:
+    keys = {key: certificates_of(key) for key in entity.iter(xml.KEY)}
+    expiries = {each.der: each.not_after for certificates in keys.values() for each in certificates}
+    if None in expiries.values() or not all(certificates or has_bare_key(key) for key, certificates in keys.items()):
+        yield _Found(
+            Code.UNREADABLE_KEY,
+            lambda: "a KeyDescriptor has no certificate that can be read; put its whole base64 in X509Certificate",
+        )
+    readable = {der: expiry for der, expiry in expiries.items() if expiry is not None}
+    if weak := [der for der in readable if weakness_of(der)]:
+        yield _Found(
+            Code.WEAK_KEY,
+            lambda: f"{_named(weak[0])} has {weakness_of(weak[0])}; replace it with RSA of 2048 bits or more",
+        )
+    if expired := [der for der, expiry in readable.items() if expiry <= now]:
+        yield _Found(
+            Code.CERTIFICATE_EXPIRED,
+            lambda: (
+                f"{_named(expired[0])} expired at {format_instant(readable[expired[0]])}, and some IdPs refuse that; "
+                "publish a renewed one"
+            ),
+        )
+    if expiring := [der for der, expiry in readable.items() if now < expiry <= now + EXPIRY_NOTICE]:
+        yield _Found(
+            Code.CERTIFICATE_EXPIRING,
+            lambda: (
+                f"{_named(expiring[0])} expires at {format_instant(readable[expiring[0]])}; "
+                "publish its successor beside it"
+            ),
+        )
 
 
-def _is_local(host: str) -> bool:
-    with contextlib.suppress(ValueError):
-        return not ip_address(host).is_global
-    return host.rstrip(".").rpartition(".")[2] in LOCAL_NAMES
+def _named(der: bytes) -> str:
+    return f"the X509Certificate of {names_of(der)[0][:100]} (SHA-256 {fingerprint_of(der)[:16]})"
+
+
+def _check_addresses(consumers: list[Element]) -> Iterator[_Found]:
+    locations = [
+        node.get("Location", "").strip() for node in consumers if node.get("Binding", "").strip() in _BROWSER_BINDINGS
+    ]
+    if faulty := [(location, why) for location in locations if (why := why_no_address(location))]:
+        location, why = faulty[0]
+        yield _Found(
+            Code.NOT_AN_ADDRESS,
+            lambda: (
+                f"the AssertionConsumerService {location.partition('?')[0][:200]} is no address: {why}; "
+                "write the https URL that the application really has"
+            ),
+            stops_logins=len(faulty) == len(locations),
+        )
+
+
+def _check_endpoints(entity: Element) -> Iterator[_Found]:
+    endpoints = [(node, origin_of(location)) for node, location in locations_of(entity)]
+    if insecure := [(node, origin) for node, origin in endpoints if origin.scheme == "http"]:
+        yield _Found(
+            Code.INSECURE_ENDPOINT,
+            lambda: f"{_placed(*insecure[0])} is plain http, where others can read a login; use https",
+        )
+    if local := [(node, origin) for node, origin in endpoints if origin.is_local]:
+        yield _Found(
+            Code.LOCAL_ENDPOINT,
+            lambda: (
+                f"{_placed(*local[0])} is a loopback or private address, which users' browsers may not reach; "
+                "set the SP's public address"
+            ),
+        )
+
+
+def _placed(endpoint: Element, origin: Origin) -> str:
+    return f"the {str(endpoint.tag).rpartition('}')[2][:60]} at {origin.scheme}://{origin.host[:253]}"

@@ -1,7 +1,7 @@
 """An entity after parsing: facts in memory, XML in a spool.
 
 The stored XML (the body) has no ID, validUntil, cacheDuration, signature or comment, so equal bodies mean no change.
-Publishing cuts byte ranges out of it and writes the validity back into its start tag; it is never parsed again.
+Publishing cuts byte ranges out of it and writes the validity back into its start tag, without parsing it.
 """
 
 import hashlib

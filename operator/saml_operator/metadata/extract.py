@@ -1,5 +1,6 @@
 """Turns one parsed EntityDescriptor into an `Entity`."""
 
+import re
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ from saml_operator.metadata.xml import Element
 _ROLES = {f"{{{xml.MD}}}{name}": name for name in ROLE_NAMES}
 _TAGS = (xml.ENTITY_ATTRIBUTES, xml.REGISTRATION_INFO)
 _UNCOVERED: tuple[Any, ...] = (xml.SIGNATURE, etree.Comment, etree.ProcessingInstruction)
-_OF_INTEREST = (*_ROLES, *_TAGS, *_UNCOVERED, xml.ENTITY, xml.GROUP, xml.CERTIFICATE)
+_OF_INTEREST = (*_ROLES, *_TAGS, xml.ENTITY, xml.GROUP, xml.CERTIFICATE)
 _ATTRIBUTE = f"{{{xml.SAML}}}Attribute"
 _URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
 # Attributes that differ from one download to the next, and are kept out of the body.
@@ -38,6 +39,7 @@ _LIFTED = _LIFTED_FROM_ROLES | {"cacheDuration"}
 _SHARED_UP_TO = 32 * 1024
 # Random, so that no document can hold it.
 _MARK = f"~{secrets.token_hex(16).upper()}"
+_NUMBERED_MARK = re.compile(rf"{_MARK}\d+;")
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,33 +131,16 @@ def complete(entity: Entity, max_size: int) -> Entity:
 
 
 class Extraction:
-    """One entity on its way to the spool. It changes the element.
-
-    `original` is the element as it came, for the digest. It is set even when `store` then fails.
-    """
+    """One entity on its way to the spool. It changes the element, so digest that first."""
 
     def __init__(self, element: Element, inherited: Inherited) -> None:
         self._element = element
         self._inherited = inherited
         self._flaws: set[str] = set()
         self._unsafe: list[str] = []
-        self._scan()
-        self._pristine = not (
-            self._has_uncovered
-            or self._has_odd_certificate
-            or inherited.attributes
-            or inherited.registration_info
-            or not _LIFTED.isdisjoint(element.keys())
-            or any(not _LIFTED_FROM_ROLES.isdisjoint(role.keys()) for role in self._roles)
-            or element.get("entityID") != entity_id_of(element)
-        )
-        # Most entities of a federation need no change, and are serialised only once.
         self._spans: dict[Element, Span] = {}
-        self.original = self._serialise_with_spans() if self._pristine else xml.serialise(element)
-        if self._pristine and (PRIVATE_ARMOUR.encode() in self.original or may_have_unsafe_endpoint(self.original)):
-            # It may need a change after all, and the tree is full of marks by now.
-            self._element, self._pristine = xml.parse(self.original), False
-            self._scan()
+        etree.strip_elements(element, *_UNCOVERED, with_tail=False)
+        self._scan()
 
     def store(self, spool: Spool, signer: str, document: str, max_size: int) -> Entity:
         element = self._element
@@ -169,9 +154,10 @@ class Extraction:
             raise Failure(Reason.INVALID_METADATA, f"the EntityDescriptor on line {xml.line_of(element)} {problem}")
         validity = self._inherited.through(element)
         role_validity = {role: valid_until_of(role) for role in self._roles}
-        body = self.original
-        if not self._pristine:
-            self._normalise(entity_id)
+        self._normalise(entity_id)
+        body = self._serialise_with_spans()
+        if PRIVATE_ARMOUR.encode() in body or may_have_unsafe_endpoint(body):
+            self._remove_what_is_unsafe()
             body = self._serialise_with_spans()
         if self._has_nested_entity:
             # Some consumers search the whole file, and would find an entity that no check was made on.
@@ -215,44 +201,44 @@ class Extraction:
     def _scan(self) -> None:
         self._roles: list[Element] = []
         self._tags: list[Element] = []
-        self._has_uncovered = self._has_nested_entity = self._has_odd_certificate = False
-        last_certificate = None
+        self._certificates: set[str] = set()
+        self._has_nested_entity = False
         for node in self._element.iterdescendants(*_OF_INTEREST):
             tag = node.tag
             if tag == xml.CERTIFICATE:
-                # Most entities have one certificate, twice.
-                if (text := node.text or "") != last_certificate:
-                    self._has_odd_certificate |= not is_one_plain_certificate(last_certificate := text)
+                self._certificates.add(node.text or "")
             elif tag in _TAGS:
                 self._tags.append(node)
-            elif tag in _ROLES:
-                if node.getparent() is self._element:
-                    self._roles.append(node)
-            elif tag in (xml.ENTITY, xml.GROUP):
+            elif tag not in _ROLES:
                 self._has_nested_entity = True
-            else:
-                self._has_uncovered = True
+            elif node.getparent() is self._element:
+                self._roles.append(node)
 
     def _normalise(self, entity_id: str) -> None:
         element = self._element
-        etree.strip_elements(element, *_UNCOVERED, with_tail=False)
-        element.set("entityID", entity_id)
-        for node in (element, *self._roles):
-            for name in _LIFTED if node is element else _LIFTED_FROM_ROLES:
-                node.attrib.pop(name, "")
-        self._flaws |= mend_certificates(element)
-        self._inherit_tags()
-        if may_have_unsafe_endpoint(b"".join([self.original, *self._inherited.attributes])):
-            self._unsafe = remove_unsafe_endpoints(element)
-        pasted = (self.original, *self._inherited.attributes, self._inherited.registration_info or b"")
-        if any(PRIVATE_ARMOUR.encode() in each for each in pasted) and remove_private_keys(element):
+        if element.get("entityID") != entity_id:
+            element.set("entityID", entity_id)
+        for name in _LIFTED.intersection(element.keys()):
+            del element.attrib[name]
+        for role in self._roles:
+            for name in _LIFTED_FROM_ROLES.intersection(role.keys()):
+                del role.attrib[name]
+        if not all(map(is_one_plain_certificate, self._certificates)):
+            self._flaws |= mend_certificates(element)
+            self._scan()
+        if self._inherited.attributes or self._inherited.registration_info:
+            self._inherit_tags()
+            self._scan()
+
+    def _remove_what_is_unsafe(self) -> None:
+        self._remove_marks()
+        self._unsafe = remove_unsafe_endpoints(self._element)
+        if remove_private_keys(self._element):
             self._flaws.add(Reason.PRIVATE_KEY.value)
         self._scan()
 
     def _inherit_tags(self) -> None:
         inherited = self._inherited
-        if not (inherited.attributes or inherited.registration_info):
-            return
         extensions = self._element.find(xml.EXTENSIONS)
         if extensions is None:
             extensions = etree.SubElement(self._element, xml.EXTENSIONS)
@@ -293,6 +279,13 @@ class Extraction:
             position += len(rest)
         self._spans = {node: (positions[2 * index], positions[2 * index + 1]) for index, node in enumerate(removable)}
         return b"".join(pieces)
+
+    def _remove_marks(self) -> None:
+        for node in self._element.iter():
+            if _MARK in (node.text or ""):
+                node.text = _NUMBERED_MARK.sub("", node.text or "")
+            if _MARK in (node.tail or ""):
+                node.tail = _NUMBERED_MARK.sub("", node.tail or "")
 
     def _read_tags(self) -> tuple[tuple[tuple[str, str], ...], str | None]:
         attributes: list[tuple[str, str]] = []

@@ -2,6 +2,8 @@
 
 import binascii
 import math
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from saml_operator.api.times import format_instant
@@ -49,23 +51,37 @@ class Certificate(NamedTuple):
 
 def endpoints_of(element: Element) -> list[Endpoint]:
     return [
-        Endpoint(str(node.tag).rpartition("}")[2], node.get("Binding", "").strip(), location.strip())
-        for node in element.iter("{*}*")
-        for location in (node.get("Location"), node.get("ResponseLocation"))
-        if location
+        Endpoint(str(node.tag).rpartition("}")[2], node.get("Binding", "").strip(), location)
+        for node, location in locations_of(element)
     ]
+
+
+def locations_of(element: Element) -> Iterator[tuple[Element, str]]:
+    """Yields each Location and ResponseLocation, with the element that has it."""
+    for node in element.iter("{*}*"):
+        if location := node.get("Location"):
+            yield node, location.strip()
+        if location := node.get("ResponseLocation"):
+            yield node, location.strip()
 
 
 def certificates_of(element: Element) -> list[Certificate]:
     found = []
     for key in element.iter(xml.KEY):
         for node in key.iter(xml.CERTIFICATE):
-            try:
-                der = decode_base64(node.text or "")
-            except binascii.Error:
-                der = b""
-            found.append(Certificate(der, key.get("use", "").strip(), expiry_of(der)))
+            der, expiry = _read_certificate(node.text or "")
+            found.append(Certificate(der, key.get("use", "").strip(), expiry))
     return found
+
+
+@lru_cache(maxsize=8)
+def _read_certificate(text: str) -> tuple[bytes, float | None]:
+    """Returns its DER and its expiry. Most entities have one certificate twice, and several checks ask for it."""
+    try:
+        der = decode_base64(text)
+    except binascii.Error:
+        der = b""
+    return der, expiry_of(der)
 
 
 def certificates_for(role: Element, use: str) -> list[Certificate]:
@@ -85,8 +101,19 @@ def has_bare_key(key: Element) -> bool:
 
 
 def has_key_for(role: Element, use: str) -> bool:
-    keys = (key for key in role.iterchildren(xml.KEY) if key.get("use", "").strip() in ("", use))
-    return bool(certificates_for(role, use)) or any(map(has_bare_key, keys))
+    for key in role.iter(xml.KEY):
+        if key.get("use", "").strip() not in ("", use):
+            continue
+        if any(_read_certificate(node.text or "")[1] is not None for node in key.iter(xml.CERTIFICATE)):
+            return True
+        if key.getparent() is role and has_bare_key(key):
+            return True
+    return False
+
+
+def lacks_encryption_key(roles: list[Element]) -> bool:
+    """Whether there is a role, and nothing can be encrypted to any."""
+    return bool(roles) and not any(has_key_for(role, "encryption") for role in roles)
 
 
 def saml2_roles(entity: Element, tag: str = xml.SERVICE_PROVIDER) -> list[Element]:

@@ -14,6 +14,7 @@ from lxml import etree
 from saml_operator.api.failure import Reason
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import decode_base64, expiry_of, names_of
+from saml_operator.metadata.facts import locations_of
 from saml_operator.metadata.xml import Element
 
 # An entity's flaws are keys of these two.
@@ -84,11 +85,8 @@ def may_have_unsafe_endpoint(serialised: bytes) -> bool:
 
 def remove_unsafe_endpoints(entity: Element) -> list[str]:
     """Returns their tags. pysaml2, and so SATOSA, puts a Location into its HTML form as it is."""
-    found = [
-        node
-        for node in entity.iterdescendants("*")
-        if any(_is_unsafe(node.get(name, "")) for name in ("Location", "ResponseLocation"))
-    ]
+    unsafe = (node for node, location in locations_of(entity) if node is not entity and _is_unsafe(location))
+    found = list(dict.fromkeys(unsafe))
     for node in found:
         xml.remove(node)
     return [str(node.tag) for node in found]

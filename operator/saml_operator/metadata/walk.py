@@ -299,18 +299,17 @@ class Walk:
             return
         document.is_signed |= group is None and bool(signer)
         inherited = group.inherited if group else Inherited()
-        extraction = None if group and may_defer(element, inherited) else Extraction(element, inherited)
-        original = extraction.original if extraction else xml.serialise(element)
         if self._digest and not is_digested:
-            self._digest.add_element(element, original)
+            self._digest.add_element(element, xml.serialise(element))
         try:
             if group and group.broken:
                 raise group.broken.detached()
-            document.entities.append(
-                extraction.store(self._spool, signer, self._document_key, self._limits.entity_size)
-                if extraction
-                else defer(element, original, inherited, self._spool, signer, self._document_key)
-            )
+            if group and may_defer(element, inherited):
+                entity = defer(element, xml.serialise(element), inherited, self._spool, signer, self._document_key)
+            else:
+                extraction = Extraction(element, inherited)
+                entity = extraction.store(self._spool, signer, self._document_key, self._limits.entity_size)
+            document.entities.append(entity)
         except Failure as failure:
             document.skipped.append(Skip(entity_id, failure.reason, failure.message))
 

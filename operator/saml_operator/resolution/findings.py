@@ -1,5 +1,6 @@
 """The step that gathers findings into the status."""
 
+import heapq
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -9,11 +10,13 @@ from saml_operator.api.findings import Code, Found, Problem
 from saml_operator.api.status import Finding
 from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import format_instant
+from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import expiry_of
+from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.entity import Entity
 from saml_operator.metadata.repairs import REPAIRS
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.selection import Selection
+from saml_operator.resolution.selection import Chosen, Selection
 
 FINDINGS_SHOWN = 20
 # Prefixes, namespace declarations and white space, which differ from one aggregate to the next.
@@ -30,12 +33,27 @@ def gather_findings(inputs: Inputs, selection: Selection, earlier: list[Found]) 
     """Sorts all findings, errors first. `earlier` is what other steps have found."""
     found = [*earlier, *_in_entities(inputs, selection), *_shadowed_copies(inputs, selection)]
     found += _expired_signers(inputs, selection)
+    counts = Counter(problem.code.value for _, problem in found)
+    counts.update(fault.code.value for chosen in selection.chosen.values() for fault in chosen.faults)
+    found += _faults_in_words(inputs, selection)
     found.sort(key=lambda each: (each[1].severity != "error", each[0], each[1]))
     shown = [
         Finding(entity_id=entity_id, code=problem.code.value, severity=problem.severity, message=problem.message)
         for entity_id, problem in found[:FINDINGS_SHOWN]
     ]
-    return Findings(shown, Counter(problem.code.value for _, problem in found))
+    return Findings(shown, counts)
+
+
+def _faults_in_words(inputs: Inputs, selection: Selection) -> Iterator[Found]:
+    """Says the faults of the entities that come first. No other's can be among those that are shown."""
+
+    def rank(chosen: Chosen) -> tuple[bool, str]:
+        return all(fault.severity != "error" for fault in chosen.faults), chosen.entity.entity_id
+
+    faulty = (chosen for chosen in selection.chosen.values() if chosen.faults)
+    for chosen in heapq.nsmallest(FINDINGS_SHOWN, faulty, key=rank):
+        for problem in problems_in(xml.parse(chosen.entity.body(chosen.cuts)), inputs.now):
+            yield chosen.entity.entity_id, problem
 
 
 def _in_entities(inputs: Inputs, selection: Selection) -> Iterator[Found]:
@@ -44,8 +62,6 @@ def _in_entities(inputs: Inputs, selection: Selection) -> Iterator[Found]:
         if odd := odd_character_in(chosen.entity.entity_id):
             message = f"its entityID has {odd} in it, and must be exactly what the application sends; type it anew"
             yield chosen.entity.entity_id, Problem(Code.ODD_ENTITY_ID, message, stops_logins=chosen.source in typed)
-        for problem in chosen.problems:
-            yield chosen.entity.entity_id, problem
         for flaw in chosen.entity.flaws:
             if flaw in REPAIRS:
                 yield chosen.entity.entity_id, Problem(Code.REPAIRED, REPAIRS[flaw])

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.findings import Problem
 from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
@@ -18,7 +17,7 @@ from saml_operator.downloads.download import Download
 from saml_operator.downloads.fetch import SourceResult
 from saml_operator.metadata import xml
 from saml_operator.metadata.changes import listed
-from saml_operator.metadata.checks import Inspection, inspect
+from saml_operator.metadata.checks import Fault, Inspection, inspect
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
 from saml_operator.metadata.extract import complete
 from saml_operator.metadata.outline import Outline
@@ -53,7 +52,8 @@ class Chosen(NamedTuple):
     content: bytes
     # Of those that have not expired.
     next_certificate_expiry: float | None = None
-    problems: tuple[Problem, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    lacks_encryption_key: bool = False
 
     # Done again at each rendering: a federation's rewritten XML would not fit in memory.
     rewrite: Rewrite | None = None
@@ -304,8 +304,8 @@ class _Judge:
         cuts = (*strip, *(role.span for role in entity.roles if role.span and role not in roles))
         form = Published(entity.body(cuts), valid_until, entity.cache_duration)
         content = form.content_digest()
-        problems, expiries = self._memory.recall(content, self._now, partial(self._inspect, form.body))
-        expiry = earliest(*expiries)
+        found = self._memory.recall(content, self._now, partial(self._inspect, form.body))
+        expiry = earliest(*found.expiries)
         if rules.reject_expired_certificates and expiry is not None and expiry <= self._now:
             return skip(
                 Reason.METADATA_EXPIRED,
@@ -321,8 +321,9 @@ class _Judge:
             expiry,
             len(form.body),
             content,
-            earliest(*(each for each in expiries if each > self._now)),
-            problems,
+            earliest(*(each for each in found.expiries if each > self._now)),
+            found.faults,
+            found.lacks_encryption_key,
         )
 
     def _inspect(self, body: bytes) -> tuple[Inspection, float]:

@@ -7,7 +7,7 @@ from saml_operator.api.login import TRANSIENT
 from saml_operator.api.status import GrantedAttribute, GrantedLogin
 from saml_operator.metadata import xml
 from saml_operator.metadata.checks import unwanted_transient
-from saml_operator.metadata.facts import has_key_for, name_id_formats, saml2_roles
+from saml_operator.metadata.facts import lacks_encryption_key, name_id_formats, saml2_roles
 from saml_operator.metadata.rewrite import REQUESTED_ATTRIBUTE, Rewrite
 from saml_operator.metadata.xml import Element
 
@@ -26,7 +26,7 @@ _SHOWN = 8
 def unmet_needs(entity: Element, login: GrantedLogin, rewrite: Rewrite, encrypts: bool) -> Iterator[Problem]:
     """Yields what the entity needs and the login does not give. `entity` is as its vendor wrote it."""
     roles = saml2_roles(entity)
-    if encrypts and roles and not any(has_key_for(role, "encryption") for role in roles):
+    if encrypts and lacks_encryption_key(roles):
         yield Problem(
             Code.NO_ENCRYPTION_KEY,
             "assertions are to be encrypted, and no KeyDescriptor for encryption has a certificate; add one, "

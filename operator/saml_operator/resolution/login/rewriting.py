@@ -14,7 +14,6 @@ from saml_operator.metadata.changes import listed
 from saml_operator.metadata.entity import Published
 from saml_operator.metadata.facts import next_key_change
 from saml_operator.metadata.outline import Outline
-from saml_operator.metadata.plain import has_plain_encryption_key
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.login.needs import ABOUT_THE_RELEASE, unmet_needs
@@ -73,7 +72,7 @@ class Rewriter:
     def apply(self, chosen: Chosen) -> tuple[Chosen, tuple[Problem, ...]]:
         if self._is_idle:
             return chosen, ()
-        key = self._basis, chosen.content, chosen.problems
+        key = self._basis, chosen.content, chosen.faults
         size, content, outline, problems = self._inputs.memory.recall(
             key, self._inputs.now, partial(self._work, chosen)
         )
@@ -84,7 +83,7 @@ class Rewriter:
         until = math.inf
         # Bytes are not searched for a binding, which has too many spellings.
         outline = None if self._rewrite.consumer_bindings else Outline.of(body, self._rewrite)
-        if outline and not self._needs_tree(chosen, body):
+        if outline and not self._needs_tree(chosen):
             problems = self._needs_of_stub(outline.stub(body))
             body = outline.rewritten(body, self._rewrite)
         else:
@@ -93,7 +92,8 @@ class Rewriter:
             self._rewrite.apply(element)
             problems += (_about_removed(unwanted, element),) if unwanted else ()
             if self._idp:
-                said = {each.code for each in (*chosen.problems, *problems) if each.severity == "error"}
+                said = {each.code for each in chosen.faults if each.severity == "error"}
+                said |= {each.code for each in problems if each.severity == "error"}
                 found = self._product.problems_in(element, self._idp, self._login, self._inputs.now)
                 problems += tuple(each for each in found if each.code not in said)
                 if self._product.leaves_release_alone(self._idp, chosen.entity.entity_id):
@@ -103,8 +103,8 @@ class Rewriter:
         content = Published(body, None, chosen.entity.cache_duration).content_digest()
         return _Rewritten(len(body), content, outline, problems), until
 
-    def _needs_tree(self, chosen: Chosen, body: bytes) -> bool:
-        return self._idp is not None or (self._encrypts and not _can_be_encrypted_to(chosen, body))
+    def _needs_tree(self, chosen: Chosen) -> bool:
+        return self._idp is not None or (self._encrypts and chosen.lacks_encryption_key)
 
 
 def _about_removed(consumers: list[xml.Element], rewritten: xml.Element) -> Problem:
@@ -119,11 +119,6 @@ def _about_removed(consumers: list[xml.Element], rewritten: xml.Element) -> Prob
 
 def _needs_of_stub(login: GrantedLogin, rewrite: Rewrite, stub: bytes) -> tuple[Problem, ...]:
     return tuple(unmet_needs(xml.parse(stub), login, rewrite, encrypts=False))
-
-
-def _can_be_encrypted_to(chosen: Chosen, body: bytes) -> bool:
-    is_readable = all(each.code != Code.UNREADABLE_KEY for each in chosen.problems)
-    return is_readable and has_plain_encryption_key(body)
 
 
 def foreign_settings(inputs: Inputs, chosen: Chosen) -> tuple[str, ...]:
