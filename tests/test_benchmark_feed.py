@@ -34,6 +34,15 @@ def test_a_given_file_makes_a_signed_feed_whose_revision_differs_in_one_of_a_hun
     assert len(after - before) == 2
 
 
+def test_no_link_is_left_for_a_peer_to_follow(tmp_path):
+    source = '<MetadataSource src="https://link.invalid/"/>'
+    include = '<include xmlns="http://www.w3.org/2001/XInclude" href="https://link.invalid/"/>'
+    extensions = f'<md:Extensions><TrustInfo xmlns="urn:trust">{source}{include}</TrustInfo></md:Extensions>'
+    (tmp_path / "given.xml").write_text(entity(head=extensions))
+    (original,) = copies.originals_in([tmp_path / "given.xml"])
+    assert b"link.invalid" not in xml.serialise(original)
+
+
 def test_without_real_entities_it_says_that_the_feed_is_synthetic(tmp_path, monkeypatch, capsys):
     if not feeds.MAKE_AGGREGATE.exists():
         pytest.skip(f"the maker of synthetic feeds is not at {feeds.MAKE_AGGREGATE}")

@@ -12,7 +12,7 @@ from lxml import etree
 
 from devtools.keys import KeyPair
 from saml_operator.api.times import DAY, format_instant
-from tests.support.saml import DS, MD
+from tests.support.saml import DS, MD, metadata_schema
 from tests.support.tools import need, run
 
 ENTITY = f"{{{MD}}}EntityDescriptor"
@@ -23,28 +23,31 @@ SIGNATURE = f"""<ds:Signature xmlns:ds="{DS}"><ds:SignedInfo>
 <ds:Transform Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"/></ds:Transforms>
 <ds:DigestMethod Algorithm="http://www.w3.org/2001/04/xmlenc#sha256"/><ds:DigestValue/></ds:Reference>
 </ds:SignedInfo><ds:SignatureValue/><ds:KeyInfo><ds:X509Data/></ds:KeyInfo></ds:Signature>"""
+# pyFF fetches what these name, and the benchmark must call nobody's server.
+LINKS = ("{*}MetadataSource", "{http://www.w3.org/2001/XInclude}*", "{http://www.w3.org/2003/XInclude}*")
 BEFORE_A_HOST_NAME = re.compile(r"^\s*https?://(?=[A-Za-z])")
 
 
 def originals_in(files):
-    """Finds each entity that a signed feed can hold, once, and without what a federation takes off it."""
+    """Finds each entity that a federation would take, once, and without what it takes off."""
     found = {}
     for file in files:
         for entity in etree.parse(file, etree.XMLParser(resolve_entities=False, huge_tree=True)).iter(ENTITY):
             alone = etree.fromstring(etree.tostring(entity, with_tail=False))
-            etree.strip_elements(alone, f"{{{DS}}}Signature", with_tail=False)
+            etree.strip_elements(alone, f"{{{DS}}}Signature", *LINKS, with_tail=False)
             etree.strip_attributes(alone, "ID", "validUntil")
-            if alone.get("entityID") and has_canonical_form(alone):
+            if fits_a_feed(alone):
                 found.setdefault(alone.get("entityID"), alone)
     return list(found.values())
 
 
-def has_canonical_form(entity):
+def fits_a_feed(entity):
+    """Whether it can be signed, and is in order. Shibboleth refuses a whole feed for one empty NameIDFormat."""
     try:
         etree.tostring(entity, method="c14n")
     except etree.C14NError:
         return False
-    return True
+    return metadata_schema().validate(entity) and all(each.text for each in entity.iter(f"{{{MD}}}NameIDFormat"))
 
 
 def copy_of(original, number, revision=0):

@@ -38,7 +38,7 @@ class Feeds:
         files = [given] if given else sorted([*CORPUS.glob("signed/*.xml"), *CORPUS.glob("unsigned/*.xml")])
         self._originals = copies.originals_in(files)
         if given and not self._originals:
-            raise ValueError(f"{given} has no EntityDescriptor")
+            raise ValueError(f"{given} has no EntityDescriptor that keeps to the schema")
         self.source = f"copies of the {len(self._originals):,} real entities in {given or CORPUS}"
         if not self._originals:
             self.source = f"SYNTHETIC, as there is no --metadata and no {CORPUS}"

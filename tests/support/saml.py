@@ -226,6 +226,11 @@ def check_invariants(status):
 
 
 def assert_schema_valid(text):
+    metadata_schema().assertValid(etree.fromstring(text.encode()))
+
+
+@cache
+def metadata_schema():
     class Local(etree.Resolver):
         def resolve(self, url, _, context):
             name = url.rpartition("/")[2]
@@ -235,5 +240,4 @@ def assert_schema_valid(text):
 
     parser = etree.XMLParser(no_network=True)
     parser.resolvers.add(Local())
-    schema = etree.XMLSchema(etree.parse(need("/usr/share/xml/opensaml/saml-schema-metadata-2.0.xsd"), parser))
-    schema.assertValid(etree.fromstring(text.encode()))
+    return etree.XMLSchema(etree.parse(need("/usr/share/xml/opensaml/saml-schema-metadata-2.0.xsd"), parser))
