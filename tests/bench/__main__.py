@@ -10,7 +10,7 @@ from pathlib import Path
 from lxml import etree
 
 from devtools.control_plane import ROOT, exit_on_signals
-from tests.bench import cas, delivery, gate, keycloak, operator, resolving
+from tests.bench import cas, delivery, gate, keycloak, many, operator, resolving, writes
 from tests.bench.feeds import Feeds
 from tests.bench.measure import Bench
 
@@ -20,8 +20,9 @@ PARTS = {
     "scale": resolving.ten_times_the_entities,
     "feed": operator.one_feed,
     "refresh": operator.hourly_refresh,
-    "start": operator.beside_a_bare_client,
-    "many": operator.many_registrations,
+    "start": many.beside_a_bare_client,
+    "writes": writes.cost_of_each,
+    "many": many.many_registrations,
     "mdq": delivery.look_ups,
     "failover": operator.failover,
     "cas": cas.delays,

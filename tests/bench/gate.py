@@ -8,8 +8,8 @@ from unittest import mock
 from devtools.browser import Browser
 from devtools.control_plane import wait_for
 from saml_operator.idps.keycloak.admin import Admin
+from tests.bench.many import small_sp
 from tests.bench.measure import seconds_for, table
-from tests.bench.operator import small_sp
 from tests.support.keycloak import Realm, keycloak
 from tests.support.saml import condition, sp
 from tests.support.second_factors import asked_for

@@ -15,8 +15,8 @@ from saml_operator.idps.keycloak.admin import WRITERS
 from saml_operator.idps.keycloak.clients import Terms, client_for
 from saml_operator.idps.keycloak.gating.protection import Protection
 from saml_operator.idps.keycloak.keys import KeysInUse
+from tests.bench.many import small_sp
 from tests.bench.measure import seconds_for, table
-from tests.bench.operator import small_sp
 from tests.support.keycloak import CLIENT_SECRET, Realm, keycloak
 from tests.support.saml import MAIL, condition, group, sp
 from tests.support.ways_in import setup_keycloak
