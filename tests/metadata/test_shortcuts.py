@@ -17,7 +17,7 @@ from devtools.keys import KeyPair
 from saml_operator.api import text
 from saml_operator.api.findings import Code
 from saml_operator.metadata import addresses, extract, repairs, xml
-from saml_operator.metadata.addresses import origin_of
+from saml_operator.metadata.addresses import origins_of
 from saml_operator.metadata.certificates import certificates_in
 from saml_operator.metadata.checks import inspect, problems_in
 from saml_operator.metadata.facts import certificates_of
@@ -177,8 +177,9 @@ def test_the_beginning_of_an_address_has_the_origin_of_the_whole():
     pieces = ["https:", "http://", "//", "/", "\t", "a.local", "10.0.0.1", "[::1]", "[", "@", ":", "80", "?", "#", "b"]
     for _ in range(20_000):
         location = "".join(chance.choices(pieces, k=chance.randrange(8)))
-        assert origin_of(location) == addresses._read_origin(location), location
-        hosts.add(origin_of(location).host)
+        origin = origins_of([location])[location]
+        assert origin == addresses._read_origin(location), location
+        hosts.add(origin.host)
     assert {"a.local", "10.0.0.1", "::1"} <= hosts
 
 

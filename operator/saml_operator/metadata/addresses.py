@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from functools import lru_cache
+from collections.abc import Iterable
 from ipaddress import ip_address
 from typing import NamedTuple
 from urllib.parse import SplitResult, urlsplit
@@ -12,7 +12,8 @@ from saml_operator.api.text import odd_character_in
 # No public address ends in one of these.
 _LOCAL_NAMES = ("localhost", "local", "localdomain")
 _HOST = re.compile(r"[\w-]+(\.[\w-]+)*\.?|[0-9a-f:.]+")
-_PLACEHOLDER = re.compile(r"(?i)\$?(\{|%7B).*?(\}|%7D)|/\*$")
+# Each way to begin is spelt out, so that the search can skip to such a character.
+_PLACEHOLDER = re.compile(r"(?:\$\{|\$%7[Bb]|\{|%7[Bb]).*?(?:\}|%7[Dd])")
 _SCHEME_TWICE = re.compile(r"(?i)[a-z]+://(https?:|/)")
 
 
@@ -25,14 +26,20 @@ class Origin(NamedTuple):
     is_readable: bool
 
 
-def origin_of(location: str) -> Origin:
-    # The host ends before the third slash.
-    return _read_origin("/".join(location.split("/", 3)[:3]))
+def origins_of(locations: Iterable[str]) -> dict[str, Origin]:
+    """Returns the origin of each. An entity has a dozen endpoints or so on one host, which is read once."""
+    by_beginning: dict[str, Origin] = {}
+    origins = {}
+    for location in locations:
+        # The host ends before the third slash.
+        beginning = "/".join(location.split("/", 3)[:3])
+        if beginning not in by_beginning:
+            by_beginning[beginning] = _read_origin(beginning)
+        origins[location] = by_beginning[beginning]
+    return origins
 
 
-@lru_cache(maxsize=64)
 def _read_origin(beginning: str) -> Origin:
-    """Reads the beginning of an address. An entity has a dozen endpoints or so, most of them on one host."""
     try:
         parts = urlsplit(beginning)
     except ValueError:
@@ -57,15 +64,15 @@ def _is_local(host: str) -> bool:
     return host.rstrip(".").rpartition(".")[2] in _LOCAL_NAMES
 
 
-def why_no_address(location: str) -> str | None:
+def why_no_address(location: str, origin: Origin) -> str | None:
     """Says why no browser can post to an absolute Location."""
-    if placeholder := _PLACEHOLDER.search(location):
-        return f"{placeholder[0][:60]} in it is a placeholder that nothing fills in"
+    braces = _PLACEHOLDER.search(location)
+    if braces or location.endswith("/*"):
+        return f"{braces[0][:60] if braces else '/*'} in it is a placeholder that nothing fills in"
     if _SCHEME_TWICE.match(location):
         return "it begins with a scheme twice"
     if odd := odd_character_in(location) or (" " in location and "a space"):
         return f"it has {odd} in it"
-    origin = origin_of(location)
     if not origin.is_readable:
         return "its port or its host cannot be read"
     if origin.scheme not in ("http", "https"):

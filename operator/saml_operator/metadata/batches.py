@@ -14,7 +14,9 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.canonical import CUT, Canonicalisation, between_tags, end_tag
 from saml_operator.metadata.xml import Element
 
-STARTED_AT_ONCE = 3
+STARTED_AT_ONCE = 2
+# Canonicalising an element takes time in the square of its attributes.
+MAX_ATTRIBUTES = 2000
 
 
 class Surroundings(NamedTuple):
@@ -40,7 +42,7 @@ class BatchParsers:
         self._threads = [ThreadPoolExecutor(1, "batch") for _ in range(STARTED_AT_ONCE + 1)]
         self._turns = cycle(self._threads)
 
-    def start(self, run: bytes, first_line: int, around: Surroundings) -> "Future[Batch | None]":
+    def start(self, run: list[bytes], first_line: int, around: Surroundings) -> "Future[Batch | None]":
         return next(self._turns).submit(_parse, run, first_line, around)
 
     def close(self) -> None:
@@ -48,18 +50,19 @@ class BatchParsers:
             thread.shutdown(wait=False, cancel_futures=True)
 
 
-def _parse(run: bytes, first_line: int, around: Surroundings) -> Batch | None:
+def _parse(run: list[bytes], first_line: int, around: Surroundings) -> Batch | None:
     """None for all but whole entities with nothing wrong. The run was cut by a guess, which only this proves right."""
     closing = b"".join(map(end_tag, reversed(around.open_tags)))
     parser = around.form.parser() if around.form else xml.new_parser()
     try:
-        root = group = xml.parse_from_line(b"".join([*around.open_tags, CUT, run, closing]), parser, first_line)
+        root = group = xml.parse_from_line(b"".join([*around.open_tags, CUT, *run, closing]), parser, first_line)
         for _ in around.open_tags[1:]:
             if len(group) != 1:
                 return None
             group = group[0]
         too_deep = "/".join("*" * (around.depth_left + 1))
-        unusual = f"boolean(*[not(self::md:EntityDescriptor)] | {too_deep})"
+        too_many_attributes = f"descendant::*/@*[{MAX_ATTRIBUTES + 1}]"
+        unusual = f"boolean(*[not(self::md:EntityDescriptor)] | {too_deep} | {too_many_attributes})"
         if len(parser.error_log) or group.xpath(unusual, namespaces={"md": xml.MD}):
             return None
         return Batch(group, between_tags(around.form.of_tree(root), len(closing)) if around.form else b"")

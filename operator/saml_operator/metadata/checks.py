@@ -9,7 +9,7 @@ from saml_operator.api.findings import Code, Problem
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED
 from saml_operator.api.times import DAY, format_instant
 from saml_operator.metadata import xml
-from saml_operator.metadata.addresses import Origin, origin_of, why_no_address
+from saml_operator.metadata.addresses import Origin, origins_of, why_no_address
 from saml_operator.metadata.certificates import expiries_in, fingerprint_of, names_of, weakness_of
 from saml_operator.metadata.facts import (
     certificates_of,
@@ -83,10 +83,12 @@ def unwanted_transient(offered: list[str]) -> Iterator[Problem]:
 
 def _check(entity: Element, roles: list[Element], now: float) -> Iterator[_Found]:
     consumers = [node for role in roles for node in role.iterchildren(xml.CONSUMER) if is_absolute(node)]
+    endpoints = list(locations_of(entity))
+    origins = origins_of(location for _, location in endpoints)
     yield from _check_login(entity, roles, consumers)
     yield from _check_keys(entity, now)
-    yield from _check_addresses(consumers)
-    yield from _check_endpoints(entity)
+    yield from _check_addresses(consumers, origins)
+    yield from _check_endpoints([(node, origins[location]) for node, location in endpoints])
 
 
 def _check_login(entity: Element, roles: list[Element], consumers: list[Element]) -> Iterator[_Found]:
@@ -154,11 +156,11 @@ def _named(der: bytes) -> str:
     return f"the X509Certificate of {names_of(der)[0][:100]} (SHA-256 {fingerprint_of(der)[:16]})"
 
 
-def _check_addresses(consumers: list[Element]) -> Iterator[_Found]:
+def _check_addresses(consumers: list[Element], origins: dict[str, Origin]) -> Iterator[_Found]:
     locations = [
         node.get("Location", "").strip() for node in consumers if node.get("Binding", "").strip() in _BROWSER_BINDINGS
     ]
-    if faulty := [(location, why) for location in locations if (why := why_no_address(location))]:
+    if faulty := [(location, why) for location in locations if (why := why_no_address(location, origins[location]))]:
         location, why = faulty[0]
         yield _Found(
             Code.NOT_AN_ADDRESS,
@@ -170,8 +172,7 @@ def _check_addresses(consumers: list[Element]) -> Iterator[_Found]:
         )
 
 
-def _check_endpoints(entity: Element) -> Iterator[_Found]:
-    endpoints = [(node, origin_of(location)) for node, location in locations_of(entity)]
+def _check_endpoints(endpoints: list[tuple[Element, Origin]]) -> Iterator[_Found]:
     if insecure := [(node, origin) for node, origin in endpoints if origin.scheme == "http"]:
         yield _Found(
             Code.INSECURE_ENDPOINT,

@@ -16,17 +16,18 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.limits import Limits
 from saml_operator.api.text import marked_encoding
 from saml_operator.metadata import namespaces, xml
-from saml_operator.metadata.batches import STARTED_AT_ONCE, Batch, BatchParsers, Surroundings
+from saml_operator.metadata.batches import MAX_ATTRIBUTES, STARTED_AT_ONCE, Batch, BatchParsers, Surroundings
 from saml_operator.metadata.syntax import explain
 from saml_operator.metadata.xml import Element
 
 _CHUNK_BYTES = 128 * 1024
+# Each run has two threads hand the GIL back and forth several times, whatever its size.
+_PIECES_IN_A_RUN = 3
 # One entity is held as a tree. Under these bounds an oversized one is only skipped; over them the document is refused.
 _MAX_HELD_BYTES = 16 * 1024 * 1024
 _MAX_HELD_NODES = 200_000
 _ENTITY_END = b"EntityDescriptor>"
 _MAX_PROLOG_NODES = 10_000
-_MAX_ATTRIBUTES = 2000
 _OTHER_ARCHIVES = (b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _DECLARED = re.compile(rb"""<\?xml[^>]*?encoding\s*=\s*["']([-\w.:]+)""")
 _DECLARATION = re.compile(rb"<\?xml\s[^>]*>")
@@ -94,31 +95,35 @@ class GrowingTree:
         with contextlib.closing(BatchParsers()) as parsers:
             line, last_line = self._line, b""
             for batch, run in self._batches(around, parsers):
-                start = run.rfind(b"\n") + 1
-                last_line = run[start:] if start else last_line + run
+                for piece in run:
+                    start = piece.data.rfind(b"\n") + 1
+                    last_line = piece.data[start:] if start else last_line + piece.data
                 if self._line - line + len(last_line) > _CHUNK_BYTES:
                     self._stand_in_for(self._line - line, last_line)
                     line, last_line = self._line, b""
                 yield batch
             self._stand_in_for(self._line - line, last_line)
 
-    def _batches(self, around: Surroundings, parsers: BatchParsers) -> Iterator[tuple[Batch, bytes]]:
-        started: deque[tuple[_Piece, int, Future[Batch | None]]] = deque()
+    def _batches(self, around: Surroundings, parsers: BatchParsers) -> Iterator[tuple[Batch, list["_Piece"]]]:
+        started: deque[tuple[list[_Piece], int, Future[Batch | None]]] = deque()
         line = self._line
         while True:
-            while len(started) < STARTED_AT_ONCE and (piece := self._next_run()):
-                started.append((piece, lines := piece.data.count(b"\n"), parsers.start(piece.data, line, around)))
+            while len(started) < STARTED_AT_ONCE and (run := self._next_run()):
+                lines = sum(piece.data.count(b"\n") for piece in run)
+                started.append((run, lines, parsers.start([piece.data for piece in run], line, around)))
                 line += lines
             if not started:
                 return
             if (batch := started[0][2].result()) is None:
-                self._put_back.extendleft(piece for piece, _, _ in reversed(started))
+                self._put_back.extendleft(piece for run, _, _ in reversed(started) for piece in reversed(run))
                 # A document of another shape would be parsed twice and more.
                 self._pieces_to_wait, self._failed_batches = 2**self._failed_batches - 1, self._failed_batches + 1
                 return
-            piece, lines, _ = started.popleft()
-            self._failed_batches, self._line, self.bytes_read = 0, self._line + lines, self.bytes_read + len(piece.data)
-            yield batch, piece.data
+            run, lines, _ = started.popleft()
+            self._failed_batches = 0
+            self._line += lines
+            self.bytes_read += sum(len(piece.data) for piece in run)
+            yield batch, run
 
     def _stand_in_for(self, lines: int, last_line: bytes) -> None:
         """A comment of the same extent takes the batches' place, so that a later error names the right place."""
@@ -128,11 +133,14 @@ class GrowingTree:
     def _next_piece(self) -> "_Piece | None":
         return self._put_back.popleft() if self._put_back else next(self._pieces, None)
 
-    def _next_run(self) -> "_Piece | None":
-        if (piece := self._next_piece()) and not piece.may_end_entity:
-            self._put_back.appendleft(piece)
-            return None
-        return piece
+    def _next_run(self) -> list["_Piece"]:
+        run: list[_Piece] = []
+        while len(run) < _PIECES_IN_A_RUN and (piece := self._next_piece()):
+            if not piece.may_end_entity:
+                self._put_back.appendleft(piece)
+                break
+            run.append(piece)
+        return run
 
     def _feed_piece(self, piece: "_Piece") -> None:
         self._line += piece.data.count(b"\n")
@@ -170,8 +178,7 @@ class GrowingTree:
         if self._held_bytes:
             elements, attributes = chunk.count(b"<"), chunk.count(b"=")
             self._held_nodes += elements + attributes
-            # Canonicalising an element takes time in the square of its attributes.
-            if attributes > _MAX_ATTRIBUTES + 8 * elements:
+            if attributes > MAX_ATTRIBUTES + 8 * elements:
                 raise Failure(Reason.LIMIT_EXCEEDED, "an element in it has thousands of attributes")
         self._held_bytes += len(chunk)
         self.bytes_read += len(chunk)
