@@ -117,6 +117,9 @@ def beside_peers(bench):
         for name, (seconds, peak, _) in runs.items()
     ]
     table(("Program", "Work", "Cores", "Seconds", "Times as fast as pyFF", "Peak MB"), *rows)
+    for commit in bench.earlier_commits:
+        before, now = (found[name, work][0] for name in (f"`resolve --out` at {commit}", "**`resolve --out`**"))
+        print(f"\n`resolve --out` is {before / now:.2f} times as fast as at {commit}.")
 
 
 def with_a_realm(bench):

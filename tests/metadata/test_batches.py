@@ -1,5 +1,6 @@
 """Reading runs of entities apart from the tree gives what reading all as one tree gives."""
 
+import contextlib
 import io
 import random
 import re
@@ -8,7 +9,7 @@ import pytest
 
 from saml_operator.api.failure import Failure
 from saml_operator.api.limits import Limits
-from saml_operator.metadata import stream
+from saml_operator.metadata import batches, stream
 from saml_operator.metadata.certificates import load_public_keys
 from saml_operator.metadata.extract import Extraction
 from saml_operator.metadata.reader import read_document
@@ -98,6 +99,14 @@ def test_a_second_element_with_the_signed_id_is_found_in_a_batch(both_ways):
     members = [entity(sp(n), Id="root" if n == 50 else None) for n in range(100)]
     assert "two elements have the ID" in both_ways(sign(group(*members, ID="root"), uri="#root"), trusting(), 4000)[1]
     assert both_ways.batches
+
+
+@pytest.mark.parametrize(("count", "is_taken"), [(batches.MAX_ATTRIBUTES, True), (batches.MAX_ATTRIBUTES + 1, False)])
+def test_an_element_with_thousands_of_attributes_is_left_to_the_parser_that_limits_them(count, is_taken):
+    crowded = entity(head="<a " + " ".join(f'a{n}=""' for n in range(count)) + "/>")
+    around = batches.Surroundings((f'<md:EntitiesDescriptor xmlns:md="{MD}">'.encode(),), None, 10)
+    with contextlib.closing(batches.BatchParsers()) as parsers:
+        assert (parsers.start([crowded.encode()], 1, around).result() is not None) == is_taken
 
 
 def test_an_unchanged_entity_is_taken_from_the_earlier_download_and_only_that(monkeypatch):

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from saml_operator.delivery.view import Scope
     from saml_operator.kube.client import Cluster
 
+_M_MXFAST = 1
 _M_ARENA_MAX = -8
 _CACHE_DIR = "Where downloads and checked feeds are kept. Default: the temporary directory."
 _NAMESPACE = "Put the registration in this namespace."
@@ -84,7 +85,7 @@ def resolve(**flags: Any) -> None:
     """
     # Imports and entities make many objects that all live to the end, and each collection would walk them again.
     gc.set_threshold(500_000)
-    _limit_heaps()
+    _tune_heaps()
     from saml_operator.cli.resolve import resolve
 
     code = resolve(flags)
@@ -400,10 +401,13 @@ def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]", error_code: int = 
         return max(error_code, getattr(error, "exit_code", 1))
 
 
-def _limit_heaps() -> None:
-    """glibc gives threads up to eight heaps for each of the node's cores, and seldom returns their memory."""
+def _tune_heaps() -> None:
+    """Sets up glibc's allocator, where that is the one in use."""
     if set_malloc_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        # It gives threads up to eight heaps for each of the node's cores, and seldom returns their memory.
         set_malloc_option(_M_ARENA_MAX, 4)
+        # A freed tree is thousands of small blocks, which it would set aside only to merge them all again.
+        set_malloc_option(_M_MXFAST, 0)
 
 
 def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> None:
@@ -413,7 +417,7 @@ def _run_service(service: Coroutine[Any, Any, None], flags: dict[str, Any]) -> N
     # What was imported stays for good, and thousands of registrations do too: collections need not walk them so often.
     gc.freeze()
     gc.set_threshold(10_000)
-    _limit_heaps()
+    _tune_heaps()
     try:
         asyncio.run(service)
     except CannotRun as error:

@@ -14,7 +14,7 @@ from saml_operator.metadata import xml
 from saml_operator.metadata.canonical import CUT, Canonicalisation, between_tags, end_tag
 from saml_operator.metadata.xml import Element
 
-STARTED_AT_ONCE = 2
+STARTED_AT_ONCE = 3
 # Canonicalising an element takes time in the square of its attributes.
 MAX_ATTRIBUTES = 2000
 

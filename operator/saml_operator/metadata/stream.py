@@ -22,7 +22,7 @@ from saml_operator.metadata.xml import Element
 
 _CHUNK_BYTES = 128 * 1024
 # Each run has two threads hand the GIL back and forth several times, whatever its size.
-_PIECES_IN_A_RUN = 3
+_PIECES_IN_A_RUN = 2
 # One entity is held as a tree. Under these bounds an oversized one is only skipped; over them the document is refused.
 _MAX_HELD_BYTES = 16 * 1024 * 1024
 _MAX_HELD_NODES = 200_000
