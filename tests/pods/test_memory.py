@@ -28,7 +28,7 @@ print(get("/entities"))
 def feed(folder, revision):
     """Returns 10,000 entities in 76 MB, and their signer. In a later revision every entity has changed.
 
-    It is the benchmark's feed where that can be made, and else a plainer one of the same size.
+    It is the synthetic feed of make-aggregate where that is at hand, and else a plainer one of the same size.
     """
     maker = SHARED / "tools" / "make-aggregate"
     if maker.exists():

@@ -40,6 +40,8 @@ def test_only_a_change_of_the_bytes_the_login_or_a_date_is_worked_on(tmp_path, m
         work.clear()
         recalled = resolve(inputs)
         assert (recalled.selection, recalled.findings) == (fresh.selection, fresh.findings)
+        for chosen in recalled.selection.chosen.values():
+            assert [chosen.problems[n].code for n in range(len(chosen.problems))] == [f.code for f in chosen.faults]
         return work.count("check"), work.count("rewrite")
 
     assert [work_for(), work_for(), work_for(acs="http://sp.example.org/"), work_for()] == [
