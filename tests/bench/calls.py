@@ -45,9 +45,9 @@ def event_count(box):
     return len(page["items"]) + page["metadata"].get("remainingItemCount", 0)
 
 
-def assert_all_ready(box):
-    assert all(
-        condition(item["status"]).get("status") == "True"
+def are_ready(box):
+    return all(
+        condition(item.get("status", {})).get("status") == "True"
         for item in box.api.get(box.path("SamlServiceProvider")).json()["items"]
     )
 

@@ -8,7 +8,7 @@ import psutil
 
 from devtools.control_plane import wait_for
 from tests.bench.calls import (
-    assert_all_ready,
+    are_ready,
     call_all,
     call_counts,
     declare_all,
@@ -69,7 +69,7 @@ def one_start(bench, origin):
         before = call_counts(box)
         ours = seconds_on(box, partial(make_all_ready, box))
         used, calls = sum(psutil.Process(box.processes[0].popen.pid).cpu_times()[:2]), call_counts(box) - before
-        assert_all_ready(box)
+        assert are_ready(box)
         written = status_and_event(box)
     with bench.cluster() as box:
         declare_all(box, many_bodies(box, origin))
@@ -107,7 +107,7 @@ def many_registrations(bench):
     with Origin() as origin, bench.cluster() as box:
         declare_all(box, many_bodies(box, origin))
         make_all_ready(box)
-        assert_all_ready(box)
+        assert are_ready(box)
         process = psutil.Process(box.processes[0].popen.pid)
         time.sleep(5)
         writes, used = write_count(box), sum(process.cpu_times()[:2])

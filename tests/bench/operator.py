@@ -7,7 +7,7 @@ from functools import partial
 
 from devtools.control_plane import wait_for
 from tests.bench import resolving
-from tests.bench.calls import assert_all_ready, declare_all, event_count
+from tests.bench.calls import are_ready, declare_all
 from tests.bench.measure import peak_mb, seconds_for, table
 from tests.support.saml import entity, registration
 from tests.support.web import Origin
@@ -30,13 +30,9 @@ def one_feed(bench):
         operator.stop()
         origin.seen.clear()
         operator = box.operator()
-        before = event_count(box)
         named = published[:: len(published) // 200][:200]
         bodies = [registration(f"sp-{n}", box.apps, [source], entityID=each) for n, each in enumerate(named)]
-        shared = seconds_for(
-            lambda: (declare_all(box, bodies), wait_for(lambda: event_count(box) >= before + 200, "all", pause=0.2))
-        )
-        assert_all_ready(box)
+        shared = seconds_for(lambda: (declare_all(box, bodies), wait_for(partial(are_ready, box), "all", pause=0.3)))
         table(
             ("Work", "Result"),
             ("`resolve --out`, the median of 3", f"{alone:.1f} s"),

@@ -20,6 +20,7 @@ from tests.support.shibboleth import mdquery
 from tests.support.tools import need, run
 
 ROUNDS = 5
+PAIRS = 21
 LOGIN = {"attributes": ["mail", "displayName"], "nameID": {"format": "persistent"}}
 KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
 SIGNXML = """
@@ -106,8 +107,6 @@ def beside_peers(bench):
         ("`resolve`", "refuse a tampered copy"): lambda: ours(bench, tampered, refusal="SignatureInvalid"),
         ("**`resolve --out`**", work): lambda: ours(bench, made),
     }
-    for commit in bench.earlier_commits:
-        programs[f"`resolve --out` at {commit}", work] = partial(ours, bench, made, source=source_at(bench, commit))
     found, peer = medians(programs, ROUNDS), ("pyFF, schema check off", "load, verify, select")
     with on_one_core():
         alone = medians({name: programs[name] for name in programs if name == peer or name[1] == work}, ROUNDS)
@@ -118,8 +117,19 @@ def beside_peers(bench):
     ]
     table(("Program", "Work", "Cores", "Seconds", "Times as fast as pyFF", "Peak MB"), *rows)
     for commit in bench.earlier_commits:
-        before, now = (found[name, work][0] for name in (f"`resolve --out` at {commit}", "**`resolve --out`**"))
-        print(f"\n`resolve --out` is {before / now:.2f} times as fast as at {commit}.")
+        beside_a_commit(bench, commit)
+
+
+def beside_a_commit(bench, commit):
+    """Two commits differ by less than the machine does from minute to minute, so they run in many pairs."""
+    source, feed = source_at(bench, commit), bench.feed()
+    pairs = [(ours(bench, feed, source=source)[0], ours(bench, feed)[0]) for _ in range(PAIRS)]
+    low, middle, high = statistics.quantiles(before / now for before, now in pairs)
+    print(
+        f"\n`resolve --out` is {middle:.2f} times as fast as at {commit}. "
+        f"That is the median of {PAIRS} pairs of runs, half of which gave {low:.2f} to {high:.2f}.",
+        flush=True,
+    )
 
 
 def with_a_realm(bench):

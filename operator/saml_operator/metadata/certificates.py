@@ -6,6 +6,7 @@ import hashlib
 import re
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -84,8 +85,14 @@ def _key_in(der: bytes) -> PublicKeyTypes:
     raise ValueError("it is not an X.509 certificate or a public key")
 
 
+@lru_cache(maxsize=8)
+def _load(der: bytes) -> x509.Certificate:
+    """Loads a certificate. Several checks in a row ask about the same few of one entity."""
+    return x509.load_der_x509_certificate(der)
+
+
 def _certificate_key(der: bytes) -> PublicKeyTypes:
-    return x509.load_der_x509_certificate(der).public_key()
+    return _load(der).public_key()
 
 
 def _lenient_certificate_key(der: bytes) -> PublicKeyTypes:
@@ -162,7 +169,7 @@ def weakness_of(der: bytes) -> str | None:
 def names_of(der: bytes) -> tuple[str, str]:
     """A certificate's subject and issuer."""
     try:
-        certificate = x509.load_der_x509_certificate(der)
+        certificate = _load(der)
         return certificate.subject.rfc4514_string(), certificate.issuer.rfc4514_string()
     except _UNREADABLE:
         return "", ""
@@ -170,15 +177,16 @@ def names_of(der: bytes) -> tuple[str, str]:
 
 def start_of(der: bytes) -> float | None:
     try:
-        return x509.load_der_x509_certificate(der).not_valid_before_utc.timestamp()
+        return _load(der).not_valid_before_utc.timestamp()
     except _UNREADABLE:
         return None
 
 
+@lru_cache(maxsize=8)
 def expiry_of(der: bytes) -> float | None:
     """None when it is no certificate at all."""
     try:
-        return x509.load_der_x509_certificate(der).not_valid_after_utc.timestamp()
+        return _load(der).not_valid_after_utc.timestamp()
     except _UNREADABLE:
         from asn1crypto.x509 import Certificate
 

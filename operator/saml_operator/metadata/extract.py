@@ -267,6 +267,9 @@ class Extraction:
     def _serialise_with_spans(self) -> bytes:
         """Finds the byte range of each removable element by serialising it between two marks."""
         removable = self._removable()
+        if not removable:
+            self._spans = {}
+            return xml.serialise(self._element)
         for index, node in enumerate(removable):
             xml.add_text_before(node, f"{_MARK}{2 * index};")
             node.tail = f"{_MARK}{2 * index + 1};{node.tail or ''}"
