@@ -49,7 +49,7 @@ def cost_of_each(bench):
             "The ConfigMap": (box, status, 0, 0),
             "The Event": (box, status, 2, 0),
             f"The status, of {len(json.dumps(status)) / 1000:.1f} kB": (box, status, 1, 0),
-            "The same, with no CEL rule in the CRD": (unchecked, status, 1, 0),
+            "The same, with no validation rule in the CRD": (unchecked, status, 1, 0),
             "A status of one number": (box, {"entityCount": 1}, 1, each),
         }
         rounds = [

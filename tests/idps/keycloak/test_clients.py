@@ -134,7 +134,8 @@ def test_withdrawals_edits_and_restarts(box, realm):
     roles = next(scope for scope in realm.call("GET", "/client-scopes") if scope["name"] == "role_list")
     realm.call("PUT", f"/clients/{good['id']}/default-client-scopes/{roles['id']}")
     box.annotate("sp-0")
-    wait_for(lambda: not realm.client(sp(0))["defaultClientScopes"], "the edit to be put back")
+    wait_for(lambda: not realm.client(sp(0))["defaultClientScopes"], "the scope to be taken off")
+    wait_for(lambda: len(realm.client(sp(0)).get("protocolMappers", ())) == 2, "the mappers to be put back")
     now = realm.client(sp(0))
     assert (now["redirectUris"], now["fullScopeAllowed"], len(now["protocolMappers"]), now.get("adminUrl") or None) == (
         [ACS],
