@@ -12,17 +12,10 @@ from lxml import etree
 
 from devtools.keys import KeyPair
 from saml_operator.api.times import DAY, format_instant
-from tests.support.saml import DS, MD, metadata_schema
+from tests.support.saml import DS, MD, metadata_schema, template
 from tests.support.tools import need, run
 
 ENTITY = f"{{{MD}}}EntityDescriptor"
-SIGNATURE = f"""<ds:Signature xmlns:ds="{DS}"><ds:SignedInfo>
-<ds:CanonicalizationMethod Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"/>
-<ds:SignatureMethod Algorithm="http://www.w3.org/2001/04/xmldsig-more#rsa-sha256"/>
-<ds:Reference URI="#feed"><ds:Transforms><ds:Transform Algorithm="{DS}enveloped-signature"/>
-<ds:Transform Algorithm="http://www.w3.org/2001/10/xml-exc-c14n#"/></ds:Transforms>
-<ds:DigestMethod Algorithm="http://www.w3.org/2001/04/xmlenc#sha256"/><ds:DigestValue/></ds:Reference>
-</ds:SignedInfo><ds:SignatureValue/><ds:KeyInfo><ds:X509Data/></ds:KeyInfo></ds:Signature>"""
 # pyFF fetches what these name, and the benchmark must call nobody's server.
 LINKS = ("{*}MetadataSource", "{http://www.w3.org/2001/XInclude}*", "{http://www.w3.org/2003/XInclude}*")
 BEFORE_A_HOST_NAME = re.compile(r"^\s*https?://(?=[A-Za-z])")
@@ -95,7 +88,7 @@ def write_feed(folder, originals, entities, revision=0):
     until = format_instant(time.time() + 7 * DAY)
     with unsigned.open("wb") as file:
         root = f'<md:EntitiesDescriptor xmlns:md="{MD}" ID="feed" cacheDuration="PT6H" validUntil="{until}">'
-        file.write(f'<?xml version="1.0" encoding="UTF-8"?>\n{root}{SIGNATURE}\n'.encode())
+        file.write(f'<?xml version="1.0" encoding="UTF-8"?>\n{root}{template("#feed")}\n'.encode())
         for number in range(entities):
             entity = copy_of(originals[number % len(originals)], number, 0 if number % 100 else revision)
             file.write(etree.tostring(entity, encoding="utf-8") + b"\n")
