@@ -26,7 +26,7 @@ from saml_operator.resolution.findings import FINDINGS_SHOWN
 from tests.support.resolving import resolve_bytes
 from tests.support.saml import DS, MD, SP, entity, group, keys, logout_service, role, sp
 
-ENTITIES = 3000
+ENTITIES = 6000
 CHARACTERS = [
     *map(chr, range(0x20, 0x80)),
     *"\t\n\u00a0\u00ad\u00e9\u200b\u2013\u2018\u201c\u201e\u2026\u2028\u202e\u3002\ufeff\uff0f\U0001d11e",
