@@ -909,6 +909,18 @@ spec:
                       type: object
                       description: The rest of a CAS service definition, kept as it is. Counts only in a trusted namespace.
                       x-kubernetes-preserve-unknown-fields: true
+                    inherit:
+                      items:
+                        enum:
+                          - DefaultAttributes
+                          - AuthenticationAttributes
+                          - AttributeNames
+                        type: string
+                      maxItems: 3
+                      type: array
+                      description: |-
+                        What CAS's own settings add to login.attributes: DefaultAttributes, AuthenticationAttributes, or AttributeNames
+                        for their names and formats. Counts only in a trusted namespace.
                   type: object
                   description: How `sync` and the actuator routes present this registration to Apereo CAS.
               required:
@@ -1292,11 +1304,61 @@ spec:
                     url:
                       type: string
                       description: The link that starts it there.
+                    cas:
+                      properties:
+                        service:
+                          type: object
+                          description: The cas.service in force. A tenant's is empty, and keeps it from having a definition.
+                          x-kubernetes-preserve-unknown-fields: true
+                        inherit:
+                          items:
+                            type: string
+                          type: array
+                          description: What CAS's own settings add to the attributes.
+                        keepsDefaultNameID:
+                          type: boolean
+                          description: 'Where nothing sets the NameID, it is CAS''s default: the login name.'
+                      type: object
+                      description: What spec.cas adds on CAS. A part that it decides is absent above, and status.summary names it.
                   type: object
                   description: The login in force. serve and sync act on this.
+                summary:
+                  properties:
+                    mayLogIn:
+                      description: Who may log in.
+                      type: string
+                    mfa:
+                      description: Whether a second factor is demanded.
+                      type: string
+                    sent:
+                      description: What is sent, a line for each attribute.
+                      items:
+                        type: string
+                      type: array
+                    nameID:
+                      description: The subject's identifier.
+                      type: string
+                    setInCasService:
+                      items:
+                        type: string
+                      type: array
+                      description: The parts that cas.service decides, by their names in login. The operator cannot tell what they do.
+                    closed:
+                      type: string
+                      description: Why CAS lets nobody in, where that is not for want of a group.
+                  required:
+                    - mayLogIn
+                    - mfa
+                    - sent
+                    - nameID
+                  type: object
+                  description: 'On CAS: what its definition does, in words.'
+                trusted:
+                  type: boolean
+                  description: Whether the operator trusts the namespace. serve and sync go by this.
                 mayLogIn:
                   type: string
-                  description: 'For kubectl get: everyone, nobody, or the groups of login.allow.'
+                  description: 'For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it.'
                 attributesWithoutSource:
                   items:
                     type: string
@@ -1451,6 +1513,22 @@ spec:
                     url:
                       type: string
                       description: The link that starts it there.
+                    cas:
+                      properties:
+                        service:
+                          type: object
+                          description: The cas.service in force. A tenant's is empty, and keeps it from having a definition.
+                          x-kubernetes-preserve-unknown-fields: true
+                        inherit:
+                          items:
+                            type: string
+                          type: array
+                          description: What CAS's own settings add to the attributes.
+                        keepsDefaultNameID:
+                          type: boolean
+                          description: 'Where nothing sets the NameID, it is CAS''s default: the login name.'
+                      type: object
+                      description: What spec.cas adds on CAS. A part that it decides is absent above, and status.summary names it.
                   type: object
                   description: |-
                     Until it is first Ready: the most that it may be granted. What a deleted registration has left for it is

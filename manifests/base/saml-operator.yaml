@@ -153,6 +153,18 @@ spec:
                       format: int64
                       minimum: 0
                       type: integer
+                    inherit:
+                      description: |-
+                        What CAS's own settings add to login.attributes: DefaultAttributes, AuthenticationAttributes, or AttributeNames
+                        for their names and formats. Counts only in a trusted namespace.
+                      items:
+                        enum:
+                          - DefaultAttributes
+                          - AuthenticationAttributes
+                          - AttributeNames
+                        type: string
+                      maxItems: 3
+                      type: array
                     name:
                       description: 'The CAS service name. Default: displayName, else the registration''s name.'
                       maxLength: 255
@@ -1313,6 +1325,22 @@ spec:
                           - from
                         type: object
                       type: array
+                    cas:
+                      description: What spec.cas adds on CAS. A part that it decides is absent above, and status.summary names it.
+                      properties:
+                        inherit:
+                          description: What CAS's own settings add to the attributes.
+                          items:
+                            type: string
+                          type: array
+                        keepsDefaultNameID:
+                          description: 'Where nothing sets the NameID, it is CAS''s default: the login name.'
+                          type: boolean
+                        service:
+                          description: The cas.service in force. A tenant's is empty, and keeps it from having a definition.
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                      type: object
                     constants:
                       additionalProperties:
                         type: string
@@ -1438,7 +1466,7 @@ spec:
                     type: object
                   type: array
                 mayLogIn:
-                  description: 'For kubectl get: everyone, nobody, or the groups of login.allow.'
+                  description: 'For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it.'
                   type: string
                 message:
                   description: 'For kubectl get: LoginReady''s message while that is False, and else Ready''s.'
@@ -1633,6 +1661,40 @@ spec:
                       - id
                     type: object
                   type: array
+                summary:
+                  description: 'On CAS: what its definition does, in words.'
+                  properties:
+                    closed:
+                      description: Why CAS lets nobody in, where that is not for want of a group.
+                      type: string
+                    mayLogIn:
+                      description: Who may log in.
+                      type: string
+                    mfa:
+                      description: Whether a second factor is demanded.
+                      type: string
+                    nameID:
+                      description: The subject's identifier.
+                      type: string
+                    sent:
+                      description: What is sent, a line for each attribute.
+                      items:
+                        type: string
+                      type: array
+                    setInCasService:
+                      description: The parts that cas.service decides, by their names in login. The operator cannot tell what they do.
+                      items:
+                        type: string
+                      type: array
+                  required:
+                    - mayLogIn
+                    - mfa
+                    - sent
+                    - nameID
+                  type: object
+                trusted:
+                  description: Whether the operator trusts the namespace. serve and sync go by this.
+                  type: boolean
                 validUntil:
                   description: When the first published entity expires.
                   format: date-time
@@ -1691,6 +1753,22 @@ spec:
                           - from
                         type: object
                       type: array
+                    cas:
+                      description: What spec.cas adds on CAS. A part that it decides is absent above, and status.summary names it.
+                      properties:
+                        inherit:
+                          description: What CAS's own settings add to the attributes.
+                          items:
+                            type: string
+                          type: array
+                        keepsDefaultNameID:
+                          description: 'Where nothing sets the NameID, it is CAS''s default: the login name.'
+                          type: boolean
+                        service:
+                          description: The cas.service in force. A tenant's is empty, and keeps it from having a definition.
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                      type: object
                     constants:
                       additionalProperties:
                         type: string

@@ -13,6 +13,11 @@ TRANSIENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:transient"
 PERSISTENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:persistent"
 EMAIL_ADDRESS = "urn:oasis:names:tc:SAML:1.1:nameid-format:emailAddress"
 UNSPECIFIED = "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified"
+_SAML_1, _SAML_2 = (f"urn:oasis:names:tc:SAML:{version}:nameid-format:" for version in ("1.1", "2.0"))
+STANDARD_FORMATS = (
+    *(TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED),
+    *(f"{_SAML_1}X509SubjectName", f"{_SAML_1}WindowsDomainQualifiedName", f"{_SAML_2}kerberos", f"{_SAML_2}entity"),
+)
 REFEDS_MFA = "https://refeds.org/profile/mfa"
 URI_FORMAT = "urn:oasis:names:tc:SAML:2.0:attrname-format:uri"
 _FORMATS = {uri.rpartition(":")[2]: uri for uri in (TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED)}

@@ -1,6 +1,7 @@
 """One SamlServiceProvider, read from its JSON."""
 
 import sys
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.login import Login
 from saml_operator.api.model import Json, explain, fingerprint, valid_part
 from saml_operator.api.patterns import ANY_ENTITY
-from saml_operator.api.spec import MAX_TARGET_NAME_LENGTH, ROLE_NAMES, Filter, Spec, Target
+from saml_operator.api.spec import MAX_TARGET_NAME_LENGTH, ROLE_NAMES, Cas, Filter, Spec, Target
 from saml_operator.api.status import Status
 
 
@@ -65,6 +66,10 @@ class Registration:
             problem=problem,
         )
 
+    def is_trusted(self, namespaces: Container[str]) -> bool:
+        """Whether the operator trusts it. `namespaces` are trusted until the operator has said."""
+        return self.key.namespace in namespaces if self.status.trusted is None else self.status.trusted
+
     @property
     def target_name(self) -> str:
         return self.spec.target.name or f"{self.key.name}-metadata"
@@ -95,6 +100,13 @@ def _readable_login(body: Json, status: Status) -> Login | None:
     return valid_part(Login, given, kept.to_json() if kept else {})
 
 
+def _readable_cas(body: Json) -> Cas | None:
+    """The `cas` of an invalid spec. Its definition would lose its access strategy without it."""
+    spec = body.get("spec")
+    given = spec.get("cas") if isinstance(spec, dict) else None
+    return valid_part(Cas, given, {}) if isinstance(given, dict) else None
+
+
 def _stand_in(body: Json, status: Status) -> Spec:
     return Spec.model_construct(
         entity_id=status.reserved_entity_id,
@@ -103,5 +115,6 @@ def _stand_in(body: Json, status: Status) -> Spec:
         filter=Filter(roles=list(ROLE_NAMES)),
         realm=status.realm or "default",
         login=_readable_login(body, status),
+        cas=_readable_cas(body),
         target=Target.model_construct(name=status.config_maps[0].name if status.config_maps else None),
     )

@@ -94,6 +94,9 @@ class Target(Model):
         return self
 
 
+Inherited = Literal["DefaultAttributes", "AuthenticationAttributes", "AttributeNames"]
+
+
 class Cas(Model):
     id: int | None = Field(None, ge=0, le=2**63 - 1, json_schema_extra={"format": "int64"})
     """The CAS service id. Counts only in a trusted namespace. Default: derived from namespace and name."""
@@ -101,6 +104,9 @@ class Cas(Model):
     """The CAS service name. Default: displayName, else the registration's name."""
     service: dict[str, Any] | None = None
     """The rest of a CAS service definition, kept as it is. Counts only in a trusted namespace."""
+    inherit: list[Inherited] | None = Field(None, max_length=3)
+    """What CAS's own settings add to login.attributes: DefaultAttributes, AuthenticationAttributes, or AttributeNames
+    for their names and formats. Counts only in a trusted namespace."""
 
 
 _ONE_SELECTOR = exactly_one("entityID", "entityIDPattern")

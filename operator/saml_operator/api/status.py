@@ -136,6 +136,15 @@ class GrantedIdpInitiated(StatusModel):
     """What the application is handed with the response."""
 
 
+class GrantedCas(StatusModel):
+    service: dict[str, Any] | None = None
+    """The cas.service in force. A tenant's is empty, and keeps it from having a definition."""
+    inherit: list[str] | None = None
+    """What CAS's own settings add to the attributes."""
+    keeps_default_name_id: bool | None = Field(None, alias="keepsDefaultNameID")
+    """Where nothing sets the NameID, it is CAS's default: the login name."""
+
+
 class GrantedLogin(StatusModel):
     attributes: list[GrantedAttribute] | None = None
     """Exactly what is released. Absent: left to the identity provider's own rules."""
@@ -171,6 +180,8 @@ class GrantedLogin(StatusModel):
     """Set if the login can start at the identity provider."""
     url: str | None = None
     """The link that starts it there."""
+    cas: GrantedCas | None = None
+    """What spec.cas adds on CAS. A part that it decides is absent above, and status.summary names it."""
 
     @property
     def sent_names(self) -> list[str]:
@@ -210,6 +221,21 @@ class GrantedLogin(StatusModel):
     def released(self) -> set[str]:
         by_name_id = [self.name_id.attribute] if self.name_id and self.name_id.attribute else []
         return {*(attribute.name for attribute in self.attributes or ()), *by_name_id}
+
+
+class LoginSummary(StatusModel):
+    may_log_in: str
+    """Who may log in."""
+    mfa: str
+    """Whether a second factor is demanded."""
+    sent: list[str]
+    """What is sent, a line for each attribute."""
+    name_id: str = Field(alias="nameID")
+    """The subject's identifier."""
+    set_in_cas_service: list[str] | None = None
+    """The parts that cas.service decides, by their names in login. The operator cannot tell what they do."""
+    closed: str | None = None
+    """Why CAS lets nobody in, where that is not for want of a group."""
 
 
 class Result(StatusModel):
@@ -378,8 +404,12 @@ class Status(StatusModel):
     """The product of the SamlIdentityProvider that governs what is published."""
     login: GrantedLogin | None = None
     """The login in force. serve and sync act on this."""
+    summary: LoginSummary | None = None
+    """On CAS: what its definition does, in words."""
+    trusted: bool | None = None
+    """Whether the operator trusts the namespace. serve and sync go by this."""
     may_log_in: str | None = None
-    """For kubectl get: everyone, nobody, or the groups of login.allow."""
+    """For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it."""
     attributes_without_source: list[str] | None = None
     """The granted attributes that are never sent, since nothing in Keycloak can supply them."""
     requested_login: dict[str, Any] | None = None

@@ -9,8 +9,10 @@ from typing import NamedTuple
 from saml_operator.api.identity_provider import Attribute, Group, IdentityProvider, IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Key, Registration
+from saml_operator.api.spec import Cas
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.cli.manifests import Manifests
+from saml_operator.idps.cas.cas_service import granted_cas, keys_that_count
 from saml_operator.metadata.entity import Published
 from saml_operator.policy import Policy
 from saml_operator.resolution.changes import Version
@@ -63,14 +65,17 @@ async def declared_by(
         spec = registration.spec
         status = in_the_end.statuses[registration.key]
         idp = specs.get(spec.realm)
-        login = status.login if idp and status.entity_count else _would_be_granted(registration, idp, policy)
+        is_trusted = policy.trusts(registration.key.namespace)
+        login = status.login if idp and status.entity_count else _would_be_granted(registration, idp, is_trusted)
+        login = _with_all_of_cas(login, spec.cas, is_trusted)
+        product = idp.product if idp and idp.product == "CAS" else status.product
         documents: dict[str, bytes | None] = {
             Published.split(each).entity_id: each for each in in_the_end.documents_of(registration.key)
         }
         for entity_id, document in (documents or {spec.entity_id or f"all of {spec.entity_id_pattern}": None}).items():
             subject = Subject(spec.realm, entity_id)
             subject = subject._replace(loser=registration.key) if subject in found else subject
-            version = Version(document, login, status.product)
+            version = Version(document, login, product, is_trusted)
             found[subject] = Declared(registration, as_it_is.statuses[registration.key], version)
     return found
 
@@ -87,12 +92,22 @@ def _unguarded(idp: IdentityProvider) -> IdentityProvider:
 
 
 def _would_be_granted(
-    registration: Registration, idp: IdentityProviderSpec | None, policy: Policy
+    registration: Registration, idp: IdentityProviderSpec | None, is_trusted: bool
 ) -> GrantedLogin | None:
     spec = registration.spec
     if idp:
-        return Request(idp, spec.login, policy.trusts(registration.key.namespace)).most_for(spec.entity_id).login
+        request = Request(idp, spec.login, is_trusted, cas=granted_cas(spec.cas, is_trusted))
+        return request.most_for(spec.entity_id).login
     return Request(_granting_all_of(spec.login), spec.login, is_trusted=True).approved.login if spec.login else None
+
+
+def _with_all_of_cas(login: GrantedLogin | None, cas: Cas | None, is_trusted: bool) -> GrantedLogin | None:
+    """Adds all of cas.service, also where it does not count: the flags may not name every trusted namespace."""
+    granted = granted_cas(cas, is_trusted)
+    if cas is None or granted is None:
+        return login
+    granted.service = keys_that_count(cas.service)
+    return (login or GrantedLogin()).model_copy(update={"cas": granted})
 
 
 def _granting_all_of(login: Login) -> IdentityProviderSpec:

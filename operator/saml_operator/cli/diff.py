@@ -131,6 +131,11 @@ def _withheld(declared: Declared) -> list[str] | None:
     return declared.version.login.withheld if declared.version.login else None
 
 
+def _of_cas(declared: Declared, field: str) -> str | None:
+    value = getattr(declared.registration.spec.cas, field, None)
+    return None if value is None else str(value)
+
+
 def _held_back_by(declared: Declared) -> list[str]:
     spec = declared.registration.spec
     return [name for name, is_set in (("requireApproval", spec.require_approval), ("suspend", spec.suspend)) if is_set]
@@ -160,6 +165,8 @@ _FACTS: dict[str, tuple[Callable[[Declared], str], Callable[[Declared, Declared]
     "sources": (_sources, _always),
     "changes are held back by": (_listing(_held_back_by), _is_held_less),
     "displayName": (_listing(lambda each: [each.registration.spec.display_name]), _never),
+    "cas.id": (_listing(lambda each: [_of_cas(each, "id")]), _never),
+    "cas.name": (_listing(lambda each: [_of_cas(each, "name")]), _never),
     "contact": (_listing(lambda each: [each.registration.spec.contact]), _never),
     "pinnedIdPCertificates": (_listing(lambda each: each.registration.spec.pinned_idp_certificates), _never),
 }

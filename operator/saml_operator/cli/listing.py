@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import click
 
@@ -14,9 +14,10 @@ from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import printable
 from saml_operator.cli.audit import about_unused_approvals, certificate_rows, not_used_since
 from saml_operator.cli.reading import list_registrations, readable_identity_providers
-from saml_operator.cli.rows import HEADINGS, LAST_LOGIN, Row, rows_of
+from saml_operator.cli.rows import ALSO_SENT, HEADINGS, LAST_LOGIN, PERHAPS, Row, rows_of
 from saml_operator.cli.settings import Flags
 from saml_operator.cli.wording import table
+from saml_operator.idps.cas.release import NAMED_BY_CAS
 from saml_operator.kube.client import Cluster
 from saml_operator.resolution.login.sent import Sent
 
@@ -34,7 +35,9 @@ async def list_entities(cluster: Cluster, flags: Flags) -> int:
         if readable is None:
             missing = f"list {names.IDP_PLURAL} in the namespace {flags['operator_namespace']}"
             click.echo(f"note: you lack the right to {missing}, so the IdP's certificates are left out", err=True)
-    rows = sorted((row for row in rows if _is_wanted(row, idps.get(row.realm), flags, now)), key=lambda row: row[:3])
+    if flags["attribute"]:
+        rows = list(_sent_all_of(flags["attribute"], rows, idps))
+    rows = sorted((row for row in rows if _is_wanted(row, flags, now)), key=lambda row: row[:3])
     if flags["unused"]:
         rows = await not_used_since(cluster, flags, rows, now - flags["unused"])
     _print(rows, (*HEADINGS, LAST_LOGIN) if flags["unused"] else HEADINGS, flags["output"])
@@ -48,7 +51,15 @@ async def list_entities(cluster: Cluster, flags: Flags) -> int:
 
 def _print(rows: Sequence[Row], headings: Sequence[str], output: str) -> None:
     if output == "json":
-        click.echo(json.dumps([{name: each[name] for name in headings} for each in map(Row.values, rows)], indent=2))
+        objects = [
+            {
+                name: value
+                for name, value in each.items()
+                if name in headings or (name in (ALSO_SENT, PERHAPS) and value)
+            }
+            for each in map(Row.values, rows)
+        ]
+        click.echo(json.dumps(objects, indent=2))
         return
     lines = [[each[name] for name in headings] for each in map(Row.cells, rows)]
     if output == "csv":
@@ -70,10 +81,17 @@ def _names_of_what_is_sent(sent: Sent, idp: IdentityProvider | None) -> set[str]
     return sent.released | plain | {each.name for each in sent.computed} | computed_from | by_source
 
 
-def _is_wanted(row: Row, idp: IdentityProvider | None, flags: Flags, now: float) -> bool:
+def _sent_all_of(names: Sequence[str], rows: Sequence[Row], idps: Mapping[str, IdentityProvider]) -> Iterator[Row]:
+    """Yields the rows that are sent these attributes, and those on CAS of which that cannot be ruled out."""
+    for row in rows:
+        if _names_of_what_is_sent(row.sent, idps.get(row.realm)).issuperset(names):
+            yield row
+        elif set(row.unlisted) - {NAMED_BY_CAS}:
+            yield row._replace(is_perhaps=True)
+
+
+def _is_wanted(row: Row, flags: Flags, now: float) -> bool:
     login = row.login or GrantedLogin()
-    if flags["attribute"] and not _names_of_what_is_sent(row.sent, idp).issuperset(flags["attribute"]):
-        return False
     if flags["group"]:
         named = {group.name for group in login.named_groups}
         if not named.issuperset(flags["group"]):

@@ -226,15 +226,17 @@ def approve(**flags: Any) -> None:
 @main.command("import-cas")
 @click.argument("paths", nargs=-1, required=True, type=click.Path(exists=True))
 @flag("--namespace", _NAMESPACE, "-n", type=NAME)
-def import_cas(paths: tuple[str, ...], namespace: str | None) -> None:
-    """Print registrations for CAS service definitions.
+@flag("--realm", "The SamlIdentityProvider's name.", type=NAME, default="default")
+@options.trust_flags
+def import_cas(**flags: Any) -> None:
+    """Print registrations for CAS service definitions, and the SamlIdentityProvider that their logins need.
 
     PATHS are JSON files or folders. What needs a person is named on stderr and in a comment. Exits with 1 if a
     definition could not be imported.
     """
     from saml_operator.cli.import_cas import import_cas
 
-    sys.exit(import_cas(paths, namespace))
+    sys.exit(import_cas(flags))
 
 
 @main.command("import-keycloak")
@@ -332,49 +334,49 @@ def serve(**flags: Any) -> None:
     type=options.FOLDER,
     multiple=True,
 )
-@flag("--cas-salt-file", "A secret that CAS makes persistent NameIDs from. Changing it changes them all.", type=FILE)
+@flag(
+    "--cas-salt-file",
+    "A secret that CAS makes opaque NameIDs from. Changing it changes them all. Without it, an SP that needs one gets "
+    "no definition.",
+    type=FILE,
+)
+@flag(
+    "--cas-legacy-salt",
+    "Keep the opaque NameIDs of a site that ran with no --cas-salt-file. Their salt is public.",
+    is_flag=True,
+)
 @flag("--cas-metadata-location", "Where CAS finds the metadata folder, if it mounts it at another path.")
 @flag("--metrics-address", "Serve /metrics, /healthz, and /readyz for a startup probe, here.", type=ADDRESS)
 @options.view_flags
 def sync(**flags: Any) -> None:
     """Keep DIRECTORY/metadata and DIRECTORY/services current, as an IdP's sidecar."""
     from saml_operator.delivery.sync import Settings, sync
-    from saml_operator.idps.cas.definitions import DEFAULT_SALT
+    from saml_operator.idps.cas.name_id import Salts
 
     if flags["reload_url"] and not flags["reload_url"].startswith(("http://", "https://")):
         raise click.UsageError("--reload-url must be an http or https URL")
     named = ("directory", "once", "timeout", "cas_metadata_location", "reload_url", "reload_method", "metrics_address")
-    if flags["cas_salt_file"] and not flags["cas_salt_file"].read_bytes().strip():
+    secret = flags["cas_salt_file"] and flags["cas_salt_file"].read_bytes().strip()
+    if secret == b"":
         raise click.UsageError("--cas-salt-file is empty")
-    # Hashed, so that it is plain text to CAS whatever the file holds.
-    salt = (
-        hashlib.sha256(flags["cas_salt_file"].read_bytes().strip()).hexdigest()
-        if flags["cas_salt_file"]
-        else DEFAULT_SALT
-    )
     settings = Settings(
         _scope(flags),
         allow_empty=flags["allow_empty"],
         cas_services=flags["cas_services"],
-        cas_salt=salt,
+        # Hashed, so that it is plain text to CAS whatever the file holds.
+        cas_salts=Salts(secret and hashlib.sha256(secret).hexdigest(), flags["cas_legacy_salt"]),
         **{name: flags[name] for name in named},
     )
-    if namespace := options.unasked_trust(flags):
-        configure_logging(flags["log_format"], flags["log_level"])
-        logging.getLogger(__name__).warning(
-            "this pod's namespace, %s, is TRUSTED because --operator-namespace is not set: whoever can register there "
-            "wins any entityID and can run code in CAS. Set --operator-namespace to the operator's namespace",
-            namespace,
-        )
     _run_service(sync(settings), flags)
 
 
 def _scope(flags: dict[str, Any]) -> "Scope":
-    from saml_operator.cli.settings import trusted_namespaces
     from saml_operator.delivery.view import Scope
 
     namespaces = sorted(set(flags["namespace"]))
-    return Scope(flags["realm"], namespaces, flags["selector"], trusted_namespaces(flags), flags["cache_duration"])
+    return Scope(
+        flags["realm"], namespaces, flags["selector"], options.named_as_trusted(flags), flags["cache_duration"]
+    )
 
 
 def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]", error_code: int = 1) -> int:

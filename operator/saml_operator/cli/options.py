@@ -102,11 +102,10 @@ def _own_namespace() -> str:
     return _POD_NAMESPACE.read_text().strip() if _POD_NAMESPACE.exists() else "saml-operator"
 
 
-def unasked_trust(flags: dict[str, Any]) -> str | None:
-    """The pod's own namespace, if it is trusted only because no flag says otherwise."""
-    source = click.get_current_context().get_parameter_source("operator_namespace")
-    is_unasked = source == ParameterSource.DEFAULT and flags["operator_namespace"] not in flags["trusted_namespace"]
-    return flags["operator_namespace"] if is_unasked and _POD_NAMESPACE.exists() else None
+def named_as_trusted(flags: dict[str, Any]) -> frozenset[str]:
+    """The trusted namespaces for `serve` and `sync`, which may run in any namespace. So the pod's own is no default."""
+    is_named = click.get_current_context().get_parameter_source("operator_namespace") != ParameterSource.DEFAULT
+    return frozenset([*([flags["operator_namespace"]] if is_named else []), *flags["trusted_namespace"]])
 
 
 def operator_namespace_flag(command: F) -> F:

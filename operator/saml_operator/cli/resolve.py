@@ -22,7 +22,8 @@ from saml_operator.cli.manifests import BadInput, Manifests, realms_missing_for,
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
 from saml_operator.downloads.fetch import Observer
 from saml_operator.idps import product_named
-from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
+from saml_operator.idps.summary import roles_and_constants, unlisted_in
+from saml_operator.resolution.login.cas import summary_of
 from saml_operator.resolution.offline import resolve_all
 
 _OUTPUT_FILE = re.compile(r"([0-9a-f]{40}|metadata)\.xml")
@@ -163,15 +164,22 @@ def _kept(registrations: Iterable[Registration], idps: Iterable[IdentityProvider
     }
 
 
-def _describe(login: GrantedLogin, is_kept: bool) -> Iterator[str]:
+def _describe(status: Status, is_kept: bool) -> Iterator[str]:
+    login = status.login or GrantedLogin()
     withheld = f"; not granted: {', '.join(login.withheld)}" if login.withheld else ""
     if is_kept:
         yield f"released: what its client's own mappers send (keycloak.keepMappers){withheld}"
-    else:
-        yield f"released: {', '.join(sorted(login.released)) or 'nothing'}{withheld}"
+    elif status.login or status.summary:
+        unlisted = unlisted_in(status.summary, login) if status.summary else []
+        yield f"released: {', '.join([*sorted(login.released), *unlisted]) or 'nothing'}{withheld}"
         yield from (f"also sent: {each}" for each in roles_and_constants(login))
     if login.url:
         yield f"the login starts at {login.url}"
+    if status.product or status.summary:
+        yield f"may log in: {summary_of(status).may_log_in}"
+    if status.summary:
+        yield f"second factor (MFA): {status.summary.mfa}"
+        yield f"NameID: {status.summary.name_id}"
 
 
 def _print_table(statuses: Mapping[Key, Status], kept: set[Key]) -> None:
@@ -195,10 +203,8 @@ def _print_table(statuses: Mapping[Key, Status], kept: set[Key]) -> None:
     for *cells, message in rows:
         click.echo("  ".join([*map(str.ljust, cells, widths), message]))
     for key, status in statuses.items():
-        for line in _describe(status.login, key in kept) if status.login else ():
+        for line in _describe(status, key in kept):
             click.echo(printable(f"{key}: {line}"))
-        if status.product:
-            click.echo(printable(f"{key}: may log in: {who_may_log_in(status.login)}"))
         if (result := status.identity_provider_config_map) and result.message:
             click.echo(printable(f"{key}: {result.reason}: {result.message}"))
         for pending in status.pending or ():

@@ -13,13 +13,16 @@ from saml_operator.api.times import format_instant
 from saml_operator.cli.reading import list_registrations, owner_among
 from saml_operator.cli.settings import Flags
 from saml_operator.cli.wording import location_of, titled
+from saml_operator.idps.summary import DEMANDED, IN_CAS_SERVICE, roles_and_constants
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.published import Copy
 from saml_operator.metadata import xml
 from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.facts import certificates_of, endpoints_of
+from saml_operator.resolution.login.cas import summary_of
 from saml_operator.resolution.login.sent import Sent
-from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
+
+_SECOND_FACTOR = {DEMANDED: ", with a second factor", IN_CAS_SERVICE: f"; a second factor is {IN_CAS_SERVICE}"}
 
 
 async def show(cluster: Cluster, flags: Flags) -> int:
@@ -55,7 +58,8 @@ def _published(owner: Registration, copy: Copy) -> Json:
         "signer": {"key": entity.signer, "certificates": sorted(set(certificates))} if entity.signer else None,
         "login": status.login and status.login.to_json(),
         "attributesWithoutSource": status.attributes_without_source or [],
-        "released": _released(sent),
+        "summary": summary_of(status).to_json(),
+        "released": (status.summary.sent if status.summary else _released(sent)) or ["no attribute"],
         "keepsMappers": sent.is_kept,
         "computed": [each.to_json() for each in sent.computed],
         "validUntil": entity.valid_until and format_instant(entity.valid_until),
@@ -95,7 +99,7 @@ def _released(sent: Sent) -> list[str]:
         *(f"{each.name} as {each.sent_as}" for each in login.attributes or ()),
         *sent.computed_in_words(),
         *roles_and_constants(login),
-    ] or ["no attribute"]
+    ]
 
 
 def _lines(answer: Json) -> Iterator[str]:
@@ -139,9 +143,9 @@ def _lines(answer: Json) -> Iterator[str]:
             ],
         )
         yield from titled("Released", answer["released"])
-        yield from titled(
-            "May log in", [who_may_log_in(login) + (", with a second factor" if login and login.mfa else "")]
-        )
+        summary = answer["summary"]
+        yield from titled("NameID", [summary["nameID"]])
+        yield from titled("May log in", [summary["mayLogIn"] + _SECOND_FACTOR.get(summary["mfa"], "")])
         if login and login.url:
             yield from titled("Login link", [login.url])
         yield from titled("Findings", ["{severity} {code}: {message}".format(**each) for each in answer["findings"]])

@@ -9,14 +9,26 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from pydantic import BaseModel, ValidationError
+
 from saml_operator.api.model import Json
+from saml_operator.api.status import GrantedLogin
+from saml_operator.kube.lifecycle import CannotRun
 
 FOLDERS = ("metadata", "services")
+# The second is for a CAS that may see no more than the metadata folder. IdPs read no subfolder of that.
+SCRIPTS, SCRIPTS_IN_METADATA = "scripts", "metadata/.scripts"
 # Beside the two folders, not in them: SATOSA loads every file that it finds.
 _LEDGER = ".saml-operator-files.json"
 _TEMPORARY = ".saml-operator-tmp"
-_OUR_PATH = re.compile(rf"({'|'.join(FOLDERS)})/[^/.][^/]*")
+_OUR_PATH = re.compile(rf"({'|'.join(map(re.escape, (*FOLDERS, SCRIPTS, SCRIPTS_IN_METADATA)))})/[^/.][^/]*")
 log = logging.getLogger(__name__)
+
+
+class _Ledger(BaseModel):
+    files: list[str]
+    owners: dict[str, str] = {}
+    logins: dict[str, GrantedLogin] = {}
 
 
 class File(NamedTuple):
@@ -36,15 +48,11 @@ class Directory:
         self.root = root
         for folder in FOLDERS:
             (root / folder).mkdir(parents=True, exist_ok=True)
-        try:
-            ledger = json.loads((root / _LEDGER).read_bytes())
-            listed, owners, logins = ledger["files"], dict(ledger.get("owners", {})), dict(ledger.get("logins", {}))
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
-            listed, owners, logins = [], {}, {}
-        self.owners: dict[str, str] = owners
+        ledger = _read_ledger(root / _LEDGER)
+        self.owners = ledger.owners
         # By owner.
-        self.logins: dict[str, Json] = logins
-        self.ours: set[str] = set(filter(_OUR_PATH.fullmatch, listed))
+        self.logins: dict[str, Json] = {owner: login.to_json() for owner, login in ledger.logins.items()}
+        self.ours: set[str] = set(filter(_OUR_PATH.fullmatch, ledger.files))
         self._written: dict[str, tuple[object, tuple[int, int] | None]] = {}
         self._foreign: set[str] = set()
 
@@ -65,7 +73,7 @@ class Directory:
                 changed = True
             self._written[path] = file.version, self._stamp(path)
         stale = self.ours - wanted.keys() - keep
-        # Definitions go before the metadata that they point at.
+        # Definitions go before the metadata and the scripts that they point at.
         for path in sorted(stale, reverse=True):
             (self.root / path).unlink(missing_ok=True)
             self._written.pop(path, None)
@@ -95,17 +103,22 @@ class Directory:
         logins = {owner: logins[owner] for owner in logins.keys() & owners.values()}
         if (ours, owners, logins) != (self.ours, self.owners, self.logins):
             ledger = {"files": sorted(ours), "owners": owners, "logins": logins}
-            self._replace(_LEDGER, json.dumps(ledger, sort_keys=True).encode())
+            self._replace(_LEDGER, json.dumps(ledger, sort_keys=True).encode(), must_last=True)
             self.ours, self.owners, self.logins = ours, owners, logins
 
-    def _replace(self, path: str, content: bytes) -> None:
+    def _replace(self, path: str, content: bytes, must_last: bool = False) -> None:
+        """With `must_last` it is whole even after a power cut. Any other file is checked at the next start."""
         target = self.root / path
-        target.parent.mkdir(exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
         # The second place is for a folder that is a mount of its own.
         for folder in (self.root, target.parent):
             temporary = folder / _TEMPORARY
             try:
-                temporary.write_bytes(content)
+                with temporary.open("wb") as file:
+                    file.write(content)
+                    if must_last:
+                        file.flush()
+                        os.fsync(file.fileno())
                 temporary.chmod(0o644)
                 temporary.replace(target)
                 return
@@ -113,3 +126,16 @@ class Directory:
                 temporary.unlink(missing_ok=True)
                 if error.errno != errno.EXDEV:
                     raise
+
+
+def _read_ledger(path: Path) -> _Ledger:
+    try:
+        return _Ledger.model_validate_json(path.read_bytes())
+    except FileNotFoundError:
+        return _Ledger(files=[])
+    except ValidationError as error:
+        raise CannotRun(
+            f"the ledger {path} is damaged ({error.errors()[0]['msg']}), so sync cannot tell its files from others; "
+            "nothing was changed. Put back a copy of it, or delete it and every file that sync wrote, or start on an "
+            "empty folder"
+        ) from None

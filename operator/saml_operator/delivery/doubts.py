@@ -14,6 +14,7 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.times import DAY, parse_instant
 from saml_operator.delivery.member import Member, is_failing
+from saml_operator.idps.cas.cas_service import service_changes, service_of
 from saml_operator.resolution.login.fields import as_login, exceeds
 
 # How long a deleted registration's entities wait for a successor to appear, and then for it to publish.
@@ -40,7 +41,10 @@ class Doubt(NamedTuple):
 
     def allows(self, login: GrantedLogin | None) -> bool:
         limit = self.limit
-        return limit is None or login == limit or not exceeds(as_login(login), as_login(limit))
+        if limit is None or login == limit:
+            return True
+        changes = service_changes(service_of(limit.cas), service_of(login.cas if login else None))
+        return not exceeds(as_login(login), as_login(limit)) and not any(each.widens for each in changes)
 
 
 @dataclass(frozen=True)

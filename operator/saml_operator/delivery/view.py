@@ -42,6 +42,7 @@ class Scope:
     realm: str = "default"
     namespaces: Sequence[str] = ()
     selector: str | None = None
+    # For a registration whose status does not say whether it is trusted.
     trusted_namespaces: frozenset[str] = frozenset()
     cache_duration: float = 60
 
@@ -201,6 +202,11 @@ class View:
         keys = {key for entry in lost for key in member.contents.get((entry.name, entry.digest), ())}
         return [served for key, served in member.entities.items() if key in keys] if keys else []
 
+    def trusts(self, namespace: str) -> bool:
+        """Goes by any registration in it, and with none by the flags."""
+        said = (member.competitor.trusted for key, member in self.members.items() if key.namespace == namespace)
+        return next(said, namespace in self.scope.trusted_namespaces)
+
     def has_seen_withdrawn(self, entity_id: str) -> bool:
         return entity_key(entity_id) in self._withdrawn
 
@@ -232,7 +238,7 @@ class View:
                 self._in_conflict.discard(key)
                 del self.members[key]
         if new:
-            competitor = Competitor.of(new, key.namespace in self.scope.trusted_namespaces)
+            competitor = Competitor.of(new, new.is_trusted(self.scope.trusted_namespaces))
             member = self.members.setdefault(key, Member(new, competitor))
             earlier = member.registration
             member.registration, member.competitor = new, competitor

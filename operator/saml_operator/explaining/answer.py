@@ -75,7 +75,8 @@ class Application(NamedTuple):
 
     @property
     def product(self) -> Product:
-        return product_named(self.registration.status.product or "the IdP")
+        status = self.registration.status
+        return product_named(status.product or ("CAS" if status.summary else "the IdP"))
 
     def __str__(self) -> str:
         return str(self.registration.key)
@@ -95,6 +96,8 @@ def points_of_status(registration: Registration, entity_id: str, unready: Weight
     """Yields what the operator has found. `unready` weighs a LoginReady that is not True for some other reason."""
     status = registration.status
     errors = [each.message for each in status.findings or () if (each.entity_id, each.severity) == (entity_id, "error")]
+    if status.summary and status.summary.closed:
+        errors.append(status.summary.closed)
     yield from (Point("refusal", "status", f"{registration.key}: {each}") for each in errors)
     refused = (status.delivery.refused if status.delivery else None) or ()
     causes = [(each.reason, each.message) for each in refused if each.entity_id == entity_id]

@@ -6,10 +6,12 @@ from saml_operator.api.login import REFEDS_MFA, UNSPECIFIED, format_uri
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.times import format_instant, parse_instant
 from saml_operator.explaining.addresses import beside_registered, consumers_of, login_endpoints
-from saml_operator.explaining.answer import Answer, Application, Point, last_word, points_of_status, quoted
+from saml_operator.explaining.answer import Answer, Application, Point, Weight, last_word, points_of_status, quoted
 from saml_operator.explaining.message import POST, REDIRECT, Message
 from saml_operator.explaining.signatures import NotVerified, is_signed, signer_of_element, signer_of_query
+from saml_operator.idps.cas.cas_service import is_disabled, refuses_only_users, service_of
 from saml_operator.idps.product import Slip
+from saml_operator.idps.summary import IN_CAS_SERVICE
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import fingerprint_of
 from saml_operator.metadata.facts import Certificate, certificates_for, name_id_formats
@@ -33,6 +35,7 @@ def judge_request(message: Message, application: Application, now: float) -> Ans
         *request.name_id(),
         *request.context(),
         *request.time(now),
+        *request.cas_service(),
         *points_of_status(application.registration, application.entity_id, unready="doubt"),
     ]
     return Answer(points, f"{application.product.name} takes this request of {application}")
@@ -220,6 +223,14 @@ class _Request:
             problem = f"dates its request {format_instant(issued)}, and it is {format_instant(int(now))}: {cause}"
             mend = "with a wrong clock it refuses the response, so set that by NTP. For an old request, give --now"
             yield self._slip(Slip.OTHER_TIME, "time", problem, mend)
+
+    def cas_service(self) -> Iterator[Point]:
+        summary = self._application.registration.status.summary
+        if summary is None or is_disabled(service := service_of(self._login.cas)):
+            return
+        if "allow" in (summary.set_in_cas_service or ()):
+            weight: Weight = "note" if refuses_only_users(service) else "doubt"
+            yield Point(weight, "access", f"who may log in to {self._application} is {IN_CAS_SERVICE}")
 
     def _slip(self, slip: Slip, topic: str, problem: str, mend: str) -> Point:
         """Weighs a problem by what the product does about it."""

@@ -16,9 +16,9 @@ from saml_operator.idps.keycloak.limits import PERSISTENT_PREFIX
 from saml_operator.idps.keycloak.marks import REGISTRATION
 from saml_operator.idps.keycloak.people import Person, preview_response, read_person
 from saml_operator.idps.keycloak.server import read_server
+from saml_operator.idps.summary import who_may_log_in
 from saml_operator.metadata.xml import Element
 from saml_operator.resolution.login.sent import Sent
-from saml_operator.resolution.login.words import who_may_log_in
 
 _SECOND_FACTORS = {"otp", "webauthn", "webauthn-passwordless"}
 

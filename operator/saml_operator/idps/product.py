@@ -55,6 +55,8 @@ class Product:
     configuration_prefix: str | None = None
     # Where a login names no attributes, rules of its own say what is released. Otherwise nothing is.
     has_release_rules: bool = True
+    # Given a protection that this realm cannot enforce, it lets nobody in.
+    closes_what_it_cannot_protect: bool = False
 
     # Which settings can it enforce?
 

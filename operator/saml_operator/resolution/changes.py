@@ -5,13 +5,23 @@ from typing import NamedTuple
 
 from lxml import etree
 
-from saml_operator.api.status import GrantedAllow, GrantedAttribute, GrantedGroup, GrantedLogin
+from saml_operator.api.status import GrantedAllow, GrantedAttribute, GrantedGroup, GrantedLogin, LoginSummary, Status
+from saml_operator.idps.cas.cas_service import service_changes, service_of
+from saml_operator.idps.summary import (
+    IN_CAS_SERVICE,
+    NOBODY,
+    plain_summary,
+    roles_and_constants,
+    unlisted_in,
+)
 from saml_operator.metadata import xml
 from saml_operator.metadata.changes import Change, entity_changes
+from saml_operator.resolution.login.cas import cas_summary
 from saml_operator.resolution.login.fields import as_login, gaps
 from saml_operator.resolution.login.rewriting import rewrite_of
 from saml_operator.resolution.login.sent import spelt_out
-from saml_operator.resolution.login.words import roles_and_constants, who_may_log_in
+
+_DEFAULT = "the default"
 
 
 class Version(NamedTuple):
@@ -20,12 +30,31 @@ class Version(NamedTuple):
     document: bytes | None
     login: GrantedLogin | None
     product: str | None
+    is_trusted: bool = False
+
+    @classmethod
+    def of(cls, status: Status, document: bytes | None = None) -> "Version":
+        return cls(document, status.login, status.product, bool(status.trusted))
+
+
+class _Said(NamedTuple):
+    """A version's login and its summary, with each group named as the IdP knows it."""
+
+    login: GrantedLogin
+    summary: LoginSummary
+
+    @classmethod
+    def by(cls, version: Version) -> "_Said":
+        login = _with_sources_of_groups(spelt_out(version.login, version.product) or GrantedLogin())
+        return cls(login, cas_summary(login, version.product, version.is_trusted) or plain_summary(login))
+
+    def leaves_to_cas_service(self, part: str) -> bool:
+        return part in (self.summary.set_in_cas_service or ())
 
 
 def changes_between(old: Version | None, new: Version) -> list[Change]:
     """Lists the differences, with those that widen access first. With no `old`, all that the new version has."""
-    login = spelt_out(new.login, new.product)
-    changes = login_changes(spelt_out(old.login, old.product), login) if old else _new_login(login)
+    changes = login_changes(old, new) if old else _new_login(_Said.by(new))
     if new.document and (old is None or old.document != new.document):
         before = _saying_the_login_of(new, old.document) if old and old.document else None
         found = entity_changes(before, _saying_the_login_of(new, new.document))
@@ -34,10 +63,10 @@ def changes_between(old: Version | None, new: Version) -> list[Change]:
     return widening_first(changes)
 
 
-def login_changes(old: GrantedLogin | None, new: GrantedLogin | None) -> list[Change]:
-    before = old or GrantedLogin()
-    after = new or GrantedLogin()
-    wider = {field.name for field in gaps(as_login(_by_source(after)), as_login(_by_source(before)))}
+def login_changes(old: Version, new: Version) -> list[Change]:
+    before = _Said.by(old)
+    after = _Said.by(new)
+    wider = _wider_fields(before, after)
     changes = [
         Change(f"{title}: {words(after)} (was {words(before)})", name in wider)
         for name, (title, words) in SETTINGS.items()
@@ -47,18 +76,38 @@ def login_changes(old: GrantedLogin | None, new: GrantedLogin | None) -> list[Ch
     is_sent = list(_sent(after))
     changes += (Change(f"now sent: {each}", widens=True) for each in is_sent if each not in was_sent)
     changes += (Change(f"no longer sent: {each}") for each in was_sent if each not in is_sent)
+    changes += service_changes(service_of(before.login.cas), service_of(after.login.cas))
     return widening_first(changes)
+
+
+def _wider_fields(before: _Said, after: _Said) -> set[str]:
+    """Names the fields by which more is given. Where cas.service has a say, those of which that cannot be ruled out."""
+    wider = {field.name for field in gaps(as_login(_by_source(after.login)), as_login(_by_source(before.login)))}
+    wider |= {part for part in ("allow", "mfa", "encrypt") if before.leaves_to_cas_service(part)} - {
+        part for part in ("mfa", "encrypt") if getattr(after.login, part)
+    }
+    if before.summary.closed:
+        wider.add("allow")
+    if after.summary.may_log_in.startswith(NOBODY):
+        wider.discard("allow")
+    cas = after.login.cas
+    if after.leaves_to_cas_service("nameID") or (cas and cas.keeps_default_name_id and not after.login.name_id):
+        wider.add("name_id")
+    return wider
 
 
 def widening_first(changes: Iterable[Change]) -> list[Change]:
     return sorted(changes, key=lambda each: not each.widens)
 
 
-def _new_login(granted: GrantedLogin | None) -> list[Change]:
-    login = granted or GrantedLogin()
-    stated = [name for name in SETTINGS if name in ("allow", "mfa") or getattr(login, name) is not None]
-    changes = [Change(f"{SETTINGS[name][0]}: {SETTINGS[name][1](login)}", widens=True) for name in stated]
-    return [*changes, *(Change(f"now sent: {each}", widens=True) for each in _sent(login))]
+def _new_login(said: _Said) -> list[Change]:
+    stated = [
+        Change(f"{title}: {words(said)}", widens=True)
+        for name, (title, words) in SETTINGS.items()
+        if name in ("allow", "mfa") or words(said) not in (_DEFAULT, "none")
+    ]
+    sent = (Change(f"now sent: {each}", widens=True) for each in _sent(said))
+    return [*stated, *sent, *service_changes({}, service_of(said.login.cas))]
 
 
 def _saying_the_login_of(version: Version, document: bytes) -> xml.Element:
@@ -89,11 +138,11 @@ def _by_source(login: GrantedLogin) -> GrantedLogin:
     return renamed
 
 
-def _sent(login: GrantedLogin) -> Iterator[str]:
-    if login.attributes is None:
-        yield "what the IdP's own rules release"
-    yield from (f"{_with_source(each)} as {each.sent_as}" for each in login.attributes or ())
-    yield from roles_and_constants(_with_sources_of_groups(login))
+def _sent(said: _Said) -> Iterator[str]:
+    for line in unlisted_in(said.summary, said.login):
+        yield f"what is {line}" if line == IN_CAS_SERVICE else line
+    yield from (f"{_with_source(each)} as {each.sent_as}" for each in said.login.attributes or ())
+    yield from roles_and_constants(said.login)
 
 
 def _with_source(named: GrantedAttribute | GrantedGroup) -> str:
@@ -112,28 +161,28 @@ def _with_sources_of_groups(login: GrantedLogin) -> GrantedLogin:
     return spelled
 
 
-def _name_id(login: GrantedLogin) -> str:
-    if login.name_id is None:
-        return "the default"
-    name_id = login.name_id
-    origin = "" if name_id.source == name_id.attribute else f" (from {name_id.source})"
-    return f"{name_id.format} with {name_id.attribute}{origin}" if name_id.attribute else name_id.format
-
-
-def _link(login: GrantedLogin) -> str:
-    start = login.idp_initiated
+def _link(said: _Said) -> str:
+    start = said.login.idp_initiated
     if start is None:
         return "none"
     return f"offered, with the relay state {start.relay_state}" if start.relay_state else "offered"
 
 
+def _unless_in_cas_service(part: str, words: Callable[[GrantedLogin], str | None]) -> Callable[[_Said], str]:
+    return lambda said: IN_CAS_SERVICE if said.leaves_to_cas_service(part) else words(said.login) or _DEFAULT
+
+
+def _encrypted(login: GrantedLogin) -> str | None:
+    return {True: "yes", False: "no", None: None}[login.encrypt]
+
+
 # The fields of a login that have one value, by their names in `fields.py`. `_sent` tells of the others.
-SETTINGS: dict[str, tuple[str, Callable[[GrantedLogin], str]]] = {
-    "allow": ("may log in", lambda login: who_may_log_in(_with_sources_of_groups(login))),
-    "mfa": ("second factor (MFA)", lambda login: "demanded" if login.mfa else "not demanded"),
-    "name_id": ("NameID", _name_id),
-    "encrypt": ("encrypted", lambda login: {True: "yes", False: "no", None: "the default"}[login.encrypt]),
-    "sign": ("signed", lambda login: login.sign or "the default"),
-    "name_format": ("nameFormat", lambda login: login.name_format or "the default"),
+SETTINGS: dict[str, tuple[str, Callable[[_Said], str]]] = {
+    "allow": ("may log in", lambda said: said.summary.may_log_in),
+    "mfa": ("second factor (MFA)", lambda said: said.summary.mfa),
+    "name_id": ("NameID", lambda said: said.summary.name_id),
+    "encrypt": ("encrypted", _unless_in_cas_service("encrypt", _encrypted)),
+    "sign": ("signed", _unless_in_cas_service("sign", lambda login: login.sign)),
+    "name_format": ("nameFormat", _unless_in_cas_service("nameFormat", lambda login: login.name_format)),
     "idp_initiated": ("link at the IdP", _link),
 }

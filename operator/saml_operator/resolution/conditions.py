@@ -8,9 +8,9 @@ from saml_operator.api.findings import Code
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Condition, Delivery, Finding, Status
 from saml_operator.api.times import earliest
+from saml_operator.resolution.login.cas import summary_of
 from saml_operator.resolution.login.ready import login_ready
 from saml_operator.resolution.login.wanted import Wanted
-from saml_operator.resolution.login.words import who_may_log_in
 from saml_operator.resolution.outcome import Delivered, Outcome, Verdict
 from saml_operator.resolution.provenance import origins_of
 
@@ -50,7 +50,7 @@ def set_conditions(
 def _fill_columns(status: Status, ready_message: str, login: Verdict) -> None:
     """Sets the fields that are there for kubectl get."""
     status.message = ready_message if login.holds else login.message
-    status.may_log_in = who_may_log_in(status.login) if status.entity_count else "nobody"
+    status.may_log_in = summary_of(status).may_log_in if status.entity_count else "nobody"
 
 
 def _progress(status: Status, registration: Registration, outcome: Outcome, ready: Verdict, now: float) -> Condition:

@@ -20,7 +20,7 @@ def why_frozen(inputs: Inputs) -> Freeze | None:
     spec = inputs.spec
     fault = inputs.registration.problem or check_bound(inputs.bound)
     if inputs.wanted.request:
-        fault = fault or inputs.wanted.request.unapproved.refusal
+        fault = fault or inputs.wanted.request.unapproved.refusal or inputs.wanted.conflict
     elif inputs.realm:
         return Freeze(fault, inputs.realm.problem)
     elif spec.login or spec.require_approval:

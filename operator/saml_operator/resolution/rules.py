@@ -15,17 +15,17 @@ from saml_operator.resolution.login.wanted import Request, Wanted
 from saml_operator.resolution.revocation import distrusted
 
 
-def rules_of(registration: Registration, status: Status, signers: Signers, wanted: Wanted) -> str | None:
-    """Hashes all that applies to a published copy at once: distrusted keys, and what the realm says of it.
+def rules_of(registration: Registration, status: Status, signers: Signers, wanted: Wanted) -> str:
+    """Hashes all that applies to a published copy at once: distrusted keys, trust, `spec.cas` and the realm's word.
 
     A registration that is up to date has the login that it wants, so only that one's grant counts. A change of the
     realm then leaves the status of most registrations alone.
     """
     verdicts = sorted(distrusted(signers, status).items())
     realm = wanted.realm
+    parts: list[object] = [verdicts, wanted.is_trusted, wanted.cas and wanted.cas.to_json()]
     if realm is None:
-        return fingerprint(verdicts) if verdicts else None
-    parts: list[object] = [verdicts]
+        return fingerprint(*parts)
     if request := wanted.request:
         parts += [_about_wanted(registration, realm, request), _approvals(registration, status, request.idp)]
     if wanted.request is None or not status.holds("Refreshed"):

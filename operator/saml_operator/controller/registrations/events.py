@@ -11,9 +11,8 @@ from saml_operator.controller.events import Event, Subject, post
 from saml_operator.controller.registrations.publisher import Publication
 from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import in_one_line, listed
-from saml_operator.resolution.changes import login_changes
-from saml_operator.resolution.login.sent import spelt_out
-from saml_operator.resolution.login.words import who_may_log_in
+from saml_operator.resolution.changes import Version, login_changes
+from saml_operator.resolution.login.cas import summary_of
 from saml_operator.resolution.selection import Selection
 
 
@@ -32,13 +31,14 @@ def _about_entities(old: Status, new: Status, selection: Selection, publication:
     if was_edited and after and not new.lost_config_maps and not publication.output.failure:
         yield Event("Warning", "OutputRepaired", "Someone edited or deleted a published ConfigMap, and it was put back")
     elif added:
-        who = f"; may log in: {who_may_log_in(new.login)}" if new.product else ""
+        who = f"; may log in: {summary_of(new).may_log_in}" if new.product or new.summary else ""
         yield Event("Normal", "Published", f"Published {listed(named(added[:3]), len(added))}{who}")
     if changed:
         told = [f"{entity_id}: {detail}" for entity_id, detail in details.items()] or named(changed[:3])
         yield Event("Normal", "Changed", f"Changed {listed(told, len(changed))}")
-    logins = (spelt_out(each.login, each.product) for each in (old, new))
-    if not details and before and after and (of_the_login := login_changes(*logins)):
+    # A status with no `trusted` lacks spec.cas, which would seem to be new.
+    is_comparable = before and after and (old.trusted is not None or new.summary is None)
+    if not details and is_comparable and (of_the_login := login_changes(Version.of(old), Version.of(new))):
         yield Event("Normal", "Changed", f"Changed the login: {in_one_line(of_the_login)}")
     if gone := len(before.keys() - after.keys()):
         ready = new.condition("Ready")

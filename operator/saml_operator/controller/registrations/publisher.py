@@ -71,6 +71,7 @@ class Publication:
 
     async def publish(self, resolution: Resolution) -> None:
         self._in_force = resolution.applied.in_force
+        self._is_trusted = resolution.wanted.is_trusted
         chosen = resolution.selection.chosen
         has_answers = not resolution.freeze and all(result.download for result in resolution.results)
         if not chosen and not (has_answers and resolution.selection.failure):
@@ -177,7 +178,13 @@ class Publication:
     async def _announce(self, writes: list[Shard]) -> None:
         """Records the coming digests in the status."""
         self._pending += [self._entry(shard, digest_of(await _render(shard))) for shard in writes]
-        await self.write_status(self.registration.status.model_copy(update={"pending_config_maps": [*self._pending]}))
+        old = self.registration.status
+        status = old.model_copy(update={"pending_config_maps": [*self._pending]})
+        is_same_subject = old.observed is not None and old.observed.selector == self.registration.spec.selector
+        if not (is_same_subject and (old.entity_count or old.lost_config_maps)):
+            # `sync` delivers pending content, and the status has no login for it yet. CAS would let everyone in.
+            status.login, status.trusted = self._in_force.login, self._is_trusted
+        await self.write_status(status)
 
     async def _write(self, shard: Shard) -> None:
         data = await _render(shard)
@@ -254,8 +261,8 @@ class Publication:
             if digest_of(old) == self.owned.verified[shard.name].digest:
                 for chosen in changed:
                     key = f"{chosen.key}.xml"
-                    before = Version(old[key], status.login, status.product)
-                    after = Version(data[key], self._in_force.login, self._in_force.product)
+                    before = Version.of(status, old[key])
+                    after = Version(data[key], self._in_force.login, self._in_force.product, self._is_trusted)
                     changes = await in_thread(partial(changes_between, before, after))
                     self.details[chosen.entity.entity_id] = in_one_line(changes)
 

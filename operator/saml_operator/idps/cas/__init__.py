@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.login import STANDARD_FORMATS, format_uri
 from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.cas.mfa import NO_PROVIDER
 from saml_operator.idps.cas.release import without_what_cas_misreads
 from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, Slip, unsolicited_url
 from saml_operator.metadata import xml
@@ -20,7 +22,7 @@ _BROWSER_BINDINGS = frozenset(
     }
 )
 _TAKEN = (
-    *(Slip.OTHER_ADDRESS_IN_A_SIGNED_REQUEST, Slip.UNKNOWN_INDEX, Slip.OTHER_DESTINATION),
+    *(Slip.UNKNOWN_INDEX, Slip.OTHER_DESTINATION),
     *(Slip.OTHER_NAME_ID, Slip.OTHER_TIME, Slip.NEEDLESS_BAD_SIGNATURE),
 )
 
@@ -38,9 +40,12 @@ class _Cas(Product):
         return unsolicited_url(sso_url, entity_id, relay_state)
 
     def why_not_enforced(self, idp: IdentityProviderSpec, protection: str) -> str | None:
-        if protection == "mfa" and not idp.mfa.cas_provider:
-            return "mfa needs mfa.casProvider in the SamlIdentityProvider; an administrator sets it"
-        return None
+        return NO_PROVIDER if protection == "mfa" and not idp.mfa.cas_provider else None
+
+    def warnings(self, idp: IdentityProviderSpec, login: GrantedLogin) -> Iterator[Problem]:
+        if login.name_id and format_uri(login.name_id.format) not in STANDARD_FORMATS:
+            message = f"CAS knows only SAML's own NameID formats, and sends {login.name_id.format} as unspecified"
+            yield Problem(Code.NOT_ENFORCED, message)
 
     def without_what_it_misreads(self, login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
         return without_what_cas_misreads(login, is_trusted)
@@ -70,4 +75,4 @@ class _Cas(Product):
             )
 
 
-PRODUCT = _Cas("CAS", OF_A_FULL_PRODUCT)
+PRODUCT = _Cas("CAS", OF_A_FULL_PRODUCT, closes_what_it_cannot_protect=True)

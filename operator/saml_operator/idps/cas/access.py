@@ -13,11 +13,18 @@ def groups_in(strategy: Any) -> tuple[str, list[str]] | None:
     """The attribute and the groups. None if it keeps nobody out. Raises ValueError for what `allow` cannot say."""
     if not isinstance(strategy, dict) or strategy.get("@class", DEFAULT_ACCESS_STRATEGY) != DEFAULT_ACCESS_STRATEGY:
         raise ValueError("it is not the default kind of strategy")
+    required = _entries(strategy.get("requiredAttributes"))
+    known = (
+        "@class",
+        "requiredAttributes",
+        "requireAllAttributes",
+        "order",
+        *(() if required else ["caseInsensitive"]),
+    )
     for name, value in strategy.items():
         is_default = flag(value, _DEFAULTS[name]) == _DEFAULTS[name] if name in _DEFAULTS else not _entries(value)
-        if not is_default and name not in ("@class", "requiredAttributes", "requireAllAttributes", "order"):
+        if not is_default and name not in known:
             raise ValueError(f"it sets {name}")
-    required = _entries(strategy.get("requiredAttributes"))
     if not required:
         return None
     if not isinstance(required, dict) or len(required) > 1:

@@ -1,6 +1,5 @@
 """Turns a CAS service definition into a registration, and notes all that a person must look at."""
 
-import hashlib
 import json
 import re
 from pathlib import Path, PurePosixPath
@@ -10,33 +9,24 @@ from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import ROLE_NAMES
-from saml_operator.api.text import object_name
 from saml_operator.api.times import parse_duration
-from saml_operator.idps.cas.access import groups_in
-from saml_operator.idps.cas.fields import REPLACED, SERVICE_CLASS, flag, plain_list
+from saml_operator.idps.cas.fields import flag, matching_strategy, plain_list
+from saml_operator.idps.cas.imported_login import ImportedLogin, Needs
 from saml_operator.idps.cas.locations import local_path, sources_for
 from saml_operator.idps.cas.regex import literal_of, quote, re2_problem
 from saml_operator.metadata.certificates import der_blocks, expiry_of, to_pem
 
 _CAS_ROLES = ("SPSSODescriptor", "IDPSSODescriptor")
-
-
-def group_name(source: str) -> str:
-    """No two groups get one name, whichever files they are in."""
-    if re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", source):
-        return source
-    first_part = re.sub(r"(?i)^cn=", "", source).partition(",")[0]
-    return f"{object_name(first_part, 'group')}-{hashlib.sha256(source.encode()).hexdigest()[:6]}"
-
-
-def is_saml_service(service: Json) -> bool:
-    return service.get("@class") == SERVICE_CLASS or "metadataLocation" in service
+_SECRET_KEY = re.compile(r'(?i)"(\w*(?:salt|secret|password))": "')
 
 
 class Import:
-    """Raises ValueError for a definition that CAS would drop, or that no registration can express."""
+    """Raises ValueError for a definition that CAS would drop, or that no registration can express.
 
-    def __init__(self, service: Json, name: str, namespace: str | None) -> None:
+    `needs` are what the definitions before it need of the realm. Its attribute of that name has its own too.
+    """
+
+    def __init__(self, service: Json, name: str, namespace: str | None, realm: str, needs: Needs) -> None:
         self.notes: list[str] = []
         self._service = service
         self._name = name
@@ -56,9 +46,11 @@ class Import:
             "refreshInterval": self._refresh_interval(),
             "evaluationOrder": self._number("evaluationOrder"),
             "suspend": self._suspend,
-            "login": (login := self._login()),
-            "cas": self._cas(carried_over=["accessStrategy"] if login else []),
+            "realm": None if realm == "default" else realm,
         }
+        imported = ImportedLogin(service, needs, self.notes.append)
+        self.needs = imported.needs
+        spec |= {"login": imported.login, "cas": self._cas(imported)}
         if "entityIDPattern" in spec and any("mdq" in source for source in spec["sources"]):
             self.notes.append("with a pattern the MDQ server's whole /entities is read: check that it offers that")
         self.resource: Json = {
@@ -86,10 +78,8 @@ class Import:
         self.notes.append(f"{problem}: rewrite it, then remove suspend")
 
     def _selector(self) -> Json:
-        text, strategy = self._text("serviceId"), self._service.get("matchingStrategy") or {}
-        kind = str(strategy.get("@class", "")).rpartition(".")[2] if isinstance(strategy, dict) else str(strategy)
+        text, (kind, ignores_case) = self._text("serviceId"), matching_strategy(self._service)
         if kind.startswith("Literal"):
-            ignores_case = flag(strategy.get("caseInsensitive"), False)
             return {"entityIDPattern": f"(?i){quote(text)}"} if ignores_case else {"entityID": text}
         pattern = f"(?i).*(?:{text}).*" if kind.startswith("Partial") else f"(?i){text}"
         if kind and not kind.startswith(("Partial", "Full")):
@@ -221,33 +211,13 @@ class Import:
             self.notes.append(f"the metadataExpirationDuration {text} is not a duration, and is left out")
             return None
 
-    def _login(self) -> Json:
-        try:
-            found = groups_in(self._service.get("accessStrategy") or {})
-        except ValueError as error:
-            self.notes.append(f"login.allow cannot express its accessStrategy, which stays in cas.service: {error}")
-            return {}
-        if found is None:
-            return {}
-        attribute, groups = found[0], {group_name(source): source for source in found[1]}
-        listed = json.dumps([{"name": name, "from": source} for name, source in groups.items()], ensure_ascii=False)
-        self.notes.append(
-            f"its accessStrategy became login.allow, which matches a group's whole name where CAS matched a part. "
-            f"The SamlIdentityProvider needs groupsAttribute: {attribute} and groups: {listed}"
-        )
-        return {"allow": {"groups": list(groups)}}
-
-    def _cas(self, carried_over: list[str]) -> Json:
+    def _cas(self, imported: ImportedLogin) -> Json:
         number = self._number("id", -1)
-        rest = {field: value for field, value in self._service.items() if field not in (*REPLACED, *carried_over)}
-        if rest.get("@class") == SERVICE_CLASS:
-            del rest["@class"]
-        if rest:
+        for key in dict.fromkeys(_SECRET_KEY.findall(json.dumps(imported.rest))):
             self.notes.append(
-                "apply it in a trusted namespace: elsewhere cas.service keeps `sync` from writing its definition"
+                f"cas.service holds its {key} in the clear, and whoever can read the registration learns it. "
+                "Keep this file out of a shared repository"
             )
-        elif number >= 0:
-            self.notes.append("cas.id counts only in a trusted namespace")
-        return (
-            ({"id": number} if number >= 0 else {}) | {"name": self._text("name")} | ({"service": rest} if rest else {})
-        )
+        rest = {"inherit": imported.inherit, "service": imported.rest}
+        identity = ({"id": number} if number >= 0 else {}) | {"name": self._text("name")}
+        return identity | {field: value for field, value in rest.items() if value}

@@ -34,3 +34,16 @@ def typed(value: Any, field: str = "", default_class: str | None = None) -> Any:
             own = entries.get("@class", default_class)
             return ({"@class": own} if own else {}) | {key: typed(item, key) for key, item in entries.items()}
     return value
+
+
+def untyped(value: Any) -> Any:
+    """The value with plain lists and maps, whichever way it was written."""
+    match value:
+        case [str(kind), list(items)] if kind.startswith("java."):
+            return [untyped(item) for item in items]
+        case list(items):
+            return [untyped(item) for item in items]
+        case dict(entries):
+            is_map = str(entries.get("@class")).startswith("java.")
+            return {key: untyped(item) for key, item in entries.items() if not (is_map and key == "@class")}
+    return value

@@ -42,10 +42,14 @@ def local_path(location: str) -> str:
     return re.sub(r"^(file:(//)?|classpath:/*)", "", location.strip(), flags=re.IGNORECASE)
 
 
+def parts_of(location: str) -> list[str]:
+    return list(filter(None, map(str.strip, _COMMA_OUTSIDE_EXPRESSION.split(location))))
+
+
 def sources_for(location: str, note: Note) -> list[Json] | None:
     """None when no kind of source reads it."""
     sources: list[Json] = []
-    for part in filter(None, map(str.strip, _COMMA_OUTSIDE_EXPRESSION.split(location))):
+    for part in parts_of(location):
         source = _source(part, note)
         if source is None:
             return None

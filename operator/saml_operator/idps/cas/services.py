@@ -4,64 +4,102 @@ import logging
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from saml_operator.api.login import TRANSIENT, format_uri
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
-from saml_operator.idps.cas.definitions import DEFAULT_SALT, Identity, definition, identities, refusal
+from saml_operator.api.status import GrantedLogin
+from saml_operator.idps.cas.cas_service import granted_cas
+from saml_operator.idps.cas.definitions import Identity, Settings, definition, identities, script_for
+from saml_operator.idps.cas.policy import TENANTS_SERVICE, Policy, may_be_cas, policy_of
+from saml_operator.idps.cas.script import Script, checks_script
 from saml_operator.metadata import xml
 
 _LOGOUT_BINDING = re.compile(rb'SingleLogoutService [^>]*?Binding="[^"]*:(HTTP-POST|HTTP-Redirect)"')
+_NO_SALT = (
+    "CAS is given no definition for {}: an opaque NameID that lasts needs a secret salt. Give sync --cas-salt-file, or "
+    "--cas-legacy-salt if it has run without one. Another IdP needs neither"
+)
 log = logging.getLogger(__name__)
+
+
+class Definition(NamedTuple):
+    owner: Key
+    file_name: str
+    content: Json
+
+
+@dataclass
+class Plan:
+    definitions: list[Definition] = field(default_factory=list)
+    scripts: set[Script] = field(default_factory=set)
+    # The entityIDs that no definition has, and those among them that only lack a salt.
+    undefined: set[str] = field(default_factory=set)
+    without_salt: set[str] = field(default_factory=set)
 
 
 @dataclass
 class Services:
-    # Where CAS finds the metadata.
-    location: str
+    settings: Settings
     trusted_namespaces: Collection[str]
-    cache_duration: float
-    salt: str
     _logged: set[tuple[Key, str]] = field(default_factory=set)
 
-    def definitions(
-        self,
-        registrations: Sequence[Registration],
-        entity_ids: Mapping[Key, list[str]],
-        documents: Mapping[Key, list[bytes]],
-    ) -> list[tuple[Key, str, Json]]:
-        """Each with its registration and its file's name. What is amiss is logged once."""
-        found, complaints = [], set[tuple[Key, str]]()
+    def plan(
+        self, registrations: Sequence[Registration], documents: Mapping[Key, Mapping[str, bytes]], last_order: int
+    ) -> Plan:
+        """`documents` are each registration's entities, by entityID. No definition is evaluated after `last_order`.
+
+        What is amiss is logged once.
+        """
+        plan, complaints = Plan(), set[tuple[Key, str]]()
         identity_of = identities(registrations, self.trusted_namespaces)
         for registration in registrations:
-            key, identity = registration.key, identity_of[registration.key]
-            is_trusted = key.namespace in self.trusted_namespaces
-            if why := refusal(registration, is_trusted):
-                complaints.add((key, f"no CAS service definition is written: {why}"))
-                continue
-            complaints.update((key, each) for each in self._complaints(registration, identity, is_trusted))
-            if key in entity_ids:
-                content = definition(
-                    registration, identity, is_trusted, entity_ids[key], self.location, self.cache_duration, self.salt
-                )
-                if _takes_logouts_only_by_post(documents.get(key, [])):
-                    content.setdefault("logoutResponseBinding", f"{xml.BINDINGS}HTTP-POST")
-                found.append((key, identity.file_name, content))
+            key = registration.key
+            found = self._add(plan, registration, identity_of[key], documents.get(key, {}), last_order)
+            complaints.update((key, each) for each in found)
         for key, complaint in sorted(complaints - self._logged):
             log.warning("%s", complaint, extra={"registration": str(key)})
         self._logged = complaints
-        return found
+        return plan
 
-    def _complaints(self, registration: Registration, identity: Identity, is_trusted: bool) -> Iterator[str]:
-        cas, login = registration.spec.cas, registration.status.login
-        if cas and cas.id not in (None, identity.id):
+    def _add(
+        self, plan: Plan, registration: Registration, identity: Identity, documents: Mapping[str, bytes], last: int
+    ) -> Iterator[str]:
+        """Adds a registration's definition to the plan, and yields what is amiss."""
+        spec = registration.spec
+        is_trusted = registration.is_trusted(self.trusted_namespaces)
+        policy = policy_in_force(registration, is_trusted)
+        if policy.summary.closed == TENANTS_SERVICE:
+            plan.undefined.update(documents)
+            yield f"no CAS service definition is written: {TENANTS_SERVICE}"
+            return
+        if spec.cas and spec.cas.id not in (None, identity.id):
             why = "another registration has it" if is_trusted else "its namespace is not trusted"
             yield f"cas.id is not used: {why}"
-        name_id = login.name_id if login else None
-        if name_id and not name_id.attribute and format_uri(name_id.format) != TRANSIENT and self.salt == DEFAULT_SALT:
-            yield "with no --cas-salt-file, its SP can test guesses of whose opaque NameID it has"
+        unsalted = {name for name, each in documents.items() if policy.name_id.lacks_salt(each, self.settings.salts)}
+        plan.undefined |= unsalted
+        if unsalted and may_be_cas(registration.status.product):
+            plan.without_salt |= unsalted
+            yield _NO_SALT.format(min(unsalted) if len(unsalted) == 1 else f"{len(unsalted)} of its entities")
+        if entity_ids := documents.keys() - unsalted:
+            # The order protects no definition of an administrator's from a tenant: `hand_kept.py` does.
+            order = min(spec.evaluation_order if is_trusted else max(spec.evaluation_order, 0), last)
+            content = definition(policy, identity, entity_ids, order, self.settings)
+            if _takes_logouts_only_by_post(documents.values()):
+                content.setdefault("logoutResponseBinding", f"{xml.BINDINGS}HTTP-POST")
+            plan.definitions.append(Definition(registration.key, identity.file_name, content))
+            plan.scripts |= {checks_script(), script_for(policy, self.settings)}
 
 
-def _takes_logouts_only_by_post(documents: list[bytes]) -> bool:
+def policy_in_force(registration: Registration, is_trusted: bool) -> Policy:
+    status = registration.status
+    login = status.login or GrantedLogin()
+    if status.trusted is None or not may_be_cas(status.product):
+        # This status says nothing of spec.cas. A definition without its access strategy would admit everyone.
+        login = login.model_copy(update={"cas": granted_cas(registration.spec.cas, is_trusted)})
+    return policy_of(login, is_trusted, has_realm=status.product is not None)
+
+
+def _takes_logouts_only_by_post(documents: Collection[bytes]) -> bool:
     """CAS answers a logout by redirect, and otherwise not at all, unless the definition says so."""
-    return bool(documents) and all(set(_LOGOUT_BINDING.findall(each)) == {b"HTTP-POST"} for each in documents)
+    return all(set(_LOGOUT_BINDING.findall(each)) == {b"HTTP-POST"} for each in documents)

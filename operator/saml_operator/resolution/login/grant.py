@@ -7,7 +7,7 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
-from saml_operator.api.status import GrantedIdpInitiated, GrantedLogin, GrantedNameId
+from saml_operator.api.status import GrantedCas, GrantedIdpInitiated, GrantedLogin, GrantedNameId
 from saml_operator.idps import product_named
 from saml_operator.resolution.login.claims import Claim, claims_in, without_claims
 from saml_operator.resolution.login.fields import FIELDS, Effect, Field
@@ -31,18 +31,26 @@ class Grant(NamedTuple):
 
 
 def grant_login(
-    idp: IdentityProviderSpec, asked: Login | None, is_trusted: bool, is_approved: bool, kept_claims: Container[str]
+    idp: IdentityProviderSpec,
+    asked: Login | None,
+    defaults: Login,
+    cas: GrantedCas | None,
+    is_trusted: bool,
+    is_approved: bool,
+    kept_claims: Container[str],
 ) -> Grant:
     """Applies the realm's defaults, and leaves out what it does not grant."""
     product = product_named(idp.product)
-    defaults = idp.defaults or Login()
     login = (asked or Login()).over(defaults)
     may_have_all = is_trusted or is_approved
     open_to_all = {*(each.name for each in idp.attributes if each.self_service), *(defaults.attributes or ())}
     granted = _released(idp, login, idp.releasable.keys() if may_have_all else idp.releasable.keys() & open_to_all)
     granted.sign = login.sign
-    granted.encrypt = login.encrypt if is_trusted else defaults.encrypt or login.encrypt
-    granted.mfa = login.mfa if is_trusted else defaults.mfa or login.mfa
+    granted.cas = cas
+    # Beside a cas.service every protection applies, whoever else says false.
+    may_turn_off = is_trusted and not (cas and cas.service)
+    granted.encrypt = login.encrypt if may_turn_off else defaults.encrypt or login.encrypt
+    granted.mfa = login.mfa if may_turn_off else defaults.mfa or login.mfa
     if granted.mfa:
         granted.mfa_context = product.mfa_context(idp)
         granted.mfa_provider = product.mfa_provider(idp)

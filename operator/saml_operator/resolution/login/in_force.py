@@ -4,14 +4,16 @@ Whether a registration is fresh, held or frozen, the realm has the last word: th
 realm grants now. The cases differ only in which request it is granted for.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from saml_operator.api.failure import Failure
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.login import Login
 from saml_operator.api.status import GrantedLogin
+from saml_operator.idps import product_named
 from saml_operator.resolution.approval.decide import ApprovalDecision
 from saml_operator.resolution.inputs import Inputs
+from saml_operator.resolution.login.cas import with_cas
 from saml_operator.resolution.login.fields import as_login, narrowed
 from saml_operator.resolution.login.grant import Grant
 from saml_operator.resolution.login.realm import login_url
@@ -34,6 +36,11 @@ class InForce:
 
 
 def login_in_force(inputs: Inputs, selection: Selection, approval: ApprovalDecision, is_frozen: bool) -> InForce:
+    in_force = _granted(inputs, selection, approval, is_frozen)
+    return replace(in_force, login=with_cas(in_force.login, inputs.wanted.cas, in_force.product, inputs.is_trusted))
+
+
+def _granted(inputs: Inputs, selection: Selection, approval: ApprovalDecision, is_frozen: bool) -> InForce:
     wanted = inputs.wanted.request
     if not is_frozen:
         return _unfrozen(inputs, wanted.for_login(approval.login), approval) if wanted else InForce()
@@ -56,7 +63,7 @@ def _unfrozen(inputs: Inputs, request: Request, approval: ApprovalDecision) -> I
 def _frozen(inputs: Inputs, wanted: Request, approval: ApprovalDecision) -> InForce:
     """Grants the login that was last published, less what the spec has given up since."""
     last = wanted.for_login(requested_login_of(inputs.previous))
-    request = wanted.for_login(narrowed(last.login, wanted.login, wanted.idp.defaults))
+    request = wanted.for_login(narrowed(last.login, wanted.login, wanted.defaults))
     login, refusal = _enforceable(inputs, last, request.grant(approval.grants_restricted))
     return InForce(wanted.idp.product, login, last.login, refusal=refusal)
 
@@ -64,7 +71,8 @@ def _frozen(inputs: Inputs, wanted: Request, approval: ApprovalDecision) -> InFo
 def _enforceable(inputs: Inputs, demanded: Request, grant: Grant) -> tuple[GrantedLogin, Failure | None]:
     """Returns the granted login, in which each protection that the product cannot give is as it was published.
 
-    Also returns a refusal if one of those is `demanded`, keeps people out, and is not in force from before.
+    Also returns a refusal if one of those is `demanded`, keeps people out, and is not in force from before. A
+    product that closes the login for want of a protection is told of it all the same.
     """
     previous = inputs.previous
     is_same_product = inputs.is_same_realm and previous.product == demanded.idp.product
@@ -73,11 +81,13 @@ def _enforceable(inputs: Inputs, demanded: Request, grant: Grant) -> tuple[Grant
     login.url = login_url(inputs.realm, inputs.spec.entity_id, login)
     refusal = None
     for protection in grant.unenforceable:
+        is_missing = protection.keeps_people_out and not getattr(earlier, protection.name)
+        if is_missing and protection in demanded.unapproved.unenforceable:
+            refusal = grant.refusal
+        elif is_missing and product_named(demanded.idp.product).closes_what_it_cannot_protect:
+            continue
         for name in (protection.name, *protection.companions):
             setattr(login, name, getattr(earlier, name))
-        is_missing = not getattr(earlier, protection.name)
-        if is_missing and protection.keeps_people_out and protection in demanded.unapproved.unenforceable:
-            refusal = grant.refusal
     return login, refusal
 
 

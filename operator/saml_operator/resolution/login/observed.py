@@ -27,10 +27,11 @@ def _about_no_source(name: str, login: GrantedLogin | None) -> Problem:
             f"Keycloak has no SAML client scope {scope} that sends anything, so {name} is not sent; an administrator "
             "makes it, or corrects keycloakScope",
         )
-    is_name_id = login and login.name_id and login.name_id.attribute == name
+    is_name_id = bool(login and login.name_id and login.name_id.attribute == name)
     effect = "a login fails for want of a NameID" if is_name_id else "it is not sent"
     return Problem(
         Code.ATTRIBUTE_HAS_NO_SOURCE,
         f"nothing in Keycloak is known to supply {name}, so {effect}; an administrator declares it in the realm's "
         "user profile, or corrects its from",
+        stops_logins=is_name_id,
     )

@@ -10,11 +10,11 @@ It is True only if all of this is shown:
 from collections.abc import Iterator
 
 from saml_operator.api.failure import Reason
-from saml_operator.api.findings import Code
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Delivery, GrantedLogin, Status
+from saml_operator.idps.cas.cas_service import is_disabled, service_of
 from saml_operator.metadata.changes import listed
 from saml_operator.resolution.login.fields import as_login, gaps
 from saml_operator.resolution.login.wanted import Wanted
@@ -37,9 +37,14 @@ def _objections(registration: Registration, status: Status, ready: Verdict, want
         yield Verdict.no(Reason.DELIVERY_FAILED, seen.message)
     if not ready.holds:
         yield ready
+    if status.summary and status.summary.closed:
+        yield Verdict.no(Reason.NOT_ENFORCEABLE, status.summary.closed)
+    if is_disabled(service_of(login.cas)):
+        message = "cas.service.accessStrategy has enabled: false, so nobody gets in; take that out to open it"
+        yield Verdict.no(Reason.DISABLED_AT_IDENTITY_PROVIDER, message)
     for each in status.findings or ():
-        # With a pattern, one entity's error does not count against the rest. The pins are for all of them.
-        if each.severity == "error" and (registration.spec.entity_id or each.code == Code.IDP_KEY_NOT_PINNED):
+        # With a pattern, one entity's error does not count against the rest. One of the login is under the pattern.
+        if each.severity == "error" and registration.spec.entity_id_pattern in (None, each.entity_id):
             yield Verdict.no(each.code, each.message)
     yield from _not_in_force(registration, status, wanted)
     unseen = _why_not_seen(status, seen) if seen else None

@@ -5,16 +5,11 @@ from collections import Counter
 from collections.abc import Iterator
 
 from saml_operator.api.findings import Code, Problem
-from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED, Login, NameId, format_uri
+from saml_operator.api.login import STANDARD_FORMATS, TRANSIENT, Login, NameId, format_uri
 from saml_operator.api.mistakes import did_you_mean
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import named_character
 
-_SAML_1, _SAML_2 = (f"urn:oasis:names:tc:SAML:{version}:nameid-format:" for version in ("1.1", "2.0"))
-_STANDARD_FORMATS = (
-    *(TRANSIENT, PERSISTENT, EMAIL_ADDRESS, UNSPECIFIED),
-    *(f"{_SAML_1}X509SubjectName", f"{_SAML_1}WindowsDomainQualifiedName", f"{_SAML_2}kerberos", f"{_SAML_2}entity"),
-)
 # A curly quote at an end, an odd space or an unseen character, and a long dash in a word. Prose may have the rest.
 _QUOTES = r"[`\xab\xb4\xbb\u2018-\u201f\u2039\u203a]"
 _PASTED = re.compile(
@@ -70,9 +65,9 @@ def _about_name_id(name_id: NameId) -> Iterator[Problem]:
         yield Problem(
             Code.UNUSED_SETTING, "a transient nameID is random, so its attribute is unused; use another format"
         )
-    if uri.lower().startswith("urn:oasis:names:tc:saml:") and uri not in _STANDARD_FORMATS:
+    if uri.lower().startswith("urn:oasis:names:tc:saml:") and uri not in STANDARD_FORMATS:
         written = uri.rpartition(":")[2].lower()[:4]
-        meant = next((each for each in _STANDARD_FORMATS if each.rpartition(":")[2].lower()[:4] == written), None)
+        meant = next((each for each in STANDARD_FORMATS if each.rpartition(":")[2].lower()[:4] == written), None)
         yield Problem(
             Code.NAME_ID_MISMATCH,
             f"SAML has no NameID format {uri}{'' if name_id.attribute else ', so an opaque value is sent under it'}; "

@@ -3,10 +3,14 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import GrantedLogin, Status
+from saml_operator.api.status import GrantedCas, GrantedLogin, Status
+from saml_operator.idps.cas.cas_service import defaults_beside, service_of
+from saml_operator.idps.cas.policy import may_be_cas
+from saml_operator.resolution.login.cas import cas_in_force
 from saml_operator.resolution.login.claims import claims_in
 from saml_operator.resolution.login.grant import Grant, grant_login
 from saml_operator.resolution.login.realm import Realm
@@ -21,16 +25,28 @@ class Request:
     is_trusted: bool
     # As `Status.kept_claims`.
     kept_claims: frozenset[str] = frozenset()
+    # Only on CAS.
+    cas: GrantedCas | None = None
+
+    @cached_property
+    def defaults(self) -> Login:
+        """The realm's defaults, as far as they apply to this registration."""
+        return defaults_beside(self.idp.defaults or Login(), service_of(self.cas))
 
     @cached_property
     def unapproved(self) -> Grant:
-        return grant_login(self.idp, self.login, self.is_trusted, is_approved=False, kept_claims=self.kept_claims)
+        return self._grant(is_approved=False)
 
     @cached_property
     def approved(self) -> Grant:
         if not self.unapproved.login.withheld:
             return self.unapproved
-        return grant_login(self.idp, self.login, self.is_trusted, is_approved=True, kept_claims=self.kept_claims)
+        return self._grant(is_approved=True)
+
+    def _grant(self, is_approved: bool) -> Grant:
+        return grant_login(
+            self.idp, self.login, self.defaults, self.cas, self.is_trusted, is_approved, self.kept_claims
+        )
 
     def grant(self, is_approved: bool) -> Grant:
         return self.approved if is_approved else self.unapproved
@@ -55,14 +71,22 @@ class Wanted:
     realm: Realm | None = None
     # None where there is no realm, or it cannot be read.
     request: Request | None = None
+    is_trusted: bool = False
+    cas: GrantedCas | None = None
+    # Set when its login and its cas.service both say what is sent.
+    conflict: Failure | None = None
 
     @classmethod
     def by(cls, registration: Registration, previous: Status, realm: Realm | None, is_trusted: bool) -> "Wanted":
-        if realm is None or realm.spec is None:
-            return cls(realm)
+        idp = realm.spec if realm else None
+        is_cas = may_be_cas(idp.product if idp else None)
+        cas, conflict = cas_in_force(registration, previous, is_trusted) if is_cas else (None, None)
+        if idp is None:
+            return cls(realm, None, is_trusted, cas)
         is_same_entity = previous.observed is not None and previous.observed.selector == registration.spec.selector
-        kept = _kept_claims(previous, realm.spec) if is_same_entity and not is_trusted else ()
-        return cls(realm, Request(realm.spec, registration.spec.login, is_trusted, frozenset(kept)))
+        kept = _kept_claims(previous, idp) if is_same_entity and not is_trusted else ()
+        request = Request(idp, registration.spec.login, is_trusted, frozenset(kept), cas)
+        return cls(realm, request, is_trusted, cas, conflict)
 
 
 def _kept_claims(status: Status, idp: IdentityProviderSpec) -> list[str]:
