@@ -2,8 +2,8 @@ BIN := .venv/bin
 PYTEST_ARGS ?= -n 3 --dist loadgroup
 BENCH_ARGS ?=
 MINUTES ?= 1
-IMAGE ?= saml-operator:0.1.0
-WIKI_IMAGE ?= saml-wiki:0.1.0
+IMAGE ?= saml-operator:0.2.0
+WIKI_IMAGE ?= saml-wiki:0.2.0
 # These have targets of their own.
 NEED_AN_IMAGE := --ignore tests/image --ignore tests/node --ignore tests/pods
 

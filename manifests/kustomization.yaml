@@ -6,4 +6,4 @@ resources:
   - base
 # Name the image that you built and pushed:
 # images:
-#   - {name: saml-operator, newName: YOUR-REPOSITORY/saml-operator, newTag: 0.1.0}
+#   - {name: saml-operator, newName: YOUR-REPOSITORY/saml-operator, newTag: 0.2.0}

@@ -1,4 +1,5 @@
 import re
+import tomllib
 
 import click
 import pytest
@@ -13,11 +14,12 @@ from tests.support.charts import EXAMPLES
 from tests.support.resolving import cli, resolve
 from tests.support.saml import registration
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
 # Someone who runs Kubernetes knows these, or can look them up with no knowledge of SAML.
 _GENERAL = """AMD API ASCII AWS CD CI CRD CSV DELETE DSA EC ECDSA EPYC GB GET HEAD HMAC HTML HTTP ID JSON MB NUL OCI OR
-PEM POST PSS RBAC README REST RFC RSA SCAN SHA SIGKILL SIGTERM SQL TLS URI URL UTC UTF XML XSLT YAML"""
-_ARGUMENTS = "DIRECTORY EXPORT FILE FILES NAME NEW OLD PATHS"
+IP PEM POST PSS RBAC README REST RFC RSA SCAN SHA SIGKILL SIGTERM SQL TLS URI URL UTC UTF XML XSLT YAML"""
+_ARGUMENTS = "CHANGELOG DIRECTORY EXPORT FILE FILES NAME NEW OLD PATHS"
 NOT_ABOUT_SAML = {*_GENERAL.split(), *_ARGUMENTS.split()}
 
 
@@ -61,9 +63,18 @@ def test_the_readme_the_tutorial_the_example_and_the_charts_notes_fit_together()
     assert (resolved.exit_code, "may log in" in resolved.output) == (0, True)
 
 
+def test_one_version_stands_everywhere():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    files = [*PAGES, ROOT / "Makefile", *(ROOT / "manifests").rglob("*.yaml"), *(ROOT / ".github").rglob("*.yaml")]
+    tags = {tag for file in files for tag in re.findall(r"saml-(?:operator|wiki):(\d+\.\d+\.\d+)", file.read_text())}
+    chart = yaml.safe_load((ROOT / "helm" / "saml-operator" / "Chart.yaml").read_text())
+    newest = re.search(r"(?m)^## (\S+)", (ROOT / "CHANGELOG.md").read_text())[1]
+    assert {*tags, chart["version"], chart["appVersion"], newest} == {version}
+
+
 def test_the_readme_lists_every_page():
     table = (ROOT / "README.md").read_text().partition("## Documentation")[2]
-    assert sorted(re.findall(r"\(docs/(\S+?)\)", table)) == [page.name for page in PAGES[1:]]
+    assert sorted(re.findall(r"\(docs/(\S+?)\)", table)) == [page.name for page in MANUAL]
 
 
 def test_each_abbreviation_is_explained_or_is_not_about_saml():

@@ -34,5 +34,5 @@ jobs:
           fetch-depth: 0
       - run: sudo apt-get update && sudo apt-get install -y --no-install-recommends xmlsec1 openssh-server
       - run: kind create cluster --kubeconfig "$RUNNER_TEMP/kubeconfig"
-      - run: make image wiki-image && kind load docker-image saml-operator:0.1.0 saml-wiki:0.1.0
+      - run: make image wiki-image && kind load docker-image saml-operator:0.2.0 saml-wiki:0.2.0
       - run: make pod-test KUBECONFIG="$RUNNER_TEMP/kubeconfig"

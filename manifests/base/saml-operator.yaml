@@ -7,7 +7,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 spec:
   maxUnavailable: 1
   selector:
@@ -24,7 +24,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 spec:
   maxUnavailable: 1
   selector:
@@ -41,7 +41,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -51,7 +51,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -61,7 +61,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -72,7 +72,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: saml-operator
     app.kubernetes.io/name: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
     saml-operator.io/keep: 'true'
   name: samlserviceproviders.saml-operator.io
 spec:
@@ -1882,7 +1882,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: saml-operator
     app.kubernetes.io/name: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
     saml-operator.io/keep: 'true'
   name: samlidentityproviders.saml-operator.io
 spec:
@@ -3036,7 +3036,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 rules:
   - apiGroups:
       - saml-operator.io
@@ -3093,7 +3093,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 rules:
   - apiGroups:
       - saml-operator.io
@@ -3130,7 +3130,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 rules:
   - apiGroups:
       - saml-operator.io
@@ -3155,7 +3155,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
     rbac.authorization.k8s.io/aggregate-to-edit: 'true'
 rules:
   - apiGroups:
@@ -3179,7 +3179,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
     rbac.authorization.k8s.io/aggregate-to-view: 'true'
 rules:
   - apiGroups:
@@ -3198,7 +3198,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -3215,7 +3215,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -3233,7 +3233,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 rules:
   - apiGroups:
       - coordination.k8s.io
@@ -3297,7 +3297,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 rules:
   - apiGroups:
       - ''
@@ -3317,7 +3317,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 rules:
   - apiGroups:
       - saml-operator.io
@@ -3340,7 +3340,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -3358,7 +3358,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
     app.kubernetes.io/component: metrics
 spec:
   clusterIP: None
@@ -3378,7 +3378,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 spec:
   type: ClusterIP
   selector:
@@ -3398,7 +3398,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 spec:
   replicas: 2
   selector:
@@ -3421,7 +3421,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: run
-          image: saml-operator:0.1.0
+          image: saml-operator:0.2.0
           imagePullPolicy: IfNotPresent
           args:
             - run
@@ -3525,7 +3525,7 @@ metadata:
   labels:
     app.kubernetes.io/name: saml-operator
     app.kubernetes.io/instance: saml-operator
-    app.kubernetes.io/version: '0.1.0'
+    app.kubernetes.io/version: '0.2.0'
 spec:
   replicas: 2
   selector:
@@ -3549,7 +3549,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: serve
-          image: saml-operator:0.1.0
+          image: saml-operator:0.2.0
           imagePullPolicy: IfNotPresent
           args:
             - serve

@@ -1,4 +1,6 @@
 # An IdP that reads /var/lib/saml/metadata. The sidecar fills it before the IdP starts, and keeps it current.
+# CAS makes opaque NameIDs from the salt, so make it once and keep a copy. Another IdP needs neither it nor its flag. First:
+# kubectl -n idp create secret generic saml-salt --from-literal=salt="$(openssl rand -hex 32)"
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: idp, namespace: idp}
@@ -28,10 +30,9 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       initContainers:
         - name: saml-metadata
-          image: saml-operator:0.1.0
+          image: saml-operator:0.2.0
           restartPolicy: Always
-          # In a pod the operator's namespace defaults to the pod's own, which would then be trusted.
-          args: [sync, /var/lib/saml, --operator-namespace=saml-operator, "--metrics-address=:9090"]
+          args: [sync, /var/lib/saml, --cas-salt-file=/etc/saml-salt/salt, "--metrics-address=:9090"]
           startupProbe:
             # It waits, and does not ask just once: each probe that fails is a Warning Event.
             exec:
@@ -54,6 +55,7 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: saml, mountPath: /var/lib/saml}
+            - {name: salt, mountPath: /etc/saml-salt, readOnly: true}
             - {name: token, mountPath: /var/run/secrets/kubernetes.io/serviceaccount, readOnly: true}
       containers:
         - name: idp
@@ -66,6 +68,8 @@ spec:
       volumes:
         - name: saml
           emptyDir: {}
+        - name: salt
+          secret: {secretName: saml-salt}
         - name: token
           projected:
             sources:

@@ -26,6 +26,7 @@ PARTS = {
     "mdq": delivery.look_ups,
     "failover": operator.failover,
     "cas": cas.delays,
+    "script": cas.cost_of_the_script,
     "keycloak": keycloak.clients,
     "gate": gate.many_groups,
 }

@@ -89,7 +89,7 @@ def test_the_same_meaning_is_no_change(diff):
 def test_entities_that_come_and_go(diff):
     lines = diff([realm()], [realm(), wiki(login={"attributes": ["mail"]})]).sections[WIDER]
     assert lines[:3] == ["new", "may log in: everyone", "second factor (MFA): not demanded"]
-    assert [each.partition(":")[0] for each in lines[3:6]] == ["now sent", "endpoint added", "key added"]
+    assert [each.partition(":")[0] for each in lines[3:7]] == ["NameID", "now sent", "endpoint added", "key added"]
     assert [each.split()[2] for each in lines[6:]] == ["SPSSODescriptor/NameIDFormat"]
     assert diff([wiki()], []).sections == {OTHER: ["removed: it is no longer published, and nobody may log in"]}
     assert diff([wiki()], [wiki(namespace="b")]).sections == {WIDER: ["declared by: b/sp (was default/sp)"]}
@@ -136,3 +136,65 @@ def test_bad_input_is_2(tmp_path, diff):
     }.items():
         done = cli("diff", tmp_path / "empty", tmp_path / name)
         assert (done.exit_code, words in done.stderr) == (2, True)
+
+
+STRATEGY = {"@class": "a.Strategy", "requiredAttributes": {"employeeType": ["payroll"]}}
+WRAPPED = STRATEGY | {
+    "requiredAttributes": {"@class": "java.util.HashMap", "employeeType": ["java.util.HashSet", ["payroll"]]}
+}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "heading", "words"),
+    [
+        ({"accessStrategy": STRATEGY}, {}, WIDER, "cas.service.accessStrategy: removed"),
+        ({}, {"accessStrategy": STRATEGY}, OTHER, "cas.service.accessStrategy: added"),
+        (
+            {"accessStrategy": STRATEGY},
+            {"accessStrategy": STRATEGY | {"enabled": False}},
+            WIDER,
+            "cas.service.accessStrategy: changed in enabled",
+        ),
+        ({}, {"attributeReleasePolicy": {"@class": "a.All"}}, WIDER, "cas.service.attributeReleasePolicy: added"),
+        (
+            {"nobodyKnows": {"salt": "pepper"}},
+            {"nobodyKnows": {"salt": "chilli"}},
+            WIDER,
+            "cas.service.nobodyKnows: changed in salt",
+        ),
+        ({"description": "a"}, {"description": "b"}, OTHER, "cas.service.description: changed"),
+    ],
+)
+@pytest.mark.parametrize("setting", ["trusted", "no realm in the files", "a tenant", "beside a login", "Keycloak"])
+def test_every_change_of_cas_service_is_said(diff, old, new, heading, words, setting):
+    realms = {"no realm in the files": [], "Keycloak": [realm(product="Keycloak")]}.get(setting, [realm()])
+    more = {"namespace": "apps" if setting == "a tenant" else "saml-operator"}
+    more |= {"login": {"attributes": ["mail"]}} if setting == "beside a login" else {}
+    done = diff([*realms, wiki(cas={"service": old}, **more)], [*realms, wiki(cas={"service": new}, **more)])
+    assert (words in done.sections[heading], "chilli" in done.output) == (True, False)
+    assert heading == WIDER or WIDER not in done.sections
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ({"service": {"accessStrategy": STRATEGY}}, {}, "may log in: everyone (was set in cas.service)"),
+        (
+            {"service": {"multifactorPolicy": {"a": 1}}},
+            {},
+            "second factor (MFA): not demanded (was set in cas.service)",
+        ),
+        (None, {}, "NameID: the login name"),
+        ({}, {"inherit": ["DefaultAttributes"]}, "now sent: the attributes that CAS releases by default"),
+    ],
+)
+def test_what_cas_is_given_besides_the_login_can_widen_access(diff, old, new, words):
+    sides = ([realm(), wiki(namespace="saml-operator", login={"attributes": []}, cas=cas)] for cas in (old, new))
+    assert any(line.startswith(words) for line in diff(*sides).sections[WIDER])
+
+
+def test_cas_service_in_its_wrapped_form_is_no_change(diff):
+    sides = (
+        [wiki(namespace="saml-operator", cas={"service": {"accessStrategy": each}})] for each in (STRATEGY, WRAPPED)
+    )
+    assert diff(*sides).sections == {}

@@ -80,7 +80,9 @@ def test_service_definitions(box, tmp_path):
     texts = {file.name: file.read_text() for file in (tmp_path / "a" / "services").iterdir()}
     found = {name: json.loads(text) for name, text in texts.items()}
     assert len({each["id"] for each in found.values()}) == len(found) == 3
-    assert found.pop("MyWiki-42.json") == policy | {
+    script, own = found["MyWiki-42.json"].pop("accessStrategy")["strategies"][1]
+    assert (own, script["groovyScript"].startswith(f"file://{tmp_path}/a/scripts/")) == (policy["accessStrategy"], True)
+    assert found.pop("MyWiki-42.json") == {
         "@class": "org.apereo.cas.support.saml.services.SamlRegisteredService",
         "id": 42,
         "name": "My Wiki",

@@ -226,15 +226,24 @@ def test_a_typo_does_not_wipe_the_directory(box, tmp_path):
     assert list((folder / "metadata").iterdir()) == []
 
 
-def test_a_sidecar_warns_that_it_trusts_its_own_namespace_unless_asked_to(box, tmp_path):
-    (tmp_path / "namespace").write_text("idp")
+def test_a_sidecar_trusts_what_the_operator_trusts_and_never_its_own_namespace(box, tmp_path):
+    (tmp_path / "namespace").write_text(box.apps)
     (tmp_path / "sitecustomize.py").write_text(
         f"import pathlib, saml_operator.cli.options as o\no._POD_NAMESPACE = pathlib.Path('{tmp_path}/namespace')"
     )
-    logs = []
-    for flags in ([], ["--operator-namespace=idp"]):
-        arguments = ["sync", tmp_path / "idp", "--once", f"--namespace={box.apps}", *flags]
-        process = box.spawn(arguments, free_port(), environment={"PYTHONPATH": str(tmp_path)})
-        assert process.popen.wait(60) == 0
-        logs.append("idp, is TRUSTED" in process.log)
-    assert logs == [True, False]
+    operator = box.operator()
+    for number, namespace in enumerate((box.apps, box.home)):
+        cas = {"name": namespace, "service": {"description": "It could name code."}}
+        box.declare(entity(sp(number)), namespace=namespace, entityID=sp(number), cas=cas)
+        box.reaches("Published", namespace=namespace)
+    operator.stop()
+
+    def defined():
+        arguments = ["sync", tmp_path / "idp", "--once", *(f"--namespace={name}" for name in box.namespaces)]
+        assert box.spawn(arguments, free_port(), environment={"PYTHONPATH": str(tmp_path)}).popen.wait(60) == 0
+        return [file.name.rpartition("-")[0] for file in (tmp_path / "idp" / "services").iterdir()]
+
+    assert defined() == [box.home]
+    # As an earlier release wrote it.
+    box.patch("SamlServiceProvider", "sp/status", {"status": {"trusted": None}})
+    assert defined() == [box.home]

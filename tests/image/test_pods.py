@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from devtools.control_plane import wait_for
-from tests.support.charts import EXAMPLES, Pod, install, quietly
+from tests.support.charts import EXAMPLES, Pod, install, make_the_sidecars_salt, quietly
 from tests.support.cluster import Process
 from tests.support.resolving import secret
 from tests.support.saml import SP, entity, file_of, keys, sha1, sign, verify, xmlsec_accepts
@@ -37,6 +37,7 @@ def test_run_serve_and_sync(image, empty_cluster, origin, tmp_path):
     policy = {"allowNetworks": ["127.0.0.1/32"], "trustedSigners": [keys().certificate]}
     install(box, {"policy": policy, "serve": {"signing": {"secretName": "signing"}}})
     box.plane.kubectl("create", "namespace", "idp")
+    make_the_sidecars_salt(box.plane.kubectl)
     quietly(box, "kubectl", "apply", "-f", EXAMPLES / "idp-with-sidecar.yaml")
     operator, server, sidecar = (
         start_pod(image, box, box.home, "saml-operator-run"),

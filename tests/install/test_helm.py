@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from devtools.control_plane import ROOT, tool, wait_for
-from tests.support.charts import CHART, EXAMPLES, RESTRICTED, Pod, install, quietly, token_of
+from tests.support.charts import CHART, EXAMPLES, RESTRICTED, Pod, install, make_the_sidecars_salt, quietly, token_of
 from tests.support.resolving import secret
 from tests.support.saml import SP, entity, file_of, keys, registration, sha1, sign, tags, verify, xmlsec_accepts
 from tests.support.tools import run
@@ -177,6 +177,7 @@ def test_the_kustomize_base_and_the_examples(box, tmp_path):
         "-f",
         EXAMPLES / "login.yaml",
     )
+    make_the_sidecars_salt(box.plane.kubectl)
     quietly(box, "kubectl", "apply", "-f", EXAMPLES / "generated.yaml", "-f", EXAMPLES / "idp-with-sidecar.yaml")
     start_pod(box, "saml-operator", "saml-operator-run")
     start_pod(box, "idp", "idp", "initContainers")

@@ -39,7 +39,7 @@ def frozen(process):
 
 def test_the_health_of_a_registration_is_that_of_its_login(cluster, keycloak, wiki, application):
     base = cluster.kubectl("kustomize", ROOT / "manifests").replace(
-        "image: saml-operator:0.1.0", f"image: {cluster.image}"
+        "image: saml-operator:0.2.0", f"image: {cluster.image}"
     )
     operator, providers = application("operator"), application("service-providers")
     operator.push({"base.yaml": base})

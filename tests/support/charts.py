@@ -2,6 +2,7 @@
 
 import base64
 import json
+import secrets
 
 from devtools.control_plane import ROOT, free_port, wait_for
 
@@ -19,6 +20,10 @@ def install(box, values):
     quietly(
         box, "helm", "upgrade", "--install", "saml-operator", CHART, "-n", box.home, "-f", "-", stdin=json.dumps(values)
     )
+
+
+def make_the_sidecars_salt(kubectl):
+    kubectl("-n", "idp", "create", "secret", "generic", "saml-salt", f"--from-literal=salt={secrets.token_hex(32)}")
 
 
 def token_of(box, namespace, account):

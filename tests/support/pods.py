@@ -11,6 +11,7 @@ import yaml
 
 from devtools.control_plane import ROOT, cluster_environment, tool, wait_for
 from tests.support.charts import CHART, EXAMPLES, RESTRICTED
+from tests.support.resolving import secret
 from tests.support.saml import condition
 
 HOME = "saml-operator"
@@ -106,7 +107,7 @@ class Cluster:
         # Tests ask `serve` from it. With no request, a busy machine would starve it.
         idp["resources"] = {"requests": {"cpu": "300m"}}
         self.add_namespaces("idp")
-        self.apply(*rights, deployment)
+        self.apply(secret("saml-salt", "idp", salt="of the tests"), *rights, deployment)
         self.kubectl("-n", "idp", "rollout", "status", "deployment/idp", "--timeout=3m")
         return self.get("pods", "-n", "idp")["items"][0]
 

@@ -65,7 +65,7 @@ class Wiki(contextlib.ExitStack):
 
     def start(self):
         cluster = self._cluster
-        manifest = (EXAMPLES / "wiki" / "deployment.yaml").read_text().replace("saml-wiki:0.1.0", cluster.wiki_image)
+        manifest = (EXAMPLES / "wiki" / "deployment.yaml").read_text().replace("saml-wiki:0.2.0", cluster.wiki_image)
         cluster.apply(yaml.safe_load(manifest))
         cluster.kubectl("-n", "apps", "rollout", "status", "deployment/wiki", "--timeout=2m")
         command = ["kubectl", "-n", "apps", "port-forward", "deployment/wiki", str(PORT)]

@@ -21,6 +21,8 @@
     <dependency><groupId>jakarta.servlet</groupId><artifactId>jakarta.servlet-api</artifactId><version>6.0.0</version></dependency>
     <dependency><groupId>org.apache.commons</groupId><artifactId>commons-text</artifactId><version>1.13.0</version></dependency>
     <dependency><groupId>commons-validator</groupId><artifactId>commons-validator</artifactId><version>1.9.0</version></dependency>
+    <dependency><groupId>org.apache.groovy</groupId><artifactId>groovy</artifactId><version>4.0.29</version></dependency>
+    <dependency><groupId>org.springframework</groupId><artifactId>spring-test</artifactId><version>6.2.5</version></dependency>
   </dependencies>
   <build><plugins><plugin>
   <artifactId>maven-dependency-plugin</artifactId><version>2.8</version>
@@ -54,6 +56,8 @@
     <artifactItem><groupId>org.apereo.cas</groupId><artifactId>cas-server-support-saml-core-api</artifactId><version>7.2.0</version></artifactItem>
     <artifactItem><groupId>org.apereo.cas</groupId><artifactId>cas-server-support-saml-idp-metadata</artifactId><version>7.2.0</version></artifactItem>
     <artifactItem><groupId>org.apereo.cas</groupId><artifactId>cas-server-support-json-service-registry</artifactId><version>7.0.8</version></artifactItem>
+    <!-- 7.2's scripting module is not in Maven Central. Until 7.0 its classes were in this jar. -->
+    <artifactItem><groupId>org.apereo.cas</groupId><artifactId>cas-server-core-util-api</artifactId><version>7.0.8</version><outputDirectory>scripting</outputDirectory></artifactItem>
   </artifactItems></configuration>
   </plugin></plugins></build>
 </project>

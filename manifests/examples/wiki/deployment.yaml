@@ -15,7 +15,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: wiki
-          image: saml-wiki:0.1.0
+          image: saml-wiki:0.2.0
           args: ["--url=http://127.0.0.1:8000", --idp=/etc/saml/idp]
           readinessProbe:
             tcpSocket: {port: 8000}

@@ -1,17 +1,40 @@
+import contextlib
 import json
+import re
 import secrets
+import shlex
 
 import pytest
 
 from devtools.browser import Browser
+from devtools.control_plane import ROOT, wait_for
 from tests.support.cluster import Sandbox
-from tests.support.idps import CAS_CACHE, CAS_USER, HR, SERVICES, cas, eventually
+from tests.support.idps import CAS_USER, HR, SERVICES, cas, eventually
 from tests.support.saml import entity, registration
 
 
 class Site:
     def __init__(self, box, log_in, url):
         self.box, self._log_in, self.url = box, log_in, url
+        self.services = box.folder / "saml" / "services"
+
+    def definition_of(self, name):
+        return json.loads(wait_for(lambda: next(self.services.glob(f"{name}-[0-9]*"), None), name).read_text())
+
+    @contextlib.contextmanager
+    def by_hand(self, *definitions):
+        """Has CAS load these definitions, for a while."""
+        files = {self.services / f"byhand-{each['id']}.json": each for each in definitions}
+        try:
+            for file, each in files.items():
+                # CAS and sync pass over this name, so neither reads half of the file.
+                file.with_suffix(".new").write_text(json.dumps(each))
+                file.with_suffix(".new").replace(file)
+            self.with_session()
+            yield
+        finally:
+            for file in files:
+                file.unlink()
 
     def apply(self, name, source=None, namespace=None, **spec):
         source = source or {"generate": {"assertionConsumerServiceURL": f"https://{name}.example.org/acs"}}
@@ -54,6 +77,15 @@ class Site:
         return response and self.attempt(name, user=None, response=response)()
 
 
+def recipe(folder):
+    """The sidecar's arguments and CAS's properties, as the manual has them, with paths under `folder`."""
+    section = (ROOT / "docs" / "identity-providers.md").read_text().partition("\n## CAS\n")[2]
+    section = section.replace("/var/lib/saml", f"{folder}/saml").replace("/etc/saml-salt", str(folder))
+    command = re.search(r"(?ms)^saml-operator (sync .*?)^```", section)[1].replace("\\\n", " ")
+    lines = re.search(r"(?s)```properties\n(.*?)```", section)[1].splitlines()
+    return shlex.split(command), dict(line.split("=", 1) for line in lines if not line.startswith("#"))
+
+
 @pytest.fixture(scope="session")
 def site(plane, log_in, tmp_path_factory):
     folder = tmp_path_factory.mktemp("cas")
@@ -71,14 +103,14 @@ def site(plane, log_in, tmp_path_factory):
         json.dumps(by_hand | {"attributeReleasePolicy": {"@class": f"{SERVICES}ReturnAllAttributeReleasePolicy"}})
     )
     (folder / "salt").write_text("secret")
-    # By default it reads a changed definition only once a minute.
-    schedule = {f"cas.service-registry.schedule.{name}": "PT1S" for name in ("start-delay", "repeat-interval")}
-    attribute_query = {"cas.authn.saml-idp.core.attribute-query-profile-enabled": "true"}
+    arguments, properties = recipe(folder)
+    # The tests would spend most of their time in the recipe's five seconds.
+    properties |= {f"cas.service-registry.schedule.{name}": "PT1S" for name in ("start-delay", "repeat-interval")}
+    properties["cas.authn.saml-idp.core.attribute-query-profile-enabled"] = "true"
     try:
-        with cas(folder / "work", services, **schedule, **attribute_query) as url:
+        with cas(folder / "work", services, **properties) as url:
             box.operator()
-            reload = [f"--reload-url={url}/actuator/{CAS_CACHE}", "--reload-method=DELETE"]
-            box.sync = box.start("sync", folder / "saml", f"--cas-salt-file={folder}/salt", *reload)
+            box.sync = box.start(*(each.replace("http://127.0.0.1:8080/cas", url) for each in arguments))
             box.realm(metadata={"url": f"{url}/idp/metadata", "allowInsecure": True}, mfa={"casProvider": "mfa-test"})
             box.realm_reaches("InForce")
             yield Site(box, log_in, url)

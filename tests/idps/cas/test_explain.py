@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.broken_requests import ELSEWHERE, disagreements, judge_all
+from tests.support.broken_requests import disagreements, judge_all
 from tests.support.idps import CAS_USER
 
 pytestmark = pytest.mark.xdist_group("cas")
@@ -9,5 +9,4 @@ pytestmark = pytest.mark.xdist_group("cas")
 def test_the_verdict_on_a_request_is_that_of_cas(site):
     judged = judge_all(site.box, CAS_USER)
     assert disagreements(judged) == {}
-    # docs/trust.md warns of this.
-    assert judged["a signature that is not asked for, and another ACS"].answered_at == ELSEWHERE
+    assert judged["a signature that is not asked for, and another ACS"].answered_at is None

@@ -5,7 +5,10 @@ import pytest
 import yaml
 
 from saml_operator.idps.cas.fields import REPLACED, SERVICE_CLASS
+from saml_operator.idps.cas.imported_login import Needs
 from saml_operator.idps.cas.importer import Import
+from saml_operator.idps.cas.mfa import MFA_POLICY
+from saml_operator.idps.cas.release import MAPPED_POLICY
 from tests.support.resolving import cli, resolve_all
 from tests.support.saml import CATEGORY, SP, entity, file_of, group, keys, sign, sp, tags
 from tests.support.tools import CORPUS, needs_corpus
@@ -22,12 +25,12 @@ def imported(tmp_path, plane):
             "metadataLocation": "/a.xml",
         } | fields
         (tmp_path / "service.json").write_bytes(json.dumps(service).encode("utf-16"))
-        done = cli("import-cas", tmp_path / "service.json")
+        done = cli("import-cas", tmp_path / "service.json", "--namespace=default", "--operator-namespace=default")
         assert done.exit_code == 0, done.output
         notes = [line.partition(": ")[2] for line in done.stderr.splitlines()]
         assert all(f"# CHECK: {note}" in done.stdout for note in notes)
         plane.kubectl("apply", "--dry-run=server", "-f", "-", stdin=done.stdout)
-        return yaml.safe_load(done.stdout), "\n".join(notes)
+        return list(yaml.safe_load_all(done.stdout))[-1], "\n".join(notes)
 
     return run
 
@@ -131,9 +134,10 @@ def test_a_broken_file_is_named_and_the_rest_are_imported(tmp_path):
 @needs_corpus
 def test_importing_and_then_sync_gives_the_same_policies(box, tmp_path):
     files = sorted((CORPUS / "cas" / "services").iterdir())
-    printed = cli("import-cas", *files, "--namespace", box.home).stdout
+    printed = cli("import-cas", *files, "--namespace", box.home, "--operator-namespace", box.home).stdout
     box.plane.kubectl("apply", "-f", "-", stdin=printed)
-    names = [body["metadata"]["name"] for body in yaml.safe_load_all(printed)]
+    _, *registrations = yaml.safe_load_all(printed)
+    names = [body["metadata"]["name"] for body in registrations]
     assert len(names) == len(files)
     # Their own sources are on other people's machines.
     for name in names:
@@ -143,16 +147,58 @@ def test_importing_and_then_sync_gives_the_same_policies(box, tmp_path):
         box.reaches("Published", name, box.home)
     box.sync_once(tmp_path / "idp")
 
-    def policies(paths):
-        services = [
-            {"signAssertions": "UNDEFINED"} | hjson.loads(path.read_text(), object_pairs_hook=dict) for path in paths
-        ]
-        return sorted(
-            json.dumps({k: v for k, v in s.items() if k == "name" or k not in REPLACED}, sort_keys=True)
-            for s in services
-        )
+    written = [json.loads(file.read_text()) for file in (tmp_path / "idp" / "services").iterdir()]
+    logins = []
+    for file, body in zip(files, registrations, strict=True):
+        original = hjson.loads(file.read_text(), object_pairs_hook=dict)
+        (after,) = (each for each in written if each["serviceId"] == f"^(?-i:{body['metadata']['name']})$")
+        kept = body["spec"]["cas"].get("service", {})
+        assert {key: after[key] for key in ("name", *kept)} == {key: original[key] for key in ("name", *kept)}
+        logins.append((set(original) - set(kept) - REPLACED - {"@class"}, set(body["spec"].get("login", ()))))
+    # `test_import_logins.py` shows that a login does what such keys did.
+    assert [each for each in logins if any(each)] == [
+        ({"attributeReleasePolicy"}, {"attributes", "rename"}),
+        ({"signAssertions"}, set()),
+        (
+            {"attributeReleasePolicy", "accessStrategy", "signAssertions", "signResponses", "encryptAssertions"},
+            {"attributes", "sign"},
+        ),
+    ]
 
-    assert policies((tmp_path / "idp" / "services").iterdir()) == policies(files)
+
+def test_one_realm_serves_all_and_what_it_cannot_serve_stays(tmp_path):
+    for number, (attribute, provider) in enumerate(
+        [("memberOf", "mfa-duo"), ("groups", "mfa-gauth"), ("memberOf", "mfa-duo")]
+    ):
+        service = {"name": "a", "id": number, "serviceId": sp(number), "metadataLocation": "/a.xml"}
+        service["accessStrategy"] = {"requiredAttributes": {attribute: [f"cn=team {number},dc=example"]}}
+        service["multifactorPolicy"] = {"@class": MFA_POLICY, "multifactorAuthenticationProviders": [provider]}
+        service["attributeReleasePolicy"] = {"@class": MAPPED_POLICY, "allowedAttributes": {f"{number} x": "x"}}
+        (tmp_path / f"{number}.json").write_text(json.dumps(service))
+    (tmp_path / "a.xml").write_text(group(*(entity(sp(number)) for number in range(3))))
+    done = cli("import-cas", tmp_path, "--namespace=identity", "--trusted-namespace=identity", "--realm=campus")
+    realm, *registrations = yaml.safe_load_all(done.stdout)
+    assert (realm["metadata"], "trusted" in done.output) == ({"name": "campus", "namespace": "saml-operator"}, False)
+    assert [set(each["spec"]["cas"].get("service", ())) for each in registrations] == [
+        set(),
+        {"accessStrategy", "multifactorPolicy"},
+        set(),
+    ]
+    for each in registrations:
+        each["spec"]["sources"] = [{"file": "a.xml"}]
+    found = resolve_all(realm, *registrations, flags=["--file-root", tmp_path, "--trusted-namespace=identity"])
+    assert [each.login["status"] for each in found] == ["True"] * 3
+
+
+def test_the_namespace_is_noted_once_and_only_if_it_is_not_trusted(tmp_path):
+    for number in range(3):
+        service = {"name": "a", "id": number, "serviceId": sp(number), "metadataLocation": "/a.xml", "theme": "x"}
+        (tmp_path / f"{number}.json").write_text(json.dumps(service))
+    notes = [
+        cli("import-cas", tmp_path, *flags).stderr.count("trusted")
+        for flags in ([], ["-n", "apps"], ["-n", "saml-operator"])
+    ]
+    assert notes == [1, 1, 0]
 
 
 def test_a_template_is_not_guessed_at():
@@ -162,7 +208,7 @@ def test_a_template_is_not_guessed_at():
         "metadataLocation": "http://sp.example.org/md",
         "templateName": "Signed",
     }
-    imported = Import(service, "a", None)
+    imported = Import(service, "a", None, "default", Needs())
     spec = imported.resource["spec"]
     assert (spec["suspend"], set(spec["sources"][0]), "template Signed" in imported.notes[0]) == (
         True,
