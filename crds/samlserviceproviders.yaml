@@ -1344,7 +1344,14 @@ spec:
                       type: array
                       description: The parts that cas.service decides, by their names in login. The operator cannot tell what they do.
                     closed:
-                      type: string
+                      properties:
+                        reason:
+                          type: string
+                          description: 'Why it is not done. Absent: it is.'
+                        message:
+                          type: string
+                          description: The cause and the mend.
+                      type: object
                       description: Why CAS lets nobody in, where that is not for want of a group.
                   required:
                     - mayLogIn
@@ -1355,7 +1362,7 @@ spec:
                   description: 'On CAS: what its definition does, in words.'
                 trusted:
                   type: boolean
-                  description: Whether the operator trusts the namespace. serve and sync go by this.
+                  description: Whether the operator trusts the namespace. serve and sync go by this, unless they have --operator-namespace.
                 mayLogIn:
                   type: string
                   description: 'For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it.'

@@ -1666,7 +1666,14 @@ spec:
                   properties:
                     closed:
                       description: Why CAS lets nobody in, where that is not for want of a group.
-                      type: string
+                      properties:
+                        message:
+                          description: The cause and the mend.
+                          type: string
+                        reason:
+                          description: 'Why it is not done. Absent: it is.'
+                          type: string
+                      type: object
                     mayLogIn:
                       description: Who may log in.
                       type: string
@@ -1693,7 +1700,7 @@ spec:
                     - nameID
                   type: object
                 trusted:
-                  description: Whether the operator trusts the namespace. serve and sync go by this.
+                  description: Whether the operator trusts the namespace. serve and sync go by this, unless they have --operator-namespace.
                   type: boolean
                 validUntil:
                   description: When the first published entity expires.

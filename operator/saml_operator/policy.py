@@ -4,8 +4,22 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from saml_operator.api.model import fingerprint
+from saml_operator.api.registration import Registration
 from saml_operator.net.egress import Guard, Network
 from saml_operator.sources.base import SourcePolicy
+
+
+@dataclass(frozen=True)
+class Trust:
+    """Whom `serve` and `sync` trust. They may run in any namespace, so their own counts for nothing."""
+
+    namespaces: frozenset[str] = frozenset()
+    # No flag names the operator's namespace, so the operator's word in each status counts too.
+    follows_operator: bool = False
+
+    def covers(self, registration: Registration) -> bool:
+        is_recorded = self.follows_operator and bool(registration.status.trusted)
+        return is_recorded or registration.key.namespace in self.namespaces
 
 
 @dataclass(frozen=True)

@@ -244,6 +244,6 @@ def test_a_sidecar_trusts_what_the_operator_trusts_and_never_its_own_namespace(b
         return [file.name.rpartition("-")[0] for file in (tmp_path / "idp" / "services").iterdir()]
 
     assert defined() == [box.home]
-    # As an earlier release wrote it.
+    # As an earlier release wrote it. Its flags are then all that the sidecar has to go by.
     box.patch("SamlServiceProvider", "sp/status", {"status": {"trusted": None}})
     assert defined() == [box.home]

@@ -96,9 +96,9 @@ class Endpoints:
     def callback_with_anothers_ticket(self, user):
         self.with_a_session(user)
         service = {"service": f"{self.profile}/SAML2/Callback?entityId={Endpoints(self.site, OPEN).entity_id}"}
-        ticket = httpx.URL(self.browser.http.get(f"{self.site.url}/login", params=service).headers["location"]).params[
-            "ticket"
-        ]
+        # There is none for a user who may not log in there either.
+        location = self.browser.http.get(f"{self.site.url}/login", params=service).headers.get("location", "")
+        ticket = httpx.URL(location).params.get("ticket")
         self.browser.http.post(
             f"{self.profile}/SAML2/POST/SSO",
             data={"SAMLRequest": base64.b64encode(self.message(ForceAuthn="true")).decode()},

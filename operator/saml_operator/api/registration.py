@@ -1,7 +1,6 @@
 """One SamlServiceProvider, read from its JSON."""
 
 import sys
-from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,10 +64,6 @@ class Registration:
             status=status,
             problem=problem,
         )
-
-    def is_trusted(self, namespaces: Container[str]) -> bool:
-        """Whether the operator trusts it. `namespaces` are trusted until the operator has said."""
-        return self.key.namespace in namespaces if self.status.trusted is None else self.status.trusted
 
     @property
     def target_name(self) -> str:

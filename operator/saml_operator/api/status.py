@@ -223,6 +223,13 @@ class GrantedLogin(StatusModel):
         return {*(attribute.name for attribute in self.attributes or ()), *by_name_id}
 
 
+class Result(StatusModel):
+    reason: str | None = None
+    """Why it is not done. Absent: it is."""
+    message: str | None = None
+    """The cause and the mend."""
+
+
 class LoginSummary(StatusModel):
     may_log_in: str
     """Who may log in."""
@@ -234,15 +241,8 @@ class LoginSummary(StatusModel):
     """The subject's identifier."""
     set_in_cas_service: list[str] | None = None
     """The parts that cas.service decides, by their names in login. The operator cannot tell what they do."""
-    closed: str | None = None
+    closed: Result | None = None
     """Why CAS lets nobody in, where that is not for want of a group."""
-
-
-class Result(StatusModel):
-    reason: str | None = None
-    """Why it is not done. Absent: it is."""
-    message: str | None = None
-    """The cause and the mend."""
 
 
 class Computed(StatusModel):
@@ -407,7 +407,7 @@ class Status(StatusModel):
     summary: LoginSummary | None = None
     """On CAS: what its definition does, in words."""
     trusted: bool | None = None
-    """Whether the operator trusts the namespace. serve and sync go by this."""
+    """Whether the operator trusts the namespace. serve and sync go by this, unless they have --operator-namespace."""
     may_log_in: str | None = None
     """For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it."""
     attributes_without_source: list[str] | None = None

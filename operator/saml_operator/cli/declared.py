@@ -96,7 +96,7 @@ def _would_be_granted(
 ) -> GrantedLogin | None:
     spec = registration.spec
     if idp:
-        request = Request(idp, spec.login, is_trusted, cas=granted_cas(spec.cas, is_trusted))
+        request = Request(idp, spec.login, is_trusted, own=granted_cas(spec.cas, is_trusted))
         return request.most_for(spec.entity_id).login
     return Request(_granting_all_of(spec.login), spec.login, is_trusted=True).approved.login if spec.login else None
 

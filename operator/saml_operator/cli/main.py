@@ -372,11 +372,12 @@ def sync(**flags: Any) -> None:
 
 def _scope(flags: dict[str, Any]) -> "Scope":
     from saml_operator.delivery.view import Scope
+    from saml_operator.policy import Trust
 
-    namespaces = sorted(set(flags["namespace"]))
-    return Scope(
-        flags["realm"], namespaces, flags["selector"], options.named_as_trusted(flags), flags["cache_duration"]
-    )
+    # The flag's default is the pod's own namespace, which need not be the operator's.
+    named = [flags["operator_namespace"]] if options.is_given("operator_namespace") else []
+    trust = Trust(frozenset([*named, *flags["trusted_namespace"]]), follows_operator=not named)
+    return Scope(flags["realm"], sorted(set(flags["namespace"])), flags["selector"], trust, flags["cache_duration"])
 
 
 def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]", error_code: int = 1) -> int:

@@ -102,10 +102,9 @@ def _own_namespace() -> str:
     return _POD_NAMESPACE.read_text().strip() if _POD_NAMESPACE.exists() else "saml-operator"
 
 
-def named_as_trusted(flags: dict[str, Any]) -> frozenset[str]:
-    """The trusted namespaces for `serve` and `sync`, which may run in any namespace. So the pod's own is no default."""
-    is_named = click.get_current_context().get_parameter_source("operator_namespace") != ParameterSource.DEFAULT
-    return frozenset([*([flags["operator_namespace"]] if is_named else []), *flags["trusted_namespace"]])
+def is_given(name: str) -> bool:
+    """Whether the command line or the environment has this parameter."""
+    return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
 
 def operator_namespace_flag(command: F) -> F:

@@ -110,7 +110,9 @@ async def owner_among(
         for each in asking
         if (copy := await published_copy(cluster, each, entity_id, realm))
     }
-    competitors = [Competitor.of(each, each.is_trusted(trusted)) for each, _ in owners.values()]
+    competitors = [
+        Competitor.of(each, each.key.namespace in trusted or bool(each.status.trusted)) for each, _ in owners.values()
+    ]
     return owners[winner(competitors).key] if competitors else None
 
 

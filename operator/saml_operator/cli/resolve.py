@@ -22,8 +22,7 @@ from saml_operator.cli.manifests import BadInput, Manifests, realms_missing_for,
 from saml_operator.cli.settings import Flags, cache_directory, policy_from
 from saml_operator.downloads.fetch import Observer
 from saml_operator.idps import product_named
-from saml_operator.idps.summary import roles_and_constants, unlisted_in
-from saml_operator.resolution.login.cas import summary_of
+from saml_operator.idps.summary import roles_and_constants, summary_of, unlisted_in
 from saml_operator.resolution.offline import resolve_all
 
 _OUTPUT_FILE = re.compile(r"([0-9a-f]{40}|metadata)\.xml")

@@ -13,13 +13,12 @@ from saml_operator.api.times import format_instant
 from saml_operator.cli.reading import list_registrations, owner_among
 from saml_operator.cli.settings import Flags
 from saml_operator.cli.wording import location_of, titled
-from saml_operator.idps.summary import DEMANDED, IN_CAS_SERVICE, roles_and_constants
+from saml_operator.idps.summary import DEMANDED, IN_CAS_SERVICE, roles_and_constants, summary_of
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.published import Copy
 from saml_operator.metadata import xml
 from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.facts import certificates_of, endpoints_of
-from saml_operator.resolution.login.cas import summary_of
 from saml_operator.resolution.login.sent import Sent
 
 _SECOND_FACTOR = {DEMANDED: ", with a second factor", IN_CAS_SERVICE: f"; a second factor is {IN_CAS_SERVICE}"}

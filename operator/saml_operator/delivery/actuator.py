@@ -52,7 +52,7 @@ class ActuatorRoutes:
         if not self._view.ready.is_set():
             raise Refused(503, "the registrations have not been listed yet")
         members = self._view.members
-        found = identities((member.registration for member in members.values()), self._view.scope.trusted_namespaces)
+        found = identities((member.registration for member in members.values()), self._view.scope.trust)
         return [(members[key], found[key]) for key in sorted(found)]
 
     def _named(self, wanted: str) -> list[_Service]:

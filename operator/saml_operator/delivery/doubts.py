@@ -14,7 +14,7 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.times import DAY, parse_instant
 from saml_operator.delivery.member import Member, is_failing
-from saml_operator.idps.cas.cas_service import service_changes, service_of
+from saml_operator.idps import own_changes
 from saml_operator.resolution.login.fields import as_login, exceeds
 
 # How long a deleted registration's entities wait for a successor to appear, and then for it to publish.
@@ -43,8 +43,8 @@ class Doubt(NamedTuple):
         limit = self.limit
         if limit is None or login == limit:
             return True
-        changes = service_changes(service_of(limit.cas), service_of(login.cas if login else None))
-        return not exceeds(as_login(login), as_login(limit)) and not any(each.widens for each in changes)
+        is_wider = exceeds(as_login(login), as_login(limit)) or any(each.widens for each in own_changes(limit, login))
+        return not is_wider
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class Sync:
         scope = settings.scope
         self._scripts, location, locations = _places(settings)
         shared = definitions.Settings(location, locations, scope.cache_duration, settings.cas_salts)
-        self._services = Services(shared, scope.trusted_namespaces)
+        self._services = Services(shared, scope.trust)
         self._hand_kept = HandKept([settings.directory / "services", *settings.cas_services], location)
         # The entityIDs that tenants publish and hand-kept definitions may be for.
         self.refused: set[str] = set()

@@ -10,7 +10,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ from saml_operator.kube.output import trusted_part
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
+from saml_operator.policy import Trust
 from saml_operator.resolution.ownership import Competitor, winner
 from saml_operator.resolution.shards import digest_of
 
@@ -42,8 +43,7 @@ class Scope:
     realm: str = "default"
     namespaces: Sequence[str] = ()
     selector: str | None = None
-    # For a registration whose status does not say whether it is trusted.
-    trusted_namespaces: frozenset[str] = frozenset()
+    trust: Trust = field(default_factory=Trust)
     cache_duration: float = 60
 
 
@@ -205,7 +205,7 @@ class View:
     def trusts(self, namespace: str) -> bool:
         """Goes by any registration in it, and with none by the flags."""
         said = (member.competitor.trusted for key, member in self.members.items() if key.namespace == namespace)
-        return next(said, namespace in self.scope.trusted_namespaces)
+        return next(said, namespace in self.scope.trust.namespaces)
 
     def has_seen_withdrawn(self, entity_id: str) -> bool:
         return entity_key(entity_id) in self._withdrawn
@@ -238,7 +238,7 @@ class View:
                 self._in_conflict.discard(key)
                 del self.members[key]
         if new:
-            competitor = Competitor.of(new, new.is_trusted(self.scope.trusted_namespaces))
+            competitor = Competitor.of(new, self.scope.trust.covers(new))
             member = self.members.setdefault(key, Member(new, competitor))
             earlier = member.registration
             member.registration, member.competitor = new, competitor

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from saml_operator.api.failure import Reason
 from saml_operator.api.registration import Registration
-from saml_operator.idps import product_named
+from saml_operator.idps import product_given, product_named
 from saml_operator.idps.product import Product
 from saml_operator.metadata.facts import saml2_roles
 from saml_operator.metadata.xml import Element
@@ -76,7 +76,7 @@ class Application(NamedTuple):
     @property
     def product(self) -> Product:
         status = self.registration.status
-        return product_named(status.product or ("CAS" if status.summary else "the IdP"))
+        return product_given(status.product) if status.product or status.summary else product_named("the IdP")
 
     def __str__(self) -> str:
         return str(self.registration.key)
@@ -97,7 +97,7 @@ def points_of_status(registration: Registration, entity_id: str, unready: Weight
     status = registration.status
     errors = [each.message for each in status.findings or () if (each.entity_id, each.severity) == (entity_id, "error")]
     if status.summary and status.summary.closed:
-        errors.append(status.summary.closed)
+        errors.append(status.summary.closed.message or "")
     yield from (Point("refusal", "status", f"{registration.key}: {each}") for each in errors)
     refused = (status.delivery.refused if status.delivery else None) or ()
     causes = [(each.reason, each.message) for each in refused if each.entity_id == entity_id]

@@ -9,7 +9,6 @@ from saml_operator.explaining.addresses import beside_registered, consumers_of, 
 from saml_operator.explaining.answer import Answer, Application, Point, Weight, last_word, points_of_status, quoted
 from saml_operator.explaining.message import POST, REDIRECT, Message
 from saml_operator.explaining.signatures import NotVerified, is_signed, signer_of_element, signer_of_query
-from saml_operator.idps.cas.cas_service import is_disabled, refuses_only_users, service_of
 from saml_operator.idps.product import Slip
 from saml_operator.idps.summary import IN_CAS_SERVICE
 from saml_operator.metadata import xml
@@ -226,10 +225,8 @@ class _Request:
 
     def cas_service(self) -> Iterator[Point]:
         summary = self._application.registration.status.summary
-        if summary is None or is_disabled(service := service_of(self._login.cas)):
-            return
-        if "allow" in (summary.set_in_cas_service or ()):
-            weight: Weight = "note" if refuses_only_users(service) else "doubt"
+        if summary and not summary.closed and "allow" in (summary.set_in_cas_service or ()):
+            weight: Weight = "note" if self._product.takes_every_request(self._login) else "doubt"
             yield Point(weight, "access", f"who may log in to {self._application} is {IN_CAS_SERVICE}")
 
     def _slip(self, slip: Slip, topic: str, problem: str, mend: str) -> Point:

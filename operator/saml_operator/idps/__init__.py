@@ -9,8 +9,10 @@ from typing import get_args
 
 from saml_operator.api import identity_provider
 from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.clients import ClientSettings
 from saml_operator.idps.product import Product
+from saml_operator.metadata.changes import Change
 
 NAMES: tuple[str, ...] = get_args(identity_provider.ProductName)
 
@@ -28,6 +30,16 @@ def product_named(name: str) -> Product:
         return Product(name)
     product: Product = importlib.import_module(f"{__name__}.{name.lower()}").PRODUCT
     return product
+
+
+def product_given(name: str | None) -> Product:
+    """The product that is given a realm's logins. With no realm, `sync` still writes CAS's definitions."""
+    return product_named(name or "CAS")
+
+
+def own_changes(old: GrantedLogin | None, new: GrantedLogin | None) -> list[Change]:
+    """How two logins differ in any product's own settings."""
+    return list(product_given(None).own_changes(old, new))
 
 
 @cache

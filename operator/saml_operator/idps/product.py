@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from urllib.parse import urlencode
 
+from saml_operator.api.failure import Failure
 from saml_operator.api.findings import Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
-from saml_operator.api.status import GrantedLogin
+from saml_operator.api.login import Login
+from saml_operator.api.registration import Registration
+from saml_operator.api.status import GrantedCas, GrantedLogin, LoginSummary, Status
 from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
+from saml_operator.metadata.changes import Change
 from saml_operator.metadata.rewrite import Rewrite
 from saml_operator.metadata.xml import Element
 
@@ -107,7 +111,40 @@ class Product:
         """What `problems_in` reads of the realm. When that changes, the realm's entities are checked again."""
         return False
 
+    # What does a registration say to it besides the login? Only CAS has such settings, in `spec.cas`.
+
+    def own_settings(
+        self, registration: Registration, previous: Status, is_trusted: bool
+    ) -> tuple[GrantedCas | None, Failure | None]:
+        """Returns those in force. A failure says how they go against the login, and nothing new is published then."""
+        return None, None
+
+    def defaults_beside(self, own: GrantedCas | None, defaults: Login) -> Login:
+        """The realm's defaults, less those that give way to the settings."""
+        return defaults
+
+    def keeps_default_protections(self, own: GrantedCas | None) -> bool:
+        """Whether not even a trusted login can turn off the realm's default mfa and encrypt."""
+        return False
+
+    def with_own_settings(
+        self, login: GrantedLogin | None, own: GrantedCas | None, is_trusted: bool
+    ) -> GrantedLogin | None:
+        """Returns the login with the settings, and without the parts that they decide."""
+        return login
+
+    def own_changes(self, old: GrantedLogin | None, new: GrantedLogin | None) -> Iterator[Change]:
+        yield from ()
+
+    def summary(self, login: GrantedLogin | None, is_trusted: bool, has_realm: bool) -> LoginSummary | None:
+        """What it does with the login. None where that is just what the login says."""
+        return None
+
     # What does it do with a login request?
+
+    def takes_every_request(self, login: GrantedLogin) -> bool:
+        """Whether it is known to decide who may log in only once it has the user."""
+        return True
 
     def takes(self, slip: Slip, login: GrantedLogin) -> bool | None:
         """Whether it goes on with the login. None where that is not known."""

@@ -1,11 +1,16 @@
 """A granted login in words, for the status, the commands and the description of a change."""
 
-from saml_operator.api.status import GrantedLogin, LoginSummary
+from saml_operator.api.status import GrantedLogin, LoginSummary, Status
 
 IN_CAS_SERVICE = "set in cas.service"
 EVERYONE = "everyone"
 NOBODY = "nobody"
 DEMANDED = "demanded"
+LOGIN_NAME = "the login name"
+
+
+def summary_of(status: Status) -> LoginSummary:
+    return status.summary or plain_summary(status.login or GrantedLogin())
 
 
 def plain_summary(login: GrantedLogin) -> LoginSummary:

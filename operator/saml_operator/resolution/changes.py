@@ -6,9 +6,10 @@ from typing import NamedTuple
 from lxml import etree
 
 from saml_operator.api.status import GrantedAllow, GrantedAttribute, GrantedGroup, GrantedLogin, LoginSummary, Status
-from saml_operator.idps.cas.cas_service import service_changes, service_of
+from saml_operator.idps import own_changes, product_given
 from saml_operator.idps.summary import (
     IN_CAS_SERVICE,
+    LOGIN_NAME,
     NOBODY,
     plain_summary,
     roles_and_constants,
@@ -16,7 +17,6 @@ from saml_operator.idps.summary import (
 )
 from saml_operator.metadata import xml
 from saml_operator.metadata.changes import Change, entity_changes
-from saml_operator.resolution.login.cas import cas_summary
 from saml_operator.resolution.login.fields import as_login, gaps
 from saml_operator.resolution.login.rewriting import rewrite_of
 from saml_operator.resolution.login.sent import spelt_out
@@ -46,7 +46,8 @@ class _Said(NamedTuple):
     @classmethod
     def by(cls, version: Version) -> "_Said":
         login = _with_sources_of_groups(spelt_out(version.login, version.product) or GrantedLogin())
-        return cls(login, cas_summary(login, version.product, version.is_trusted) or plain_summary(login))
+        summary = product_given(version.product).summary(login, version.is_trusted, bool(version.product))
+        return cls(login, summary or plain_summary(login))
 
     def leaves_to_cas_service(self, part: str) -> bool:
         return part in (self.summary.set_in_cas_service or ())
@@ -76,7 +77,7 @@ def login_changes(old: Version, new: Version) -> list[Change]:
     is_sent = list(_sent(after))
     changes += (Change(f"now sent: {each}", widens=True) for each in is_sent if each not in was_sent)
     changes += (Change(f"no longer sent: {each}") for each in was_sent if each not in is_sent)
-    changes += service_changes(service_of(before.login.cas), service_of(after.login.cas))
+    changes += own_changes(before.login, after.login)
     return widening_first(changes)
 
 
@@ -90,8 +91,7 @@ def _wider_fields(before: _Said, after: _Said) -> set[str]:
         wider.add("allow")
     if after.summary.may_log_in.startswith(NOBODY):
         wider.discard("allow")
-    cas = after.login.cas
-    if after.leaves_to_cas_service("nameID") or (cas and cas.keeps_default_name_id and not after.login.name_id):
+    if after.leaves_to_cas_service("nameID") or after.summary.name_id.startswith(LOGIN_NAME):
         wider.add("name_id")
     return wider
 
@@ -107,7 +107,7 @@ def _new_login(said: _Said) -> list[Change]:
         if name in ("allow", "mfa") or words(said) not in (_DEFAULT, "none")
     ]
     sent = (Change(f"now sent: {each}", widens=True) for each in _sent(said))
-    return [*stated, *sent, *service_changes({}, service_of(said.login.cas))]
+    return [*stated, *sent, *own_changes(None, said.login)]
 
 
 def _saying_the_login_of(version: Version, document: bytes) -> xml.Element:

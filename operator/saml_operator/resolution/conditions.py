@@ -8,7 +8,7 @@ from saml_operator.api.findings import Code
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Condition, Delivery, Finding, Status
 from saml_operator.api.times import earliest
-from saml_operator.resolution.login.cas import summary_of
+from saml_operator.idps.summary import summary_of
 from saml_operator.resolution.login.ready import login_ready
 from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.outcome import Delivered, Outcome, Verdict

@@ -9,11 +9,11 @@ from saml_operator.api.status import ConfigMapStatus, GrantedLogin, Skipped, Sou
 from saml_operator.api.times import earliest
 from saml_operator.downloads.fetch import SourceResult
 from saml_operator.downloads.schedule import next_refresh, refresh_interval
+from saml_operator.idps import product_given
 from saml_operator.metadata.entity import shortest_cache_duration
 from saml_operator.policy import Policy
 from saml_operator.resolution.conditions import ABOUT_RIGHTS, record_delivered, set_conditions
 from saml_operator.resolution.login.blocking import still_blocked
-from saml_operator.resolution.login.cas import cas_summary
 from saml_operator.resolution.login.observed import attributes_without_source
 from saml_operator.resolution.login.wanted import Wanted
 from saml_operator.resolution.outcome import Outcome, Resolution
@@ -106,7 +106,7 @@ def _record_decisions(status: Status, old: Status, resolution: Resolution, outpu
     status.product = in_force.product
     status.login = in_force.login
     status.trusted = resolution.wanted.is_trusted
-    status.summary = cas_summary(in_force.login, in_force.product, resolution.wanted.is_trusted)
+    status.summary = product_given(in_force.product).summary(in_force.login, status.trusted, bool(in_force.product))
     status.attributes_without_source = attributes_without_source(resolution.wanted.realm, in_force.login) or None
     status.requested_login = in_force.asked.to_json() if in_force.asked and in_force.product else None
     if request := resolution.wanted.request:

@@ -23,7 +23,7 @@ def rules_of(registration: Registration, status: Status, signers: Signers, wante
     """
     verdicts = sorted(distrusted(signers, status).items())
     realm = wanted.realm
-    parts: list[object] = [verdicts, wanted.is_trusted, wanted.cas and wanted.cas.to_json()]
+    parts: list[object] = [verdicts, wanted.is_trusted, wanted.own and wanted.own.to_json()]
     if realm is None:
         return fingerprint(*parts)
     if request := wanted.request:

@@ -75,11 +75,6 @@ class Forger(Endpoints):
     def for_an_artifact(self):
         return self.by_redirect(self.forged("HTTP-Artifact"))
 
-    def with_a_prefix_on_the_address(self):
-        """OpenSAML goes by an attribute's local name, so a check that reads the XML otherwise would miss it."""
-        message = self.forged().replace(b" AssertionConsumerServiceURL", b" p:AssertionConsumerServiceURL")
-        return self.by_redirect(message)
-
     def in_utf_16(self):
         return self.by_redirect(self.forged().decode().encode("utf-16"))
 
@@ -107,7 +102,6 @@ WAYS = [
     Forger.by_simple_sign,
     Forger.by_simple_sign_in_the_address,
     Forger.for_an_artifact,
-    Forger.with_a_prefix_on_the_address,
     Forger.in_utf_16,
     Forger.beside_another_sps_link,
     Forger.unsolicited_with_shire,

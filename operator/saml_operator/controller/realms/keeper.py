@@ -24,7 +24,7 @@ from saml_operator.delivery.view import Scope, View
 from saml_operator.downloads.fetch import Fetcher
 from saml_operator.idps import client_settings_of
 from saml_operator.kube.client import ApiError, Cluster
-from saml_operator.policy import Policy
+from saml_operator.policy import Policy, Trust
 from saml_operator.resolution.login.idp_metadata import application_data, as_registration
 from saml_operator.resolution.login.realm import NOT_YET, Realm
 from saml_operator.resolution.outcome import Verdict
@@ -157,7 +157,8 @@ class RealmKeeper:
             return
         around = self._around
         context = around.fetcher.context(as_registration(self.idp, settings.descriptor()))
-        view = View(around.cluster, Scope(self.idp.key.name, around.namespaces, None, around.policy.trusted_namespaces))
+        trust = Trust(around.policy.trusted_namespaces)
+        view = View(around.cluster, Scope(self.idp.key.name, around.namespaces, None, trust))
         self.delivery = ClientDelivery(
             self.idp,
             around.cluster,

@@ -62,7 +62,7 @@ class Judge:
         return not exceeds(as_login(login), as_login(self.most_granted(client, login)))
 
     def _is_trusted(self, client: SeenClient) -> bool:
-        return client.registration.namespace in self.view.scope.trusted_namespaces
+        return client.registration.namespace in self.view.scope.trust.namespaces
 
 
 def leftover_client(client: SeenClient, doubt: Doubt) -> Leftover:

@@ -9,10 +9,10 @@ from saml_operator.api.registration import Registration
 from saml_operator.api.status import Delivery, Status
 from saml_operator.controller.events import Event, Subject, post
 from saml_operator.controller.registrations.publisher import Publication
+from saml_operator.idps.summary import summary_of
 from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import in_one_line, listed
 from saml_operator.resolution.changes import Version, login_changes
-from saml_operator.resolution.login.cas import summary_of
 from saml_operator.resolution.selection import Selection
 
 

@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator
 
+from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
-from saml_operator.api.login import STANDARD_FORMATS, format_uri
-from saml_operator.api.status import GrantedLogin
+from saml_operator.api.login import STANDARD_FORMATS, Login, format_uri
+from saml_operator.api.registration import Registration
+from saml_operator.api.status import GrantedCas, GrantedLogin, LoginSummary, Status
+from saml_operator.idps.cas import cas_service
+from saml_operator.idps.cas.cas_service import service_of
 from saml_operator.idps.cas.mfa import NO_PROVIDER
+from saml_operator.idps.cas.policy import policy_of
 from saml_operator.idps.cas.release import without_what_cas_misreads
 from saml_operator.idps.product import OF_A_FULL_PRODUCT, Product, Slip, unsolicited_url
 from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import is_rsa
+from saml_operator.metadata.changes import Change
 from saml_operator.metadata.facts import certificates_for, saml2_roles
 from saml_operator.metadata.xml import Element
 
@@ -49,6 +55,41 @@ class _Cas(Product):
 
     def without_what_it_misreads(self, login: GrantedLogin, is_trusted: bool) -> GrantedLogin:
         return without_what_cas_misreads(login, is_trusted)
+
+    def own_settings(
+        self, registration: Registration, previous: Status, is_trusted: bool
+    ) -> tuple[GrantedCas | None, Failure | None]:
+        own = cas_service.granted_cas(registration.spec.cas, is_trusted)
+        conflict = cas_service.conflict_between(registration.spec.login, service_of(own))
+        if own is None or conflict is None:
+            return own, None
+        # A status with no `trusted` is from a release whose `sync` took cas.service from the spec.
+        if previous.trusted is not None:
+            own = cas_service.with_release_of(previous.login.cas if previous.login else None, own)
+        return own, Failure(Reason.NOT_ENFORCEABLE, conflict)
+
+    def defaults_beside(self, own: GrantedCas | None, defaults: Login) -> Login:
+        return cas_service.defaults_beside(defaults, service_of(own))
+
+    def keeps_default_protections(self, own: GrantedCas | None) -> bool:
+        return bool(service_of(own))
+
+    def with_own_settings(
+        self, login: GrantedLogin | None, own: GrantedCas | None, is_trusted: bool
+    ) -> GrantedLogin | None:
+        if own is None and (login is None or login.cas is None):
+            return login
+        return policy_of((login or GrantedLogin()).model_copy(update={"cas": own}), is_trusted, has_realm=True).login
+
+    def own_changes(self, old: GrantedLogin | None, new: GrantedLogin | None) -> Iterator[Change]:
+        return cas_service.service_changes(*(service_of(each.cas if each else None) for each in (old, new)))
+
+    def summary(self, login: GrantedLogin | None, is_trusted: bool, has_realm: bool) -> LoginSummary | None:
+        # With no realm, only spec.cas says that the IdP is CAS.
+        return policy_of(login, is_trusted, has_realm).summary if has_realm or (login and login.cas) else None
+
+    def takes_every_request(self, login: GrantedLogin) -> bool:
+        return cas_service.refuses_only_users(service_of(login.cas))
 
     def takes(self, slip: Slip, login: GrantedLogin) -> bool | None:
         return True if slip in _TAKEN else super().takes(slip, login)

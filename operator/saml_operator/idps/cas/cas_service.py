@@ -69,7 +69,7 @@ def is_disabled(service: Json) -> bool:
 def refuses_only_users(service: Json) -> bool:
     """Whether it is known to take every request, and to decide only once it knows the user."""
     is_plain = keys_deciding("allow", service) == ["accessStrategy"] and bool(_default_strategy(service))
-    return is_plain and not is_disabled(service) and not service.get("templateName")
+    return is_plain and not service.get("templateName")
 
 
 def may_refuse_a_user(service: Json) -> bool:

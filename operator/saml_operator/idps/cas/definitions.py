@@ -3,7 +3,7 @@
 import hashlib
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from saml_operator.api.model import Json
@@ -15,6 +15,7 @@ from saml_operator.idps.cas.name_id import Salts
 from saml_operator.idps.cas.policy import Policy
 from saml_operator.idps.cas.regex import escaped_for_java
 from saml_operator.idps.cas.script import Checks, Locations, Script, access_script, chained
+from saml_operator.policy import Trust
 
 # Derived ids lie between 2^52 and 2^53: far from ids that people pick, and exact in JavaScript.
 _DERIVED_BASE = 2**52
@@ -44,12 +45,12 @@ class Identity:
         return f"{re.sub(r'-+', '-', words[:_MAX_FILE_STEM]).strip('-') or 'service'}-{self.id}.json"
 
 
-def identities(registrations: Iterable[Registration], trusted: Collection[str]) -> dict[Key, Identity]:
+def identities(registrations: Iterable[Registration], trust: Trust) -> dict[Key, Identity]:
     """Of two that ask for one id the older gets it, and the other its derived one."""
 
     def asked(registration: Registration) -> int | None:
         cas = registration.spec.cas
-        return cas.id if cas and registration.is_trusted(trusted) else None
+        return cas.id if cas and trust.covers(registration) else None
 
     found: dict[Key, Identity] = {}
     taken: set[int | None] = {None}
@@ -61,7 +62,7 @@ def identities(registrations: Iterable[Registration], trusted: Collection[str]) 
             number = _DERIVED_BASE + int.from_bytes(seed) % _DERIVED_BASE
         taken.add(number)
         name = (cas and cas.name) or registration.spec.display_name or key.name
-        if not registration.is_trusted(trusted):
+        if not trust.covers(registration):
             # Nothing that CAS, or a login page, could take for an expression or for markup.
             name = re.sub(r"[^\w .-]", "_", name)
         found[key] = Identity(number, name.strip() or key.name)

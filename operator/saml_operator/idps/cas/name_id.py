@@ -7,7 +7,7 @@ from saml_operator.api.login import STANDARD_FORMATS, TRANSIENT, format_uri
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.cas.fields import SERVICES_PACKAGE
-from saml_operator.idps.summary import name_id_in_words
+from saml_operator.idps.summary import LOGIN_NAME, name_id_in_words
 
 ATTRIBUTE_PROVIDER = f"{SERVICES_PACKAGE}PrincipalAttributeRegisteredServiceUsernameProvider"
 # A site that ran with no salt of its own made its NameIDs from this.
@@ -70,7 +70,7 @@ def name_id_policy(login: GrantedLogin, service: Json, is_trusted: bool) -> Name
         words += ", which CAS sends as unspecified"
     keeps_default = name_id is None and is_trusted and login.cas is not None and login.cas.keeps_default_name_id
     if service.get("usernameAttributeProvider") or keeps_default:
-        return NameIdPolicy("own", name_format, None, f"the login name (CAS's default), {_AS_THE_METADATA_SAYS}")
+        return NameIdPolicy("own", name_format, None, f"{LOGIN_NAME} (CAS's default), {_AS_THE_METADATA_SAYS}")
     if name_id and name_id.source:
         return NameIdPolicy("attribute", name_format, name_id.source, words)
     if name_id is None:

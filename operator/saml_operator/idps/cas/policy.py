@@ -5,8 +5,9 @@ All that is reported of a login on CAS comes from `policy_of`, and so does all t
 
 from typing import NamedTuple
 
+from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
-from saml_operator.api.status import GrantedLogin, GrantedNameId, LoginSummary
+from saml_operator.api.status import GrantedLogin, GrantedNameId, LoginSummary, Result
 from saml_operator.idps.cas.cas_service import (
     RELEASING,
     is_disabled,
@@ -26,6 +27,7 @@ TENANTS_SERVICE = (
     "spec.cas.service can name code that CAS would run, so it counts only in a trusted namespace, and CAS is given no "
     "definition; take it out, and ask in spec.login"
 )
+_DISABLED = "cas.service.accessStrategy has enabled: false, so nobody gets in; take that out to open it"
 # The parts that a template of CAS 7 may decide, where the login is silent.
 _FROM_A_TEMPLATE = {"allow": "allow", "mfa": "mfa", "attributes": "attributes", "nameID": "name_id"}
 
@@ -41,11 +43,6 @@ class Policy(NamedTuple):
     name_id: NameIdPolicy
     # It has no rule about who gets in that CAS's ECP endpoint would go round.
     allows_ecp: bool
-
-
-def may_be_cas(product: str | None) -> bool:
-    """With no SamlIdentityProvider there is no product, and any IdP may read what is published."""
-    return product in (None, "CAS")
 
 
 def policy_of(granted: GrantedLogin | None, is_trusted: bool, has_realm: bool) -> Policy:
@@ -132,8 +129,10 @@ def _summary(
     summary = plain_summary(login)
     if closed:
         summary.may_log_in = NOBODY
+        summary.closed = Result(reason=Reason.NOT_ENFORCEABLE, message=closed)
     elif is_disabled(service):
         summary.may_log_in = f"{NOBODY}: {IN_CAS_SERVICE}"
+        summary.closed = Result(reason=Reason.DISABLED_AT_IDENTITY_PROVIDER, message=_DISABLED)
     elif "allow" in parts and summary.may_log_in != NOBODY:
         summary.may_log_in = f"{summary.may_log_in}, and as {IN_CAS_SERVICE}" if login.allow else IN_CAS_SERVICE
     if "mfa" in parts:
@@ -141,5 +140,4 @@ def _summary(
     summary.sent = [*listed_as_sent(login), *([IN_CAS_SERVICE] if "attributes" in parts else sent_besides(login))]
     summary.name_id = IN_CAS_SERVICE if "nameID" in parts else name_id.words
     summary.set_in_cas_service = parts or None
-    summary.closed = closed
     return summary

@@ -11,9 +11,10 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.idps.cas.cas_service import granted_cas
 from saml_operator.idps.cas.definitions import Identity, Settings, definition, identities, script_for
-from saml_operator.idps.cas.policy import TENANTS_SERVICE, Policy, may_be_cas, policy_of
+from saml_operator.idps.cas.policy import TENANTS_SERVICE, Policy, policy_of
 from saml_operator.idps.cas.script import Script, checks_script
 from saml_operator.metadata import xml
+from saml_operator.policy import Trust
 
 _LOGOUT_BINDING = re.compile(rb'SingleLogoutService [^>]*?Binding="[^"]*:(HTTP-POST|HTTP-Redirect)"')
 _NO_SALT = (
@@ -41,7 +42,7 @@ class Plan:
 @dataclass
 class Services:
     settings: Settings
-    trusted_namespaces: Collection[str]
+    trust: Trust
     _logged: set[tuple[Key, str]] = field(default_factory=set)
 
     def plan(
@@ -52,7 +53,7 @@ class Services:
         What is amiss is logged once.
         """
         plan, complaints = Plan(), set[tuple[Key, str]]()
-        identity_of = identities(registrations, self.trusted_namespaces)
+        identity_of = identities(registrations, self.trust)
         for registration in registrations:
             key = registration.key
             found = self._add(plan, registration, identity_of[key], documents.get(key, {}), last_order)
@@ -67,9 +68,14 @@ class Services:
     ) -> Iterator[str]:
         """Adds a registration's definition to the plan, and yields what is amiss."""
         spec = registration.spec
-        is_trusted = registration.is_trusted(self.trusted_namespaces)
+        is_trusted = self.trust.covers(registration)
         policy = policy_in_force(registration, is_trusted)
-        if policy.summary.closed == TENANTS_SERVICE:
+        if registration.status.trusted not in (None, is_trusted) and _may_be_for_cas(registration):
+            yield (
+                f"the operator takes it for {'a tenant' if is_trusted else 'trusted'} and sync does not, so its status "
+                "may not say what CAS is given; take --operator-namespace and --trusted-namespace off sync"
+            )
+        if policy.login.cas and not is_trusted:
             plan.undefined.update(documents)
             yield f"no CAS service definition is written: {TENANTS_SERVICE}"
             return
@@ -78,7 +84,7 @@ class Services:
             yield f"cas.id is not used: {why}"
         unsalted = {name for name, each in documents.items() if policy.name_id.lacks_salt(each, self.settings.salts)}
         plan.undefined |= unsalted
-        if unsalted and may_be_cas(registration.status.product):
+        if unsalted and _may_be_for_cas(registration):
             plan.without_salt |= unsalted
             yield _NO_SALT.format(min(unsalted) if len(unsalted) == 1 else f"{len(unsalted)} of its entities")
         if entity_ids := documents.keys() - unsalted:
@@ -94,10 +100,15 @@ class Services:
 def policy_in_force(registration: Registration, is_trusted: bool) -> Policy:
     status = registration.status
     login = status.login or GrantedLogin()
-    if status.trusted is None or not may_be_cas(status.product):
-        # This status says nothing of spec.cas. A definition without its access strategy would admit everyone.
+    if status.trusted != is_trusted or not _may_be_for_cas(registration):
+        # This status does not say what of spec.cas counts here. A definition
+        # without its access strategy would admit everyone.
         login = login.model_copy(update={"cas": granted_cas(registration.spec.cas, is_trusted)})
     return policy_of(login, is_trusted, has_realm=status.product is not None)
+
+
+def _may_be_for_cas(registration: Registration) -> bool:
+    return registration.status.product in (None, "CAS")
 
 
 def _takes_logouts_only_by_post(documents: Collection[bytes]) -> bool:

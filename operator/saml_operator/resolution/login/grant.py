@@ -34,7 +34,7 @@ def grant_login(
     idp: IdentityProviderSpec,
     asked: Login | None,
     defaults: Login,
-    cas: GrantedCas | None,
+    own: GrantedCas | None,
     is_trusted: bool,
     is_approved: bool,
     kept_claims: Container[str],
@@ -46,9 +46,7 @@ def grant_login(
     open_to_all = {*(each.name for each in idp.attributes if each.self_service), *(defaults.attributes or ())}
     granted = _released(idp, login, idp.releasable.keys() if may_have_all else idp.releasable.keys() & open_to_all)
     granted.sign = login.sign
-    granted.cas = cas
-    # Beside a cas.service every protection applies, whoever else says false.
-    may_turn_off = is_trusted and not (cas and cas.service)
+    may_turn_off = is_trusted and not product.keeps_default_protections(own)
     granted.encrypt = login.encrypt if may_turn_off else defaults.encrypt or login.encrypt
     granted.mfa = login.mfa if may_turn_off else defaults.mfa or login.mfa
     if granted.mfa:
@@ -63,6 +61,7 @@ def grant_login(
     if not may_have_all:
         granted = without_claims(granted, idp, kept_claims)
     granted = product.without_what_it_misreads(granted, is_trusted)
+    granted = product.with_own_settings(granted, own, is_trusted) or granted
     problems = [*product.warnings(idp, granted), *_cannot_set(idp, login, granted), *slips_in(asked, login, granted)]
     if kept_claims and not may_have_all:
         problems += map(_about_kept_claim, claims_in(granted, idp))

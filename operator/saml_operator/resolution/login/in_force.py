@@ -10,10 +10,9 @@ from saml_operator.api.failure import Failure
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.login import Login
 from saml_operator.api.status import GrantedLogin
-from saml_operator.idps import product_named
+from saml_operator.idps import product_given, product_named
 from saml_operator.resolution.approval.decide import ApprovalDecision
 from saml_operator.resolution.inputs import Inputs
-from saml_operator.resolution.login.cas import with_cas
 from saml_operator.resolution.login.fields import as_login, narrowed
 from saml_operator.resolution.login.grant import Grant
 from saml_operator.resolution.login.realm import login_url
@@ -37,7 +36,8 @@ class InForce:
 
 def login_in_force(inputs: Inputs, selection: Selection, approval: ApprovalDecision, is_frozen: bool) -> InForce:
     in_force = _granted(inputs, selection, approval, is_frozen)
-    return replace(in_force, login=with_cas(in_force.login, inputs.wanted.cas, in_force.product, inputs.is_trusted))
+    product = product_given(in_force.product)
+    return replace(in_force, login=product.with_own_settings(in_force.login, inputs.wanted.own, inputs.is_trusted))
 
 
 def _granted(inputs: Inputs, selection: Selection, approval: ApprovalDecision, is_frozen: bool) -> InForce:

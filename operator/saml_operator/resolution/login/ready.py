@@ -14,7 +14,6 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Delivery, GrantedLogin, Status
-from saml_operator.idps.cas.cas_service import is_disabled, service_of
 from saml_operator.metadata.changes import listed
 from saml_operator.resolution.login.fields import as_login, gaps
 from saml_operator.resolution.login.wanted import Wanted
@@ -38,10 +37,7 @@ def _objections(registration: Registration, status: Status, ready: Verdict, want
     if not ready.holds:
         yield ready
     if status.summary and status.summary.closed:
-        yield Verdict.no(Reason.NOT_ENFORCEABLE, status.summary.closed)
-    if is_disabled(service_of(login.cas)):
-        message = "cas.service.accessStrategy has enabled: false, so nobody gets in; take that out to open it"
-        yield Verdict.no(Reason.DISABLED_AT_IDENTITY_PROVIDER, message)
+        yield Verdict.no(status.summary.closed.reason or Reason.NOT_ENFORCEABLE, status.summary.closed.message)
     for each in status.findings or ():
         # With a pattern, one entity's error does not count against the rest. One of the login is under the pattern.
         if each.severity == "error" and registration.spec.entity_id_pattern in (None, each.entity_id):

@@ -8,9 +8,7 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedCas, GrantedLogin, Status
-from saml_operator.idps.cas.cas_service import defaults_beside, service_of
-from saml_operator.idps.cas.policy import may_be_cas
-from saml_operator.resolution.login.cas import cas_in_force
+from saml_operator.idps import product_given, product_named
 from saml_operator.resolution.login.claims import claims_in
 from saml_operator.resolution.login.grant import Grant, grant_login
 from saml_operator.resolution.login.realm import Realm
@@ -25,13 +23,13 @@ class Request:
     is_trusted: bool
     # As `Status.kept_claims`.
     kept_claims: frozenset[str] = frozenset()
-    # Only on CAS.
-    cas: GrantedCas | None = None
+    # As `Product.own_settings`.
+    own: GrantedCas | None = None
 
     @cached_property
     def defaults(self) -> Login:
         """The realm's defaults, as far as they apply to this registration."""
-        return defaults_beside(self.idp.defaults or Login(), service_of(self.cas))
+        return product_named(self.idp.product).defaults_beside(self.own, self.idp.defaults or Login())
 
     @cached_property
     def unapproved(self) -> Grant:
@@ -45,7 +43,7 @@ class Request:
 
     def _grant(self, is_approved: bool) -> Grant:
         return grant_login(
-            self.idp, self.login, self.defaults, self.cas, self.is_trusted, is_approved, self.kept_claims
+            self.idp, self.login, self.defaults, self.own, self.is_trusted, is_approved, self.kept_claims
         )
 
     def grant(self, is_approved: bool) -> Grant:
@@ -72,21 +70,20 @@ class Wanted:
     # None where there is no realm, or it cannot be read.
     request: Request | None = None
     is_trusted: bool = False
-    cas: GrantedCas | None = None
-    # Set when its login and its cas.service both say what is sent.
+    # Both as `Product.own_settings` returns them.
+    own: GrantedCas | None = None
     conflict: Failure | None = None
 
     @classmethod
     def by(cls, registration: Registration, previous: Status, realm: Realm | None, is_trusted: bool) -> "Wanted":
         idp = realm.spec if realm else None
-        is_cas = may_be_cas(idp.product if idp else None)
-        cas, conflict = cas_in_force(registration, previous, is_trusted) if is_cas else (None, None)
+        own, conflict = product_given(idp.product if idp else None).own_settings(registration, previous, is_trusted)
         if idp is None:
-            return cls(realm, None, is_trusted, cas)
+            return cls(realm, None, is_trusted, own)
         is_same_entity = previous.observed is not None and previous.observed.selector == registration.spec.selector
         kept = _kept_claims(previous, idp) if is_same_entity and not is_trusted else ()
-        request = Request(idp, registration.spec.login, is_trusted, frozenset(kept), cas)
-        return cls(realm, request, is_trusted, cas, conflict)
+        request = Request(idp, registration.spec.login, is_trusted, frozenset(kept), own)
+        return cls(realm, request, is_trusted, own, conflict)
 
 
 def _kept_claims(status: Status, idp: IdentityProviderSpec) -> list[str]:
