@@ -92,7 +92,7 @@ def milliseconds_to_log_in(url, entity_id):
 
 
 def cost_of_the_script(bench):
-    """Half of the SPs have a copy of their definition with no access strategy, which CAS takes first."""
+    """CAS takes a copy of each SP's definition first. Half of the copies have no access strategy."""
     with bench.cluster() as box, Origin() as origin:
         folder, feed = box.folder / "saml", bench.feed(14_000)
         operator = box.operator()
@@ -110,9 +110,12 @@ def cost_of_the_script(bench):
             box.reaches("Published", name)
         box.sync_once(folder)
         operator.stop()
-        for number, file in enumerate(sorted(folder.glob("services/without-*")), 1):
-            copy = json.loads(file.read_text()) | {"id": number, "evaluationOrder": -1}
-            del copy["accessStrategy"]
+        for number, name in enumerate(names, 1):
+            (file,) = folder.glob(f"services/{name}-*")
+            # CAS tries the definitions in order, so each kind must have as many before it as the other.
+            copy = json.loads(file.read_text()) | {"id": number, "evaluationOrder": number - 100}
+            if name.startswith("without"):
+                del copy["accessStrategy"]
             (folder / "services" / f"copy-{number}.json").write_text(json.dumps(copy))
         times = {(kind, turn): [] for kind in ("with", "without") for turn in ("first", "later")}
         with cas(box.folder / "cas", folder / "services", **SCHEDULE) as url:

@@ -162,6 +162,7 @@ WRAPPED = STRATEGY | {
             WIDER,
             "cas.service.nobodyKnows: changed in salt",
         ),
+        ({}, {"serviceId": ".+"}, OTHER, "cas.service.serviceId: added"),
         ({"description": "a"}, {"description": "b"}, OTHER, "cas.service.description: changed"),
     ],
 )

@@ -12,7 +12,7 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.spec import Cas
 from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.cli.manifests import Manifests
-from saml_operator.idps.cas.cas_service import granted_cas, keys_that_count
+from saml_operator.idps.cas.cas_service import granted_cas
 from saml_operator.metadata.entity import Published
 from saml_operator.policy import Policy
 from saml_operator.resolution.changes import Version
@@ -106,7 +106,7 @@ def _with_all_of_cas(login: GrantedLogin | None, cas: Cas | None, is_trusted: bo
     granted = granted_cas(cas, is_trusted)
     if cas is None or granted is None:
         return login
-    granted.service = keys_that_count(cas.service)
+    granted.service = cas.service
     return (login or GrantedLogin()).model_copy(update={"cas": granted})
 
 

@@ -13,7 +13,7 @@ from saml_operator.api.times import format_instant
 from saml_operator.cli.reading import list_registrations, owner_among
 from saml_operator.cli.settings import Flags
 from saml_operator.cli.wording import location_of, titled
-from saml_operator.idps.summary import DEMANDED, IN_CAS_SERVICE, roles_and_constants, summary_of
+from saml_operator.idps.summary import DEMANDED, IN_CAS_SERVICE, plain_summary, roles_and_constants
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.published import Copy
 from saml_operator.metadata import xml
@@ -57,7 +57,7 @@ def _published(owner: Registration, copy: Copy) -> Json:
         "signer": {"key": entity.signer, "certificates": sorted(set(certificates))} if entity.signer else None,
         "login": status.login and status.login.to_json(),
         "attributesWithoutSource": status.attributes_without_source or [],
-        "summary": summary_of(status).to_json(),
+        "summary": status.summary and status.summary.to_json(),
         "released": (status.summary.sent if status.summary else _released(sent)) or ["no attribute"],
         "keepsMappers": sent.is_kept,
         "computed": [each.to_json() for each in sent.computed],
@@ -142,8 +142,9 @@ def _lines(answer: Json) -> Iterator[str]:
             ],
         )
         yield from titled("Released", answer["released"])
-        summary = answer["summary"]
-        yield from titled("NameID", [summary["nameID"]])
+        if answer["summary"]:
+            yield from titled("NameID", [answer["summary"]["nameID"]])
+        summary = answer["summary"] or plain_summary(login or GrantedLogin()).to_json()
         yield from titled("May log in", [summary["mayLogIn"] + _SECOND_FACTOR.get(summary["mfa"], "")])
         if login and login.url:
             yield from titled("Login link", [login.url])

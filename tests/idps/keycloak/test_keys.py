@@ -158,3 +158,8 @@ def test_a_name_for_users_and_attributes_that_nothing_supplies(box, realm):
     assert ("mail as " in shown, "cn as " in shown) == (True, False)
     box.edit(displayName=None)
     wait_for(lambda: realm.client(SP)["name"] == f"{box.apps}/sp", "the name")
+    # With no NameID, no login works. That holds for all of a pattern's entities too.
+    box.realm(attributes=[{"name": "staffId", "selfService": True}])
+    name_id = {"format": "unspecified", "attribute": "staffId"}
+    box.edit(entityID=None, entityIDPattern=".+", login={"attributes": None, "nameID": name_id})
+    box.reaches("AttributeHasNoSource", kind="LoginReady")

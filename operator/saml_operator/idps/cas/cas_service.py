@@ -127,5 +127,5 @@ def service_changes(old: Json, new: Json) -> Iterator[Change]:
         how = "added" if before is None else "removed" if after is None else "changed"
         if isinstance(before, dict) and isinstance(after, dict):
             how += " in " + ", ".join(sorted(name for name in before | after if before.get(name) != after.get(name)))
-        is_harmless = key in _FOR_DISPLAY or (before is None and key in _ONLY_PROTECTING)
+        is_harmless = key in _FOR_DISPLAY | REPLACED or (before is None and key in _ONLY_PROTECTING)
         yield Change(f"cas.service.{key}: {how}", widens=not is_harmless)

@@ -1,6 +1,5 @@
 """The Groovy files in `scripts/`, which give each definition the checks that CAS lacks."""
 
-import hashlib
 import re
 from functools import cache
 from importlib.resources import files
@@ -15,10 +14,6 @@ class Script(NamedTuple):
     # It has a hash of the text, so CAS never runs an earlier text that it has compiled.
     name: str
     text: str
-
-    @classmethod
-    def named(cls, stem: str, text: str) -> "Script":
-        return cls(f"{stem}-{hashlib.sha256(text.encode()).hexdigest()[:12]}.groovy", text)
 
 
 class Locations(NamedTuple):
@@ -40,7 +35,8 @@ class Checks(NamedTuple):
 
 @cache
 def checks_script() -> Script:
-    return Script.named("checks", _read("checks.groovy"))
+    text = _read("checks.groovy")
+    return Script(f"checks-{fingerprint(text)}.groovy", text)
 
 
 @cache
@@ -52,10 +48,12 @@ def access_script(checks: Checks, locations: Locations) -> Script:
         "ALLOWS_ECP": str(checks.allows_ecp).lower(),
         "SENDS_LOGIN_NAME": str(checks.sends_login_name).lower(),
     }
-    values["BEAN"] = f"saml-operator-{fingerprint(values)}"
+    template = _read("access.groovy")
+    # The checks know the definitions that name this file by that.
+    values["BEAN"] = f"access-{fingerprint(template, values)}"
     # Percent-encoding leaves nothing that could end a Groovy string.
-    text = re.sub(r"@([A-Z_]+)@", lambda found: quote(values[found[1]], safe="/:"), _read("access.groovy"))
-    return Script.named("access", text)
+    text = re.sub(r"@([A-Z_]+)@", lambda found: quote(values[found[1]], safe="/:"), template)
+    return Script(f"{values['BEAN']}.groovy", text)
 
 
 def chained(script: Script, locations: Locations, strategies: list[Json]) -> Json:

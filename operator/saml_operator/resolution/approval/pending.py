@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProviderSpec
@@ -80,9 +81,10 @@ def _changes(inputs: Inputs, idp: IdentityProviderSpec, baseline: Baseline, chos
     published = baseline.published.get(chosen.key) if may_be_held(inputs) else chosen
     if published is None:
         yield "it is new"
-    old = published and Version(xml.serialise(baseline.as_published(published)), _login_now(inputs, idp, chosen), None)
+    version = partial(Version, product=None, is_trusted=inputs.is_trusted)
+    old = published and version(xml.serialise(baseline.as_published(published)), _login_now(inputs, idp, chosen))
     document = xml.serialise(baseline.as_published(chosen) if published else original)
-    new = Version(document, _granted(inputs, inputs.spec.login, chosen, bool(inputs.spec.entity_id)), None)
+    new = version(document, _granted(inputs, inputs.spec.login, chosen, bool(inputs.spec.entity_id)))
     changes = changes_between(old, new)
     yield from (each.words for each in changes)
     if not changes and may_be_held(inputs) and not baseline.is_unchanged(chosen):

@@ -3,12 +3,16 @@
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.spec import Spec
 from saml_operator.api.status import GrantedLogin
+from saml_operator.idps import product_named
 from saml_operator.resolution.login.idp_keys import pin_problems
 from saml_operator.resolution.login.realm import Realm
 
 
 def problems_with_the_idp(spec: Spec, realm: Realm | None, login: GrantedLogin | None) -> list[Problem]:
-    problems = [_about_no_source(name, login) for name in attributes_without_source(realm, login)]
+    idp = realm.readable if realm else None
+    is_kept = bool(idp and spec.entity_id and product_named(idp.product).leaves_release_alone(idp, spec.entity_id))
+    of_name_id = login.name_id.attribute if login and login.name_id and not is_kept else None
+    problems = [_about_no_source(name, login, name == of_name_id) for name in attributes_without_source(realm, login)]
     certificates = realm.certificates if realm else []
     if spec.pinned_idp_certificates and certificates is not None:
         problems += pin_problems(spec, certificates)
@@ -19,7 +23,7 @@ def attributes_without_source(realm: Realm | None, login: GrantedLogin | None) -
     return sorted(login.released & realm.attributes_without_source) if realm and login else []
 
 
-def _about_no_source(name: str, login: GrantedLogin | None) -> Problem:
+def _about_no_source(name: str, login: GrantedLogin | None, is_name_id: bool) -> Problem:
     attributes = login.attributes if login else None
     if scope := next((each.keycloak_scope for each in attributes or () if each.name == name), None):
         return Problem(
@@ -27,7 +31,6 @@ def _about_no_source(name: str, login: GrantedLogin | None) -> Problem:
             f"Keycloak has no SAML client scope {scope} that sends anything, so {name} is not sent; an administrator "
             "makes it, or corrects keycloakScope",
         )
-    is_name_id = bool(login and login.name_id and login.name_id.attribute == name)
     effect = "a login fails for want of a NameID" if is_name_id else "it is not sent"
     return Problem(
         Code.ATTRIBUTE_HAS_NO_SOURCE,

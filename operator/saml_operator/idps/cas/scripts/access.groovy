@@ -1,5 +1,5 @@
 // Written by saml-operator. It is the first access strategy of a definition, and holds only the checks of another file.
-// CAS compiles it again for each definition at each reload of its registry. Each further call here slows a login.
+// CAS may compile it again for each definition at each reload of its registry. Each further call here slows that login.
 import org.apereo.cas.services.RegisteredServiceAccessStrategy
 import org.apereo.cas.util.spring.ApplicationContextProvider
 

@@ -11,7 +11,9 @@ import java.util.zip.InflaterInputStream
 import org.apache.commons.codec.binary.Base64
 import org.apache.commons.codec.digest.DigestUtils
 import org.apereo.cas.authentication.principal.Principal
+import org.apereo.cas.services.ChainingRegisteredServiceAccessStrategy
 import org.apereo.cas.services.DefaultRegisteredServiceAccessStrategy
+import org.apereo.cas.services.GroovyRegisteredServiceAccessStrategy
 import org.apereo.cas.services.RegisteredServiceAccessStrategy
 import org.apereo.cas.util.ResourceUtils
 import org.apereo.cas.util.spring.ApplicationContextProvider
@@ -22,6 +24,7 @@ import org.opensaml.core.xml.util.XMLObjectSupport
 import org.opensaml.saml.saml2.core.AuthnRequest
 import org.slf4j.Logger
 import org.slf4j.LoggerFactory
+import org.springframework.context.event.SmartApplicationListener
 import org.springframework.util.ClassUtils
 import org.springframework.web.context.request.RequestAttributes
 import org.springframework.web.context.request.RequestContextHolder
@@ -36,6 +39,9 @@ class SamlOperatorChecks implements InvocationHandler {
     // Every XML document begins with one of these bytes, whatever its encoding.
     private static final List<Integer> FIRST_BYTES = [0x00, 0x09, 0x0a, 0x0d, 0x20, 0x3c, 0x4c, 0xef, 0xfe, 0xff]
     private static final String LOGOUT_HANDLER = 'org.apereo.cas.logout.slo.BaseSingleLogoutServiceMessageHandler'
+    // That handler is at most 28 frames from here on Java 17.
+    private static final int FRAMES = 40
+    private static final StackWalker STACK = StackWalker.getInstance(EnumSet.noneOf(StackWalker.Option), FRAMES + 8)
     // Attributes of the HTTP request.
     private static final int SCOPE = RequestAttributes.SCOPE_REQUEST
     private static final String ROUTE = 'org.springframework.web.servlet.HandlerMapping.bestMatchingPattern'
@@ -69,6 +75,7 @@ class SamlOperatorChecks implements InvocationHandler {
                 // The interface differs between CAS 6 and 7, so no class can implement both.
                 def type = RegisteredServiceAccessStrategy
                 beans.registerSingleton(name, Proxy.newProxyInstance(type.classLoader, [type] as Class[], this))
+                shareWithReloadedDefinitions(name)
             }
         }
         beans.getBean(name)
@@ -76,12 +83,39 @@ class SamlOperatorChecks implements InvocationHandler {
 
     @Override
     Object invoke(Object proxy, Method method, Object[] arguments) {
-        switch (method.name) {
-            case 'isServiceAccessAllowed': return allowsLogoutRequest() && allowsHttpRequest()
-            case 'doPrincipalAttributesAllowServiceAccess': return hasNameId((Map) arguments[1])
-            case 'authorizeRequest': return hasNameId((Map) arguments[0]['attributes'])
-            default: return method.invoke(indifferent, arguments ?: new Object[0])
+        if (method.name == 'isServiceAccessAllowed') {
+            return allowsLogoutRequest() && allowsHttpRequest()
         }
+        // CAS 6 has the first of these, and CAS 7 the second.
+        if (method.name == 'doPrincipalAttributesAllowServiceAccess') {
+            return hasNameId((Map) arguments[1])
+        }
+        if (method.name == 'authorizeRequest') {
+            return hasNameId((Map) arguments[0]['attributes'])
+        }
+        method.invoke(indifferent, arguments ?: new Object[0])
+    }
+
+    /**
+     * CAS 6 reads each definition anew at each reload, and would compile its script again at the next login, which
+     * adds a third to that login. So a definition that names this script is handed the bean as it is loaded.
+     */
+    @CompileDynamic
+    private static void shareWithReloadedDefinitions(String name) {
+        if (!IS_CAS_6) {
+            return
+        }
+        def context = ApplicationContextProvider.applicationContext
+        context.addApplicationListener([
+            supportsEventType: { Class type -> type.simpleName == 'CasRegisteredServiceLoadedEvent' },
+            onApplicationEvent: { event ->
+                def chain = event.registeredService.accessStrategy
+                def first = chain instanceof ChainingRegisteredServiceAccessStrategy ? chain.strategies[0] : null
+                if (first instanceof GroovyRegisteredServiceAccessStrategy && first.groovyScript?.endsWith("/${name}.groovy")) {
+                    first.groovyStrategyInstance = context.getBean(name)
+                }
+            },
+        ] as SmartApplicationListener)
     }
 
     /** CAS has read the body of an ECP request before it asks us. So OpenSAML tells us of each request that it finds. */
@@ -132,9 +166,9 @@ class SamlOperatorChecks implements InvocationHandler {
     }
 
     private static boolean isAskedForLogout() {
-        StackWalker.instance.walk { Stream<StackWalker.StackFrame> frames ->
-            frames.limit(40).anyMatch { it.className == LOGOUT_HANDLER }
-        }
+        // These are lambdas since a closure would be wrapped anew for each call.
+        STACK.walk((Stream<StackWalker.StackFrame> frames) ->
+            frames.limit(FRAMES).anyMatch((StackWalker.StackFrame frame) -> LOGOUT_HANDLER.equals(frame.className)))
     }
 
     @CompileDynamic
