@@ -125,4 +125,19 @@ def test_the_scripts_are_where_cas_can_see_them(box, tmp_path):
         location = definitions_in(tmp_path / "idp")["sp"]["accessStrategy"]["strategies"][1][0]["groovyScript"]
         assert location.startswith(f"{seen_at}/{scripts}/")
         assert f"{seen_at}/metadata'" in (tmp_path / "idp" / location.removeprefix(f"{seen_at}/")).read_text()
-        assert {each.parent for each in (tmp_path / "idp").rglob("*.groovy")} == {tmp_path / "idp" / scripts}
+
+
+def test_a_script_stays_while_cas_may_still_have_a_definition_that_names_it(box, tmp_path):
+    box.realm()
+    box.operator()
+    box.declare(entity())
+    found = []
+    for login in (None, {"nameID": {"format": "emailAddress"}}):
+        box.edit(login=login)
+        box.reaches("Published")
+        box.sync_once(tmp_path / "idp")
+        found.append(set((tmp_path / "idp" / "scripts").iterdir()))
+    assert found[0] < found[1]
+    box.delete()
+    box.sync_once(tmp_path / "idp")
+    assert list((tmp_path / "idp" / "scripts").iterdir()) == []

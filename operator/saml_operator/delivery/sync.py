@@ -153,7 +153,8 @@ class Sync:
         held = {
             path for path in self._directory.ours if path.startswith("services/") and owners.get(path, "") in undefined
         }
-        scripts = {path for path in self._directory.ours if held and path.endswith(".groovy")}
+        # Until its next reload CAS has the earlier definitions, and refuses every login to one whose script is gone.
+        scripts = {path for path in self._directory.ours if (held or plan.definitions) and path.endswith(".groovy")}
         could_be_held = {*kept, *held, *scripts}
         if await in_thread(lambda: self._directory.apply(wanted, could_be_held)):
             log.info(

@@ -101,8 +101,7 @@ def policy_in_force(registration: Registration, is_trusted: bool) -> Policy:
     status = registration.status
     login = status.login or GrantedLogin()
     if status.trusted != is_trusted or not _may_be_for_cas(registration):
-        # This status does not say what of spec.cas counts here. A definition
-        # without its access strategy would admit everyone.
+        # This status does not say what of spec.cas counts here. Without its access strategy it would admit everyone.
         login = login.model_copy(update={"cas": granted_cas(registration.spec.cas, is_trusted)})
     return policy_of(login, is_trusted, has_realm=status.product is not None)
 
