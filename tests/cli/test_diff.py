@@ -90,7 +90,7 @@ def test_entities_that_come_and_go(diff):
     lines = diff([realm()], [realm(), wiki(login={"attributes": ["mail"]})]).sections[WIDER]
     assert lines[:3] == ["new", "may log in: everyone", "second factor (MFA): not demanded"]
     assert [each.partition(":")[0] for each in lines[3:7]] == ["NameID", "now sent", "endpoint added", "key added"]
-    assert [each.split()[2] for each in lines[6:]] == ["SPSSODescriptor/NameIDFormat"]
+    assert [each.split()[2] for each in lines[7:]] == ["SPSSODescriptor/NameIDFormat"]
     assert diff([wiki()], []).sections == {OTHER: ["removed: it is no longer published, and nobody may log in"]}
     assert diff([wiki()], [wiki(namespace="b")]).sections == {WIDER: ["declared by: b/sp (was default/sp)"]}
     blocked = [realm(blocked=[{"entityID": SP}]), wiki()]

@@ -70,15 +70,17 @@ def test_mfa_that_cannot_be_enforced_closes_a_running_login(box):
     assert box.reaches("Ready", kind="LoginReady")["summary"]["mfa"] == "demanded"
 
 
-def test_the_first_status_that_lists_content_has_the_login(box):
-    """`sync` delivers pending content. With no login beside it, CAS would load a definition that lets everyone in."""
+def test_the_first_status_that_lists_another_entity_has_its_login(box):
+    """`sync` delivers pending content. With the old login beside it, CAS would let everyone in to the new entity."""
     box.realm(groups=[{"name": "staff"}])
     box.operator()
+    box.declare(entity())
+    box.reaches("Published")
     with box.api.stream("GET", box.path("SamlServiceProvider"), params={"watch": 1, "resourceVersion": 0}) as watch:
-        box.declare(entity(), login={"allow": {"groups": ["staff"]}})
+        box.edit(sources=[{"inline": entity(sp(1))}], entityID=sp(1), login={"allow": {"groups": ["staff"]}})
         statuses = (json.loads(line)["object"].get("status", {}) for line in watch.iter_lines())
-        first = next(each for each in statuses if each.get("pendingConfigMaps") or each.get("configMaps"))
-    assert ("pendingConfigMaps" in first, first["login"]["allow"]["groups"][0]["name"]) == (True, "staff")
+        first = next(each for each in statuses if each.get("pendingConfigMaps"))
+    assert first["login"]["allow"]["groups"][0]["name"] == "staff"
 
 
 def test_the_commands_and_the_events_say_what_cas_is_given(box):

@@ -7,6 +7,7 @@ import yaml
 from saml_operator.idps.cas.fields import REPLACED, SERVICE_CLASS
 from saml_operator.idps.cas.imported_login import Needs
 from saml_operator.idps.cas.importer import Import
+from saml_operator.idps.cas.jackson import untyped
 from saml_operator.idps.cas.mfa import MFA_POLICY
 from saml_operator.idps.cas.release import MAPPED_POLICY
 from tests.support.resolving import cli, resolve_all
@@ -153,7 +154,8 @@ def test_importing_and_then_sync_gives_the_same_policies(box, tmp_path):
         original = hjson.loads(file.read_text(), object_pairs_hook=dict)
         (after,) = (each for each in written if each["serviceId"] == f"^(?-i:{body['metadata']['name']})$")
         kept = body["spec"]["cas"].get("service", {})
-        assert {key: after[key] for key in ("name", *kept)} == {key: original[key] for key in ("name", *kept)}
+        for key in ("name", *kept):
+            assert untyped(after[key]) == untyped(original[key])
         logins.append((set(original) - set(kept) - REPLACED - {"@class"}, set(body["spec"].get("login", ()))))
     # `test_import_logins.py` shows that a login does what such keys did.
     assert [each for each in logins if any(each)] == [

@@ -64,7 +64,9 @@ def test_the_verdict_and_what_is_sent_equal_real_logins(box, realm, is_lowest):
     by_role = realm.person()
     role = realm.call("GET", f"/roles/{gate.member_role(gate.group_id('staff'))}")
     realm.call("POST", f"/users/{realm.user_id(by_role)}/role-mappings/realm", [role])
-    realm.call("PUT", "", {"bruteForceProtected": True, "failureFactor": 1})
+    # The lock must outlast the test, and Keycloak's default is a minute.
+    long_lock = {"waitIncrementSeconds": 3600, "maxFailureWaitSeconds": 3600}
+    realm.call("PUT", "", {"bruteForceProtected": True, "failureFactor": 1} | long_lock)
     Browser().log_in(realm.request_url(SP), locked := realm.person("staff"), "wrong")
     attacks = f"/attack-detection/brute-force/users/{realm.user_id(locked)}"
     wait_for(lambda: realm.call("GET", attacks)["disabled"], "the lock")
