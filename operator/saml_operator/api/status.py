@@ -244,6 +244,9 @@ class LoginSummary(StatusModel):
     closed: Result | None = None
     """Why CAS lets nobody in, where that is not for want of a group."""
 
+    def leaves_to_cas_service(self, part: str) -> bool:
+        return part in (self.set_in_cas_service or ())
+
 
 class Computed(StatusModel):
     NAME_ID: ClassVar[str] = "NameID"

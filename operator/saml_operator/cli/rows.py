@@ -49,7 +49,7 @@ class Row(NamedTuple):
         """Says what CAS may send besides those."""
         if self.summary is None:
             return []
-        by_name_id = [f"the NameID is {IN_CAS_SERVICE}"] if self._leaves_to_cas_service("nameID") else []
+        by_name_id = [f"the NameID is {IN_CAS_SERVICE}"] if self.summary.leaves_to_cas_service("nameID") else []
         return [*unlisted_in(self.summary, self.login or GrantedLogin()), *by_name_id]
 
     def values(self) -> Json:
@@ -87,11 +87,9 @@ class Row(NamedTuple):
         words = "the IdP's own rules" if self.attributes is None else ", ".join(self.attributes) or "none"
         return words + {True: " (keepMappers)", None: " (unless in keepMappers)", False: ""}[self.sent.is_kept]
 
-    def _leaves_to_cas_service(self, part: str) -> bool:
-        return self.summary is not None and part in (self.summary.set_in_cas_service or ())
-
     def _is_only_in_cas_service(self, part: str) -> bool:
-        return self._leaves_to_cas_service(part) and getattr(self.login, part, None) is None
+        is_in_service = self.summary is not None and self.summary.leaves_to_cas_service(part)
+        return is_in_service and getattr(self.login, part, None) is None
 
 
 async def rows_of(cluster: Cluster, bodies: Iterable[Json], realm: str | None, now: float) -> AsyncIterator[Row]:

@@ -225,7 +225,7 @@ class _Request:
 
     def cas_service(self) -> Iterator[Point]:
         summary = self._application.registration.status.summary
-        if summary and not summary.closed and "allow" in (summary.set_in_cas_service or ()):
+        if summary and not summary.closed and summary.leaves_to_cas_service("allow"):
             weight: Weight = "note" if self._product.takes_every_request(self._login) else "doubt"
             yield Point(weight, "access", f"who may log in to {self._application} is {IN_CAS_SERVICE}")
 

@@ -7,6 +7,7 @@ EVERYONE = "everyone"
 NOBODY = "nobody"
 DEMANDED = "demanded"
 LOGIN_NAME = "the login name"
+THE_DEFAULT = "the default"
 
 
 def summary_of(status: Status) -> LoginSummary:
@@ -43,7 +44,7 @@ def roles_and_constants(login: GrantedLogin) -> list[str]:
 def name_id_in_words(login: GrantedLogin) -> str:
     name_id = login.name_id
     if name_id is None:
-        return "the default"
+        return THE_DEFAULT
     origin = "" if name_id.source == name_id.attribute else f" (from {name_id.source})"
     return f"{name_id.format} with {name_id.attribute}{origin}" if name_id.attribute else name_id.format
 

@@ -11,6 +11,7 @@ from saml_operator.idps.summary import (
     IN_CAS_SERVICE,
     LOGIN_NAME,
     NOBODY,
+    THE_DEFAULT,
     plain_summary,
     roles_and_constants,
     unlisted_in,
@@ -20,8 +21,6 @@ from saml_operator.metadata.changes import Change, entity_changes
 from saml_operator.resolution.login.fields import as_login, gaps
 from saml_operator.resolution.login.rewriting import rewrite_of
 from saml_operator.resolution.login.sent import spelt_out
-
-_DEFAULT = "the default"
 
 
 class Version(NamedTuple):
@@ -48,9 +47,6 @@ class _Said(NamedTuple):
         login = _with_sources_of_groups(spelt_out(version.login, version.product) or GrantedLogin())
         summary = product_given(version.product).summary(login, version.is_trusted, bool(version.product))
         return cls(login, summary or plain_summary(login))
-
-    def leaves_to_cas_service(self, part: str) -> bool:
-        return part in (self.summary.set_in_cas_service or ())
 
 
 def changes_between(old: Version | None, new: Version) -> list[Change]:
@@ -84,14 +80,14 @@ def login_changes(old: Version, new: Version) -> list[Change]:
 def _wider_fields(before: _Said, after: _Said) -> set[str]:
     """Names the fields by which more is given. Where cas.service has a say, those of which that cannot be ruled out."""
     wider = {field.name for field in gaps(as_login(_by_source(after.login)), as_login(_by_source(before.login)))}
-    wider |= {part for part in ("allow", "mfa", "encrypt") if before.leaves_to_cas_service(part)} - {
-        part for part in ("mfa", "encrypt") if getattr(after.login, part)
-    }
-    if before.summary.closed:
+    for part in ("mfa", "encrypt"):
+        if before.summary.leaves_to_cas_service(part) and not getattr(after.login, part):
+            wider.add(part)
+    if before.summary.closed or before.summary.leaves_to_cas_service("allow"):
         wider.add("allow")
     if after.summary.may_log_in.startswith(NOBODY):
         wider.discard("allow")
-    if after.leaves_to_cas_service("nameID") or after.summary.name_id.startswith(LOGIN_NAME):
+    if after.summary.leaves_to_cas_service("nameID") or after.summary.name_id.startswith(LOGIN_NAME):
         wider.add("name_id")
     return wider
 
@@ -104,7 +100,7 @@ def _new_login(said: _Said) -> list[Change]:
     stated = [
         Change(f"{title}: {words(said)}", widens=True)
         for name, (title, words) in SETTINGS.items()
-        if name in ("allow", "mfa") or words(said) not in (_DEFAULT, "none")
+        if name in ("allow", "mfa") or words(said) not in (THE_DEFAULT, "none")
     ]
     sent = (Change(f"now sent: {each}", widens=True) for each in _sent(said))
     return [*stated, *sent, *own_changes(None, said.login)]
@@ -169,7 +165,7 @@ def _link(said: _Said) -> str:
 
 
 def _unless_in_cas_service(part: str, words: Callable[[GrantedLogin], str | None]) -> Callable[[_Said], str]:
-    return lambda said: IN_CAS_SERVICE if said.leaves_to_cas_service(part) else words(said.login) or _DEFAULT
+    return lambda said: IN_CAS_SERVICE if said.summary.leaves_to_cas_service(part) else words(said.login) or THE_DEFAULT
 
 
 def _encrypted(login: GrantedLogin) -> str | None:

@@ -6,7 +6,7 @@ from saml_operator.api.login import Login
 from saml_operator.api.model import Json
 from saml_operator.api.spec import Cas
 from saml_operator.api.status import GrantedCas
-from saml_operator.idps.cas.fields import DEFAULT_ACCESS_STRATEGY, REPLACED, flag
+from saml_operator.idps.cas.fields import DEFAULT_ACCESS_STRATEGY, EMPTY, REPLACED, flag
 from saml_operator.idps.cas.jackson import untyped
 from saml_operator.metadata.changes import Change
 
@@ -54,7 +54,7 @@ def service_of(cas: GrantedCas | None) -> Json:
 
 def keys_deciding(part: str, service: Json) -> list[str]:
     """Leaves out a key that is empty or off, since that changes nothing. For signing it does."""
-    unset: tuple[object, ...] = (None,) if part == "sign" else (None, False, "false", "", [], {})
+    unset = (None,) if part == "sign" else EMPTY
     return [key for key in _KEYS[part] if untyped(service.get(key)) not in unset]
 
 

@@ -11,6 +11,8 @@ LEAVES_DELEGATION_ALONE = {
     "@class": f"{SERVICES_PACKAGE}DefaultRegisteredServiceDelegatedAuthenticationPolicy",
     "exclusive": True,
 }
+# A key with one of these values is empty or off.
+EMPTY: tuple[object, ...] = (None, False, "false", "", [], {})
 
 # They say which service this is, and where and how its metadata is read. All others are policy, and are carried over.
 REPLACED = frozenset(

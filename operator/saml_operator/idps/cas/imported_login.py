@@ -16,7 +16,7 @@ from saml_operator.api.registration import Key
 from saml_operator.api.text import object_name
 from saml_operator.idps.cas.access import groups_in
 from saml_operator.idps.cas.cas_service import keys_deciding, keys_that_count
-from saml_operator.idps.cas.fields import SERVICE_CLASS, SERVICES_PACKAGE, flag, plain_list
+from saml_operator.idps.cas.fields import EMPTY, SERVICE_CLASS, SERVICES_PACKAGE, flag, plain_list
 from saml_operator.idps.cas.jackson import untyped
 from saml_operator.idps.cas.mfa import MFA_POLICY, providers_in
 from saml_operator.idps.cas.name_id import ATTRIBUTE_PROVIDER
@@ -24,7 +24,6 @@ from saml_operator.idps.cas.release import MAPPED_POLICY
 
 _ALLOWED_POLICY = f"{SERVICES_PACKAGE}ReturnAllowedAttributeReleasePolicy"
 _DEFAULT_PROVIDER = f"{SERVICES_PACKAGE}DefaultRegisteredServiceUsernameProvider"
-_EMPTY: tuple[object, ...] = (None, False, "false", "", [], {})
 # The values that say no more than an absent key does. CAS's exports are full of them.
 _SAME_AS_ABSENT: dict[str, tuple[object, ...]] = {
     "canonicalizationMode": ("NONE",),
@@ -236,7 +235,7 @@ class ImportedLogin:
 def _sets_only(policy: Json, *known: str) -> None:
     """Raises ValueError if any other key says something."""
     for key, value in policy.items():
-        if key not in ("@class", *known) and value not in (*_EMPTY, *_SAME_AS_ABSENT.get(key, ())):
+        if key not in ("@class", *known) and value not in (*EMPTY, *_SAME_AS_ABSENT.get(key, ())):
             raise ValueError(f"it sets {key}")
 
 
