@@ -25,7 +25,7 @@ with atheris.instrument_imports(include=["saml_operator", "hjson"]):
     from saml_operator.idps.keycloak.importing.files import realms_in
     from saml_operator.idps.keycloak.importing.realm import RealmImport
     from saml_operator.metadata import xml
-    from saml_operator.metadata.certificates import earliest_certificate_expiry, load_public_keys
+    from saml_operator.metadata.certificates import expiries_in, load_public_keys
     from saml_operator.metadata.entity import Published
     from saml_operator.metadata.extract import Extraction, Inherited, complete
     from saml_operator.metadata.reader import read_document
@@ -84,7 +84,7 @@ def documents(data):
                 found = complete(found, 10**6) if found.is_deferred else found
                 if found.roles:
                     form = Published(found.body(found.tag_spans), found.valid_until, found.cache_duration)
-                    earliest_certificate_expiry(form.body)
+                    expiries_in(form.body)
                     again = Extraction(xml.parse(form.render()), Inherited()).store(MemorySpool(), "", "", 10**6)
                     assert Published.split(form.render()).body == form.body == again.body()
                     assert (again.entity_id, again.tag_spans) == (found.entity_id, ())

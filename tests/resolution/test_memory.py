@@ -9,6 +9,8 @@ from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import Status
 from saml_operator.downloads.signers import NO_SIGNERS
+from saml_operator.metadata import xml
+from saml_operator.metadata.checks import problems_in
 from saml_operator.policy import Policy
 from saml_operator.resolution import selection
 from saml_operator.resolution.inputs import Inputs
@@ -41,7 +43,8 @@ def test_only_a_change_of_the_bytes_the_login_or_a_date_is_worked_on(tmp_path, m
         recalled = resolve(inputs)
         assert (recalled.selection, recalled.findings) == (fresh.selection, fresh.findings)
         for chosen in recalled.selection.chosen.values():
-            assert [chosen.problems[n].code for n in range(len(chosen.problems))] == [f.code for f in chosen.faults]
+            problems = problems_in(xml.parse(chosen.entity.body(chosen.cuts)), inputs.now)
+            assert [each.code for each in problems] == [each.code for each in chosen.faults]
         return work.count("check"), work.count("rewrite")
 
     assert [work_for(), work_for(), work_for(acs="http://sp.example.org/"), work_for()] == [

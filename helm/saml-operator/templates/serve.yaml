@@ -12,9 +12,7 @@
     {{- $mounts = append $mounts (dict "name" $purpose "mountPath" $path "readOnly" true) -}}
   {{- end -}}
 {{- end }}
-{{- /* An upgrade with --reuse-values may lack it. */}}
-{{- $delay := dig "shutdownDelaySeconds" 5 $serve | int }}
-{{ include "saml-operator.workload" (dict "root" . "component" "serve" "values" $serve "shutdownDelay" $delay "args" $args "ports" (list (dict "name" "mdq" "containerPort" 8080)) "volumes" $volumes "volumeMounts" $mounts "annotations" dict) }}
+{{ include "saml-operator.workload" (dict "root" . "component" "serve" "values" $serve "shutdownDelay" (int $serve.shutdownDelaySeconds) "args" $args "ports" (list (dict "name" "mdq" "containerPort" 8080)) "volumes" $volumes "volumeMounts" $mounts "annotations" dict) }}
 ---
 apiVersion: v1
 kind: Service

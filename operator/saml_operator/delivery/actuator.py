@@ -15,7 +15,8 @@ from saml_operator.api.times import format_instant
 from saml_operator.delivery.callers import Caller, Refused
 from saml_operator.delivery.entities import Served
 from saml_operator.delivery.mdq import stream
-from saml_operator.delivery.view import Member, View
+from saml_operator.delivery.member import Member
+from saml_operator.delivery.view import View
 from saml_operator.idps.cas.definitions import Identity, identities, service_id
 from saml_operator.kube.client import MERGE_PATCH, ApiError, Cluster, path_of
 from saml_operator.metadata.entity import entity_key

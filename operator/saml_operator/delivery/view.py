@@ -19,7 +19,7 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.delivery.doubts import LINGER_SECONDS, Departure, Doubt, doubt_from
 from saml_operator.delivery.entities import Served, read_entities
-from saml_operator.delivery.member import Member as Member
+from saml_operator.delivery.member import Member
 from saml_operator.kube.client import ALL_NAMESPACES, CONFIG_MAP_PAGE, ApiError, Cluster, data_of
 from saml_operator.kube.namespaces import Namespaces
 from saml_operator.kube.output import trusted_part

@@ -8,6 +8,7 @@ from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Key
 from saml_operator.api.source import Source
 from saml_operator.api.status import Computed, GrantedLogin
+from saml_operator.migrations import UnmarkedClients
 from saml_operator.sources.base import Context
 
 
@@ -17,8 +18,7 @@ class Owner(NamedTuple):
     realm: str
     # The ids that stand for this cluster. Clients are marked with the first.
     cluster_ids: Sequence[str]
-    # The ownerID under which it wrote clients before they had that mark.
-    unmarked_owner_id: str | None = None
+    unmarked: UnmarkedClients
     # The namespaces that it watches, if not all. Another operator may keep the clients of the others.
     namespaces: Sequence[str] = ()
 
@@ -95,9 +95,6 @@ class ClientSettings(Protocol):
 
 class ClientKeeper(Protocol):
     """Reads and writes clients. Its coroutines raise Failure when the product as a whole is in the way."""
-
-    def remember_delivered(self, entity_ids: Iterable[str]) -> None:
-        """Takes note of the clients that the statuses show to have been in step, before the first look."""
 
     async def look(self, entity_ids: Sequence[str]) -> None:
         """Reads these clients again, and now and then all of them."""

@@ -186,10 +186,6 @@ class Product:
         """Its own metadata, as it holds for one SP."""
         return document
 
-    def without_unusable_endpoints(self, idp: IdentityProviderSpec, document: bytes) -> bytes:
-        """Its own metadata, less the endpoints at which it refuses every SP of ours."""
-        return document
-
     def client_keeper(self, idp: IdentityProviderSpec, connection: Connection) -> ClientKeeper:
         raise NotImplementedError
 

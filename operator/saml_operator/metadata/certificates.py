@@ -16,7 +16,6 @@ from cryptography.hazmat.primitives.asymmetric.types import PublicKeyTypes
 from cryptography.utils import CryptographyDeprecationWarning
 
 from saml_operator.api.text import decode_text
-from saml_operator.api.times import earliest
 
 _ARMOURED = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----([^-]*)-----END")
 _ARMOUR = re.compile(r"-----[A-Z0-9 ]+-----")
@@ -106,11 +105,6 @@ def load_public_keys(data: bytes) -> list[PublicKey]:
         return [public_key_of(der) for der in der_blocks(data)]
     except binascii.Error:
         raise ValueError("it is not PEM, base64 or DER") from None
-
-
-def earliest_certificate_expiry(body: bytes) -> float | None:
-    """Of an entity's body. Unreadable certificates do not count."""
-    return earliest(*expiries_in(body))
 
 
 def expiries_in(body: bytes) -> list[float]:

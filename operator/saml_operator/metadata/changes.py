@@ -41,10 +41,6 @@ def in_one_line(changes: Iterable[Change]) -> str:
     return f"{line} (queries are not shown)" if cuts else line or "only its contacts, its organisation or its form"
 
 
-def describe_change(old: bytes, new: bytes) -> str:
-    return in_one_line(entity_changes(xml.parse(old), xml.parse(new)))
-
-
 def listed(items: list[str], total: int | None = None) -> str:
     more = (len(items) if total is None else total) - len(items[:_SHOWN])
     return ", ".join(items[:_SHOWN]) + (f" and {more} more" if more else "")

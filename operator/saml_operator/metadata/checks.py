@@ -1,10 +1,9 @@
 """Finds what will give trouble in one entity."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT, UNSPECIFIED
@@ -12,7 +11,6 @@ from saml_operator.api.times import DAY, format_instant
 from saml_operator.metadata import xml
 from saml_operator.metadata.addresses import Origin, origins_of, why_no_address
 from saml_operator.metadata.certificates import expiries_in, fingerprint_of, names_of, weakness_of
-from saml_operator.metadata.entity import Entity, Span
 from saml_operator.metadata.facts import (
     certificates_of,
     has_bare_key,
@@ -45,24 +43,6 @@ class Inspection(NamedTuple):
     def holds_until(self, now: float) -> float:
         dates = (date for expiry in self.expiries for date in (expiry - EXPIRY_NOTICE, expiry))
         return min((date for date in dates if date > now), default=math.inf)
-
-
-@dataclass(frozen=True, slots=True)
-class LazyProblems(Sequence[Problem]):
-    """The problems of a stored entity, which are put into words each time that they are read."""
-
-    entity: Entity
-    cuts: tuple[Span, ...]
-    now: float
-
-    def __iter__(self) -> Iterator[Problem]:
-        return problems_in(xml.parse(self.entity.body(self.cuts)), self.now)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __getitem__(self, index: Any) -> Any:
-        return tuple(self)[index]
 
 
 class _Found(NamedTuple):

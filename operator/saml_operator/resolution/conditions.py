@@ -30,7 +30,7 @@ def set_conditions(
     is_told_of_suspension = failure is not None and failure.reason == Reason.SUSPENDED
     if ready.reason == Reason.METADATA_EXPIRED and registration.spec.suspend and not is_told_of_suspension:
         ready = Verdict.no(ready.reason, f"{ready.message}; {_SUSPENDED}")
-    login = login_ready(registration, status, ready, outcome.resolution.wanted if outcome.resolution else Wanted())
+    login = login_ready(registration, status, ready, outcome.resolution.wanted)
     verdicts = {
         "Ready": ready,
         "Refreshed": Verdict.of(failure) if failure else Verdict(True, "Succeeded", "The last refresh succeeded"),

@@ -10,7 +10,9 @@ from saml_operator.api.findings import Code, Found, Problem
 from saml_operator.api.status import Finding
 from saml_operator.api.text import odd_character_in
 from saml_operator.api.times import format_instant
+from saml_operator.metadata import xml
 from saml_operator.metadata.certificates import expiry_of
+from saml_operator.metadata.checks import problems_in
 from saml_operator.metadata.entity import Entity
 from saml_operator.metadata.repairs import REPAIRS
 from saml_operator.resolution.inputs import Inputs
@@ -33,7 +35,7 @@ def gather_findings(inputs: Inputs, selection: Selection, earlier: list[Found]) 
     found += _expired_signers(inputs, selection)
     counts = Counter(problem.code.value for _, problem in found)
     counts.update(fault.code.value for chosen in selection.chosen.values() for fault in chosen.faults)
-    found += _first_problems(selection)
+    found += _first_problems(selection, inputs.now)
     found.sort(key=lambda each: (each[1].severity != "error", each[0], each[1]))
     shown = [
         Finding(entity_id=entity_id, code=problem.code.value, severity=problem.severity, message=problem.message)
@@ -42,7 +44,7 @@ def gather_findings(inputs: Inputs, selection: Selection, earlier: list[Found]) 
     return Findings(shown, counts)
 
 
-def _first_problems(selection: Selection) -> Iterator[Found]:
+def _first_problems(selection: Selection, now: float) -> Iterator[Found]:
     """Yields the problems of the entities that come first. No other's can be among those that are shown."""
 
     def rank(chosen: Chosen) -> tuple[bool, str]:
@@ -50,7 +52,7 @@ def _first_problems(selection: Selection) -> Iterator[Found]:
 
     faulty = (chosen for chosen in selection.chosen.values() if chosen.faults)
     for chosen in heapq.nsmallest(FINDINGS_SHOWN, faulty, key=rank):
-        for problem in chosen.problems:
+        for problem in problems_in(xml.parse(chosen.entity.body(chosen.cuts)), now):
             yield chosen.entity.entity_id, problem
 
 

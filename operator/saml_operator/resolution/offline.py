@@ -84,7 +84,7 @@ async def resolve_all(
         output = config_maps.publish(registration, resolution.selection)
         known = Status(login=resolution.applied.in_force.login, signs_requests=resolution.applied.signs_requests)
         delivered = Delivered(config_maps.publish_idp(registration, realm, known))
-        outcome = Outcome.of(resolution, output, Observed(), not registration.spec.suspend, delivered)
+        outcome = Outcome(resolution, output, Observed(), not registration.spec.suspend, delivered)
         statuses[registration.key] = report(registration, outcome, policy, clock()).model_copy(
             update=_ONLY_IN_A_CLUSTER
         )

@@ -80,52 +80,44 @@ class Delivered(NamedTuple):
 class Outcome:
     """A resolution, and how writing it went."""
 
-    results: list[SourceResult]
-    selection: Selection
+    resolution: Resolution
     output: Output
     observed: Observed
     # False when the sources were not asked: for an expiry, a repair or a change of owner.
     attempted: bool
-    # Keeps all sources from being used: an unusable spec or bound.
-    blocker: Failure | None = None
-    # Some of the earlier output no longer matched its digest.
-    was_damaged: bool = False
+    delivered: Delivered
     is_reserved: bool = False
-    # None for a selection that has not been through the steps. The status then keeps what they last decided.
-    resolution: Resolution | None = None
-    delivered: Delivered = field(default_factory=Delivered)
 
-    @classmethod
-    def of(
-        cls, resolution: Resolution, output: Output, observed: Observed, attempted: bool, delivered: Delivered
-    ) -> "Outcome":
-        blocker = resolution.freeze.fault if resolution.freeze else None
-        return cls(
-            resolution.results,
-            resolution.selection,
-            output,
-            observed,
-            attempted,
-            blocker,
-            was_damaged=bool(output.damaged),
-            resolution=resolution,
-            delivered=delivered,
-        )
+    @property
+    def results(self) -> list[SourceResult]:
+        return self.resolution.results
+
+    @property
+    def selection(self) -> Selection:
+        return self.resolution.selection
+
+    @property
+    def blocker(self) -> Failure | None:
+        """What keeps all sources from being used: an unusable spec or bound."""
+        return self.resolution.freeze.fault if self.resolution.freeze else None
+
+    @property
+    def was_damaged(self) -> bool:
+        """Whether some of the earlier output no longer matched its digest."""
+        return bool(self.output.damaged)
 
     @property
     def hold(self) -> Failure | None:
         """Why what is published is behind its sources, though nothing is wrong with either."""
         resolution = self.resolution
-        if resolution is None:
-            return None
         return resolution.freeze.hold if resolution.freeze else resolution.approval.hold
 
     @property
     def cut_off(self) -> Failure | None:
         """Set when the realm blocks all that the registration could publish."""
-        return self.resolution.cut_off.failure if self.resolution else None
+        return self.resolution.cut_off.failure
 
     @property
     def distrust(self) -> Failure | None:
         """Set when what is published was signed by a key that is no longer trusted."""
-        return self.resolution.signers.failure if self.resolution else None
+        return self.resolution.signers.failure

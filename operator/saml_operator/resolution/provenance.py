@@ -7,7 +7,7 @@ in key order: an index into `origins`, then "." and a document's key if it came 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from saml_operator.api.failure import Reason
+from saml_operator import migrations
 from saml_operator.api.status import ConfigMapStatus
 from saml_operator.metadata import xml
 from saml_operator.metadata.extract import Extraction, Inherited
@@ -55,7 +55,6 @@ def read_back(entry: ConfigMapStatus, data: Mapping[str, bytes], spool: Spool) -
         entity = Extraction(remove_our_tags(xml.parse(document)), Inherited()).store(
             spool, origin.signer, stored_as, len(document)
         )
-        # An earlier release could publish a private key. It has just been taken out, and the rest is still last good.
-        entity = entity._replace(flaws=tuple(flaw for flaw in entity.flaws if flaw != Reason.PRIVATE_KEY))
+        entity = entity._replace(flaws=migrations.flaws_of_published(entity.flaws))
         found.append(Candidate(entity, origin.source, origin.lacks_tags, entry.realm))
     return found

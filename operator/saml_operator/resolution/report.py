@@ -16,8 +16,7 @@ from saml_operator.resolution.conditions import ABOUT_RIGHTS, record_delivered, 
 from saml_operator.resolution.login.blocking import still_blocked
 from saml_operator.resolution.login.observed import attributes_without_source
 from saml_operator.resolution.login.wanted import Wanted
-from saml_operator.resolution.outcome import Outcome, Resolution
-from saml_operator.resolution.outcome import Output as Output
+from saml_operator.resolution.outcome import Outcome, Output, Resolution
 from saml_operator.resolution.provenance import origins_of
 from saml_operator.resolution.selection import Selection
 from saml_operator.resolution.shards import content_digest, earliest_expiry
@@ -40,13 +39,11 @@ def report(registration: Registration, outcome: Outcome, policy: Policy, now: fl
     _record_output(status, registration, outcome, now)
     skipped, status.skipped_count = _skipped(old if is_blind else None, outcome.selection)
     status.skipped = skipped or None
-    if outcome.resolution:
-        _record_decisions(status, old, outcome.resolution, outcome.output)
-        record_delivered(status, registration, outcome.delivered, earlier=None)
+    _record_decisions(status, old, outcome.resolution, outcome.output)
+    record_delivered(status, registration, outcome.delivered, earlier=None)
     _schedule(status, registration, outcome, failure, policy, now)
     set_conditions(status, registration, outcome, failure, now)
-    if outcome.resolution:
-        status.wanted_login = _wanted_login(registration, status, outcome.resolution.wanted)
+    status.wanted_login = _wanted_login(registration, status, outcome.resolution.wanted)
     status.model_fields_set.clear()
     return status
 
@@ -143,15 +140,15 @@ def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]
     old = registration.status
     resolution = outcome.resolution
     has_all_downloads = outcome.results and all(result.download for result in outcome.results)
-    is_hindered = outcome.output.failure or outcome.hold or (resolution and resolution.freeze)
+    is_hindered = outcome.output.failure or outcome.hold or resolution.freeze
     if has_all_downloads and not is_hindered:
         return []
     # Nobody can tell which of the lost entities a block or a new policy would leave.
-    if resolution and (resolution.cut_off.failure or resolution.cut_off.keys or resolution.applied.outdates_copies):
+    if resolution.cut_off.failure or resolution.cut_off.keys or resolution.applied.outdates_copies:
         return []
     if old.observed is None or old.observed.policy != outcome.observed.policy:
         return []
-    revoked = resolution.signers.review.revoked_keys if resolution else set()
+    revoked = resolution.signers.review.revoked_keys
     return [
         entry
         for entry in (*(old.lost_config_maps or ()), *outcome.output.damaged)

@@ -1,14 +1,13 @@
 """Which entities a registration publishes, and in what form."""
 
 import difflib
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.findings import Problem
 from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.spec import Criteria, Spec
@@ -18,7 +17,7 @@ from saml_operator.downloads.download import Download
 from saml_operator.downloads.fetch import SourceResult
 from saml_operator.metadata import xml
 from saml_operator.metadata.changes import listed
-from saml_operator.metadata.checks import Fault, Inspection, LazyProblems, inspect
+from saml_operator.metadata.checks import Fault, Inspection, inspect
 from saml_operator.metadata.entity import Entity, Published, Skip, Span, document_key, entity_key
 from saml_operator.metadata.extract import complete
 from saml_operator.metadata.outline import Outline
@@ -53,8 +52,6 @@ class Chosen(NamedTuple):
     content: bytes
     # Of those that have not expired.
     next_certificate_expiry: float | None = None
-    # Reading these parses the entity again. `faults` has their codes at no cost.
-    problems: Sequence[Problem] = ()
 
     # Done again at each rendering: a federation's rewritten XML would not fit in memory.
     rewrite: Rewrite | None = None
@@ -326,7 +323,6 @@ class _Judge:
             len(form.body),
             content,
             earliest(*(each for each in found.expiries if each > self._now)),
-            LazyProblems(entity, cuts, self._now) if found.faults else (),
             faults=found.faults,
             lacks_encryption_key=found.lacks_encryption_key,
         )

@@ -24,10 +24,11 @@ from saml_operator.controller.realms.removals import Removals
 from saml_operator.controller.realms.tenure import Tenure
 from saml_operator.controller.realms.withdrawals import Withdrawals, plan_withdrawals
 from saml_operator.delivery.view import View
-from saml_operator.idps import client_settings_of, product_named
+from saml_operator.idps import product_named
 from saml_operator.idps.clients import ClientKeeper, Connection, Order, Owner, SeenClient
 from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import listed
+from saml_operator.migrations import UnmarkedClients
 from saml_operator.resolution.report import SKIPPED_SHOWN
 from saml_operator.sources.base import Context
 
@@ -52,6 +53,7 @@ class ClientDelivery:
     context: Context
     view: View
     tenure: Tenure
+    unmarked: UnmarkedClients
     evidence: Evidence
     may_write: Callable[[], bool]
     # Called after each pass.
@@ -131,24 +133,18 @@ class ClientDelivery:
             await self.view.ready.wait()
 
     def _new_client_keeper(self) -> ClientKeeper:
-        """Makes the keeper, and tells it what the statuses show of earlier runs."""
-        snapshots = take_snapshots(self.view, self.spec, time.time())
-        stored = self.evidence.take_stored()
-        delivered = {
-            entity_id for each in snapshots.values() for entity_id in each.delivered_before(stored.get(each.uid))
-        }
-        if delivered and (settings := client_settings_of(self.idp)):
-            self.tenure.note_deliveries(settings.owner_id)
+        snapshots = take_snapshots(self.view, self.spec, time.time()).values()
+        self.unmarked.read_registrations(
+            (each.uid, each.status, {served.entity_id for served in each.entities}) for each in snapshots
+        )
         connection = Connection(
             self._owner(), self.context, self._before_write, self.view.changed.set, self._after_removal
         )
-        clients = product_named(self.spec.product).client_keeper(self.spec, connection)
-        clients.remember_delivered(delivered)
-        return clients
+        return product_named(self.spec.product).client_keeper(self.spec, connection)
 
     def _owner(self) -> Owner:
         scope = self.view.scope
-        return Owner(scope.realm, self.tenure.cluster_ids, self.tenure.unmarked_owner_id, scope.namespaces)
+        return Owner(scope.realm, self.tenure.cluster_ids, self.unmarked, scope.namespaces)
 
     def _before_write(self, entity_id: str) -> None:
         if not self.may_write():

@@ -19,7 +19,6 @@ class Evidence:
         self._wake_realm = wake_realm
         # By registration, with its uid.
         self._seen: dict[Key, tuple[str, Delivery]] = {}
-        self._distrusted: dict[str, Delivery] = {}
 
     def of(self, registration: Registration) -> Delivery:
         """Returns the latest result, or the stored one before the first look. With neither it has no digest."""
@@ -29,16 +28,7 @@ class Evidence:
         stored = registration.status.delivery
         if stored is None or registration.status.realm != self._realm:
             return _NOTHING_SEEN
-        if self.trusts_statuses:
-            return stored
-        self._distrusted.setdefault(registration.uid, stored)
-        return _NOTHING_SEEN
-
-    def take_stored(self) -> dict[str, Delivery]:
-        """Returns, by uid, what an earlier run had stored and `of` has passed over. The status may have lost it."""
-        stored = self._distrusted
-        self._distrusted = {}
-        return stored
+        return stored if self.trusts_statuses else _NOTHING_SEEN
 
     def record(self, key: Key, uid: str, seen: Delivery) -> None:
         if self._seen.get(key) != (uid, seen):
@@ -60,5 +50,4 @@ class Evidence:
     def keep_only(self, keys: Container[Key]) -> None:
         """Drops what is not about these registrations. From now on, no stored status is news."""
         self.trusts_statuses = False
-        self._distrusted.clear()
         self._seen = {key: seen for key, seen in self._seen.items() if key in keys}

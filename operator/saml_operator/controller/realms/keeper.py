@@ -24,6 +24,7 @@ from saml_operator.delivery.view import Scope, View
 from saml_operator.downloads.fetch import Fetcher
 from saml_operator.idps import client_settings_of
 from saml_operator.kube.client import ApiError, Cluster
+from saml_operator.migrations import UnmarkedClients
 from saml_operator.policy import Policy, Trust
 from saml_operator.resolution.login.idp_metadata import application_data, as_registration
 from saml_operator.resolution.login.realm import NOT_YET, Realm
@@ -64,6 +65,7 @@ class RealmKeeper:
         self._evidence = Evidence(idp.key.name, around.wake, around.wake_realm)
         self._evidence.trusts_statuses = _is_observed(idp)
         self._tenure: Tenure | None = None
+        self._unmarked = UnmarkedClients()
         self._delivery_task: asyncio.Task[None] | None = None
         self._changed = asyncio.Event()
         self._is_running = False
@@ -114,7 +116,10 @@ class RealmKeeper:
 
     def delivery_of(self, registration: Registration) -> Delivery | None:
         """Returns what was seen of a registration's clients. None if the product has none."""
-        return self._evidence.of(registration) if client_settings_of(self.idp) else None
+        if client_settings_of(self.idp) is None:
+            return None
+        self._unmarked.remember(registration)
+        return self._evidence.of(registration)
 
     async def run(self) -> None:
         """Keeps the realm until it is cancelled. After a crash it says so, and starts again."""
@@ -140,6 +145,8 @@ class RealmKeeper:
         if self._tenure is None:
             cluster_ids = await cluster_ids_of(self._around.cluster, self.idp)
             self._tenure = Tenure.of(self.idp, cluster_ids)
+            settings = client_settings_of(self.idp)
+            self._unmarked.read_realm(self.idp.status, settings.owner_id if settings else None, cluster_ids)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._metadata.run())
             while True:
@@ -165,6 +172,7 @@ class RealmKeeper:
             context,
             view,
             tenure,
+            self._unmarked,
             self._evidence,
             lambda: around.cluster.may_write(),
             self._on_pass,
@@ -236,7 +244,7 @@ class RealmKeeper:
         status = IdentityProviderStatus(
             conditions=self.idp.status.conditions,
             cluster=tenure.cluster_ids[0],
-            unmarked_owner_id=tenure.unmarked_owner_id,
+            unmarked_owner_id=self._unmarked.owner_id,
             restore_ends=tenure.restore_ends,
             leftovers=leftovers[:_LEFTOVERS_SHOWN] or None,
             leftover_count=len(leftovers) or None,

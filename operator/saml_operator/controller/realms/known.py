@@ -58,7 +58,7 @@ class Realms:
 
     @property
     def is_known(self) -> bool:
-        """Whether work can start. After an upgrade the CRD or the Role may be missing, and it starts without them."""
+        """Whether work can start. It starts without the realms if their CRD is missing, or it may not list them."""
         if self.watch.listed.is_set():
             return not self.census.undelivered
         return self.watch.refusal is not None and self.watch.refusal.status in (403, 404)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.registration import Key
 from saml_operator.api.status import Delivery, GrantedLogin, KeptClient, Skipped, Status
@@ -53,19 +53,6 @@ class Snapshot:
         status = self.status
         annotations = status.observed.annotations if status.observed else None
         return Refresh(status.last_fetch_time, (status.last_handled_refresh, annotations))
-
-    def delivered_before(self, stored: Delivery | None) -> set[str]:
-        """The entityIDs whose clients were in step, by what an earlier run has `stored` or else by its status."""
-        seen = stored or self.status.delivery
-        if (
-            seen is None
-            or seen.digest != self.digest
-            or seen.reason in (Reason.DELIVERY_FAILED, Reason.OWNED_ELSEWHERE)
-        ):
-            return set()
-        refused = {each.entity_id for each in seen.refused or ()}
-        is_list_whole = len(refused) == (seen.refused_count or 0)
-        return {each.entity_id for each in self.entities} - refused if is_list_whole else set()
 
     def seen_by(self, clients: ClientKeeper) -> Delivery:
         """Says how its clients stand, after a pass that went through."""

@@ -5,12 +5,7 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Result, Status
 from saml_operator.controller.registrations.config_maps import Cached, ConfigMaps, body_for
 from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
-from saml_operator.resolution.login.realm import (
-    Realm,
-    application_data_for,
-    earlier_application_data,
-    why_no_application_data,
-)
+from saml_operator.resolution.login.realm import Realm, application_data_for, why_no_application_data
 from saml_operator.resolution.shards import Summary, digest_of
 
 
@@ -39,10 +34,7 @@ class ApplicationConfigMaps:
                 return Result(reason=Reason.TARGET_CONFLICT, message=message)
             if not (data := application_data_for(realm, known)):
                 return Result() if old else why_no_application_data(realm, registration.spec.realm)
-            has_content = old and (
-                old.summary.digest == digest_of(data) or _differs_only_by_an_upgrade(old, registration, realm, known)
-            )
-            if not (old and has_content and old.is_in_order_for(registration)):
+            if not (old and old.summary.digest == digest_of(data) and old.is_in_order_for(registration)):
                 await self._write(registration, key, data, old)
         except ApiError as error:
             self._config_maps.forget(key)
@@ -69,10 +61,3 @@ class ApplicationConfigMaps:
             "DELETE", path_of("configmaps", *key), {"preconditions": {"resourceVersion": str(old.seen.version)}}
         )
         self._config_maps.forget(key)
-
-
-def _differs_only_by_an_upgrade(old: Cached, registration: Registration, realm: Realm | None, known: Status) -> bool:
-    """Whether it is as an earlier release wrote it, for this spec. Rewriting it may restart the application."""
-    if realm is None or registration.generation != registration.status.observed_generation:
-        return False
-    return old.summary.digest == digest_of(earlier_application_data(realm, known))

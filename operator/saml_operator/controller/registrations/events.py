@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from saml_operator import migrations
 from saml_operator.api import names
 from saml_operator.api.failure import Reason
 from saml_operator.api.findings import Code
@@ -36,8 +37,7 @@ def _about_entities(old: Status, new: Status, selection: Selection, publication:
     if changed:
         told = [f"{entity_id}: {detail}" for entity_id, detail in details.items()] or named(changed[:3])
         yield Event("Normal", "Changed", f"Changed {listed(told, len(changed))}")
-    # A status with no `trusted` lacks spec.cas, which would seem to be new.
-    is_comparable = before and after and (old.trusted is not None or new.summary is None)
+    is_comparable = before and after and not (new.summary and migrations.lacks_cas_settings(old))
     if not details and is_comparable and (of_the_login := login_changes(Version.of(old), Version.of(new))):
         yield Event("Normal", "Changed", f"Changed the login: {in_one_line(of_the_login)}")
     if gone := len(before.keys() - after.keys()):

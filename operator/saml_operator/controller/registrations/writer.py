@@ -93,8 +93,9 @@ class Writer:
         registration = round.registration
         fetch = round.fetch
         observed = _acted_on(round)
-        outcome = Outcome.of(resolution, output, observed, fetch is not None, self._delivered(round, idp_config_map))
-        outcome = replace(outcome, is_reserved=self.claims.is_reserved(registration.key))
+        delivered = self._delivered(round, idp_config_map)
+        is_reserved = self.claims.is_reserved(registration.key)
+        outcome = Outcome(resolution, output, observed, fetch is not None, delivered, is_reserved)
         as_fetched = replace(registration, refresh_token=fetch.refresh_token if fetch else None)
         status = report(as_fetched, outcome, self.policy, time.time())
         # Which rules concern it depends on the new status.

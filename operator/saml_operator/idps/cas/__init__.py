@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from saml_operator import migrations
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
@@ -63,8 +64,7 @@ class _Cas(Product):
         conflict = cas_service.conflict_between(registration.spec.login, service_of(own))
         if own is None or conflict is None:
             return own, None
-        # A status with no `trusted` is from a release whose `sync` took cas.service from the spec.
-        if previous.trusted is not None:
+        if not migrations.lacks_cas_settings(previous):
             own = cas_service.with_release_of(previous.login.cas if previous.login else None, own)
         return own, Failure(Reason.NOT_ENFORCEABLE, conflict)
 

@@ -106,10 +106,10 @@ class _Keycloak(Product):
         return idp.keycloak is not None and (entity_id in idp.keycloak.adopt or entity_id in idp.keycloak.keep_mappers)
 
     def metadata_for_application(self, idp: IdentityProviderSpec, document: bytes, signs_requests: bool) -> bytes:
-        return without_demand_to_sign(document) if idp.keycloak and not signs_requests else document
-
-    def without_unusable_endpoints(self, idp: IdentityProviderSpec, document: bytes) -> bytes:
-        return with_usable_endpoints(document) if idp.keycloak else document
+        if idp.keycloak is None:
+            return document
+        usable = with_usable_endpoints(document)
+        return usable if signs_requests else without_demand_to_sign(usable)
 
     def client_keeper(self, idp: IdentityProviderSpec, connection: Connection) -> ClientKeeper:
         # Only the operator needs the HTTP client, which is slow to import.

@@ -89,9 +89,6 @@ class Keeper:
         self._list_at = -math.inf
         self._ask_version_at = -math.inf
 
-    def remember_delivered(self, entity_ids: Iterable[str]) -> None:
-        self._registry.left_enabled.update(entity_ids)
-
     def distrust(self) -> None:
         self._look_again()
         self._guard.watch.stop()

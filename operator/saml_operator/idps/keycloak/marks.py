@@ -6,12 +6,13 @@ from enum import Enum, auto
 
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import Keycloak
+from saml_operator.api.model import Json
 from saml_operator.idps.clients import Owner
 
 OWNER = "saml-operator.io/owner"
 REALM = "saml-operator.io/realm"
 REGISTRATION = "saml-operator.io/registration"
-# "<cluster id>/<ownerID>". Format versions 2 and 3 lack it, and it is added with the client's next write.
+# "<cluster id>/<ownerID>".
 CLUSTER = "saml-operator.io/cluster"
 # What we last set `enabled` to. A client that is disabled while this says true was disabled by an administrator.
 LEFT_ENABLED = "saml-operator.io/enabled"
@@ -49,13 +50,18 @@ class Marks:
     def is_another_named(self) -> bool:
         return self.settings.owning_cluster is not None and not self.is_named
 
+    def read(self, client: Json) -> dict[str, str]:
+        """Returns a client's attributes, with the marks that it was stored without."""
+        missing = self.owner.unmarked.missing_marks(client, self.settings, self.owner.cluster_ids[0])
+        return dict(client.get("attributes") or {}) | missing
+
     def holder_of(self, attributes: Mapping[str, str]) -> Holder:
         owner_id = attributes.get(OWNER)
         if not owner_id:
             return Holder.NOBODY
         if attributes.get(REALM, self.owner.realm) != self.owner.realm:
             return Holder.OTHER_REALM
-        if self._is_written_here(owner_id, attributes.get(CLUSTER, "")):
+        if self._is_written_here(owner_id, attributes[CLUSTER]):
             return Holder.US
         if owner_id not in (self.settings.owner_id, *self.settings.former_owner_ids):
             return Holder.OTHER_OWNER_ID
@@ -63,19 +69,14 @@ class Marks:
 
     def _is_written_here(self, owner_id: str, mark: str) -> bool:
         cluster_id, _, marked_owner_id = mark.partition("/")
-        if not mark:
-            unmarked = self.owner.unmarked_owner_id
-            return unmarked is not None and owner_id in (unmarked, *self.settings.former_owner_ids)
         if marked_owner_id != owner_id:
             # An administrator has handed it over, by editing its owner.
             return owner_id == self.settings.owner_id
         return cluster_id in self.owner.cluster_ids
 
-    def are_outdated(self, attributes: Mapping[str, str]) -> bool:
-        """Whether a client of ours needs a write for its marks alone. One that only lacks CLUSTER does not."""
-        if attributes.get(OWNER) != self.settings.owner_id:
-            return True
-        return attributes.get(CLUSTER) != self.current[CLUSTER] and (CLUSTER in attributes or self.is_named)
+    def are_outdated(self, stored: Mapping[str, str]) -> bool:
+        """Whether a client of ours needs a write for its marks alone."""
+        return LEFT_ENABLED not in stored or not self.current.items() <= stored.items()
 
     def owned_elsewhere(self) -> Failure:
         who = f"keycloak.owningCluster names another cluster, {self.settings.owning_cluster}"

@@ -50,8 +50,6 @@ class Registry:
         self.known: dict[str, Known] = {}
         # The clients that have not been read since a write to them failed. It may have been applied, or in part.
         self.unsure: set[str] = set()
-        # The clients of format version 2, which have no LEFT_ENABLED, that we are known to have left enabled.
-        self.left_enabled: set[str] = set()
         self.keeping_mappers = set(marks.settings.keep_mappers)
         self._adoptable = set(marks.settings.adopt)
         self._admin = admin
@@ -98,7 +96,7 @@ class Registry:
         if known.holder is Holder.NOBODY and may_adopt and found.get("protocol") == "saml":
             known = known._replace(is_disabled_by_hand=not known.is_enabled, needs_marks=True)
         elif not known.is_ours:
-            raise self._marks.conflict_with(found.get("attributes") or {})
+            raise self._marks.conflict_with(self._marks.read(found))
         elif client_id in self.keeping_mappers and changes_hands and not may_take_over:
             raise kept.is_anothers()
         await self._update(found, known, client, is_enabled)
@@ -237,24 +235,16 @@ class Registry:
         return await self._admin.write(method, path, body)
 
     def _summarise(self, client: Json) -> Known:
-        client_id = client["clientId"]
-        attributes = client.get("attributes") or {}
+        attributes = self._marks.read(client)
         holder = self._marks.holder_of(attributes)
         namespace, _, name = attributes.get(REGISTRATION, "").partition("/")
         is_enabled = bool(client.get("enabled"))
         known = Known(holder, Key(namespace, name), is_enabled, keys_in_use=KeysInUse.of(client))
         if not known.is_ours:
             return known
-        has_mark = LEFT_ENABLED in attributes
-        if is_enabled and not has_mark:
-            self.left_enabled.add(client_id)
-        was_left_enabled = attributes[LEFT_ENABLED] == "true" if has_mark else client_id in self.left_enabled
-        is_disabled_by_hand = was_left_enabled and not is_enabled
-        # One that was disabled by hand gets its mark now, so that a later run knows it too.
-        lacks_mark = is_disabled_by_hand and not has_mark
         return known._replace(
-            is_disabled_by_hand=is_disabled_by_hand,
-            needs_marks=self._marks.are_outdated(attributes) or lacks_mark or is_link_misplaced(attributes, is_enabled),
+            is_disabled_by_hand=attributes[LEFT_ENABLED] == "true" and not is_enabled,
+            needs_marks=self._marks.are_outdated(client["attributes"]) or is_link_misplaced(attributes, is_enabled),
             key=client["id"],
             digest=self.digest_of(client),
             parts=LoginParts.of(client),

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from saml_operator import migrations
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec, SigningCertificate
 from saml_operator.api.model import fingerprint
@@ -88,18 +89,9 @@ def application_data_for(realm: Realm | None, status: Status) -> dict[str, bytes
     """The keys of one registration's <name>-idp."""
     if realm is None or not realm.application_data:
         return {}
-    data = earlier_application_data(realm, status) | {"active.pem": realm.application_data["active.pem"]}
+    data = dict(realm.application_data)
     if idp := realm.readable:
-        data["metadata.xml"] = product_named(idp.product).without_unusable_endpoints(idp, data["metadata.xml"])
-    return data
-
-
-def earlier_application_data(realm: Realm, status: Status) -> dict[str, bytes]:
-    """The keys of <name>-idp as a release with no active.pem wrote them. This is a stored format."""
-    data = {key: value for key, value in (realm.application_data or {}).items() if key != "active.pem"}
-    if idp := realm.readable:
-        # A status from before this was recorded says nothing, and what the product wrote then stands.
-        signs = bool(status.entity_count) if status.signs_requests is None else status.signs_requests
+        signs = migrations.signs_requests(status)
         data["metadata.xml"] = product_named(idp.product).metadata_for_application(idp, data["metadata.xml"], signs)
     if status.login and status.login.url:
         data["login-url"] = status.login.url.encode()

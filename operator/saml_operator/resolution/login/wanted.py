@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from saml_operator import migrations
 from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
@@ -87,10 +88,7 @@ class Wanted:
 
 
 def _kept_claims(status: Status, idp: IdentityProviderSpec) -> list[str]:
-    """In a status that is older than that field, they are all that were published with no approval."""
-    if status.kept_claims is not None or status.login is None or status.approved_digest:
-        return status.kept_claims or []
-    return [claim.key for claim in claims_in(status.login, idp)]
+    return migrations.kept_claims(status, lambda login: (claim.key for claim in claims_in(login, idp)))
 
 
 def requested_login_of(status: Status) -> Login | None:

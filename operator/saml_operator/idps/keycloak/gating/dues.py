@@ -49,7 +49,7 @@ def _causes(protector: Protector, idp: IdentityProviderSpec, has_mfa: bool) -> I
         if original := protector.stale_original(alias, own_flow):
             yield f"the flow {original} has changed since it was copied"
     yield from _about_groups(protector, idp, gated)
-    lacks_context = not survey.has_context_mapper or _has_former_gate(survey)
+    lacks_context = not survey.has_context_mapper or _has_outdated_gate(survey)
     if has_mfa and idp.mfa.assert_context and survey.can_assert_context and lacks_context:
         yield "the gate is not made for mfa.assertContext"
 
@@ -67,14 +67,14 @@ def _about_groups(protector: Protector, idp: IdentityProviderSpec, gated: list[s
 
 
 def what_a_run_would_add(survey: Survey) -> str | None:
-    """Names what a realm lacks that an earlier release has set up. It works as it did without that."""
+    """Names what another run of set-up would improve in a realm that works."""
     gains = []
-    if _has_former_gate(survey):
+    if _has_outdated_gate(survey):
         gains.append("the gate would take security keys, passkeys and recovery codes")
     if any(each.groups is None for each in survey.holders.values()):
         gains.append("a renamed group that keeps its access would be noticed")
     return f"After another run of saml-operator setup-keycloak, {', and '.join(gains)}" if gains else None
 
 
-def _has_former_gate(survey: Survey) -> bool:
-    return any(flow.gate and flow.gate.features is None for flow in survey.flows.values())
+def _has_outdated_gate(survey: Survey) -> bool:
+    return any(flow.gate and flow.gate.is_outdated for flow in survey.flows.values())

@@ -159,7 +159,7 @@ class Protector:
             return False
         flows = map(survey.flow, aliases)
         return gate.MFA in survey.scopes and all(
-            each.gate and each.gate.features and each.gate.features.levels and not each.sets_levels for each in flows
+            each.gate and each.gate.features.levels and not each.sets_levels for each in flows
         )
 
     def _contexts(self) -> str:

@@ -1,29 +1,19 @@
-"""Tells whether a flow ends in a gate that is exactly as set-up makes it, or as format version 3 made it."""
+"""Tells whether a flow ends in a gate that is exactly as set-up makes it."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from saml_operator import migrations
 from saml_operator.idps.keycloak import gate
-from saml_operator.idps.keycloak.flows import CONDITIONAL, DISABLED, FLOW_TO_CHECK, REQUIRED, Step, shape_of, walk
-from saml_operator.idps.keycloak.gating.factors import ONE_TIME_CODE
-from saml_operator.idps.keycloak.gating.steps import (
-    GO_ON,
-    GROUPS,
-    REFUSE,
-    Features,
-    gate_step,
-    group_step,
-    groups_step,
-    has_role,
-    has_scope,
-    when,
-)
+from saml_operator.idps.keycloak.flows import CONDITIONAL, DISABLED, REQUIRED, Step, shape_of, walk
+from saml_operator.idps.keycloak.gating.steps import GROUPS, Features, gate_step, group_step, groups_step
 
 
 class Gate(NamedTuple):
     groups: frozenset[str]
-    # None for the gate of format version 3, which knows only one-time codes.
-    features: Features | None
+    features: Features
+    # It works, and the next run of set-up replaces it.
+    is_outdated: bool = False
 
 
 def gate_of(flow: Sequence[Step], is_shared: bool) -> Gate | None:
@@ -32,7 +22,7 @@ def gate_of(flow: Sequence[Step], is_shared: bool) -> Gate | None:
         return None
     last = required[-1]
     if (features := features_of(last, is_shared)) is None:
-        return _gate_of_version_3(last, is_shared)
+        return _outdated_gate(last, is_shared)
     part = part_of(last, GROUPS)
     # Set-up switches a group's step on only when it is whole.
     groups = [group_of(step) for step in (part.steps if part else ()) if step.requirement != DISABLED]
@@ -70,19 +60,8 @@ def _groups_in(step: Step) -> list[str]:
     return gate.groups_among(each.config.get("condUserRole", "") for each in walk(step.steps))
 
 
-def _gate_of_version_3(step: Step, is_shared: bool) -> Gate | None:
+def _outdated_gate(step: Step, is_shared: bool) -> Gate | None:
     groups = _groups_in(step)
-    passes = [when(group, has_scope(gate.allow_scope(group)), has_role(group), GO_ON) for group in groups]
-    passes += [] if is_shared else [when("anyone", has_scope(gate.ANYONE), GO_ON)]
-    none_passed = [
-        Step("conditional-sub-flow-executed", {FLOW_TO_CHECK: each.alias, "check_result": "not-executed"})
-        for each in passes
-    ]
-    not_yet = Step("conditional-credential", {"credentials": "otp##webauthn", "included": "false"})
-    expected = [
-        GO_ON,
-        *passes,
-        when("refuse", *([has_scope(gate.GATED)] if is_shared else []), *none_passed, REFUSE),
-        when("second factor", has_scope(gate.MFA), not_yet, Step(ONE_TIME_CODE)),
-    ]
-    return Gate(frozenset(groups), None) if shape_of(step.steps) == shape_of(expected) else None
+    if shape_of(step.steps) != migrations.gate_of_version_3(groups, is_shared):
+        return None
+    return Gate(frozenset(groups), Features.among(()), is_outdated=True)

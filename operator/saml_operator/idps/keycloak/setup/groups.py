@@ -6,6 +6,7 @@ A group with several values in some login's `roles` gets one more role and scope
 from collections.abc import Iterable, Mapping
 from urllib.parse import quote
 
+from saml_operator import migrations
 from saml_operator.api.model import Json
 from saml_operator.idps.keycloak import gate
 from saml_operator.idps.keycloak.computed import mappers_of
@@ -14,7 +15,7 @@ from saml_operator.idps.keycloak.setup.inventory import Owner, scopes_of
 from saml_operator.idps.keycloak.setup.work import Work, wrong
 from saml_operator.metadata.changes import listed
 
-# A role's attribute: the SamlIdentityProviders that list its group. This is a stored format, which version 3 lacks.
+# A role's attribute: the SamlIdentityProviders that list its group. This is a stored format.
 _LISTED_BY = "saml-operator.io/listed-by"
 
 
@@ -79,7 +80,7 @@ async def release_groups(work: Work, wanted: Mapping[str, Json]) -> set[str]:
         users = [each["clientId"] for each in work.found.clients if each.get("enabled") and scopes & scopes_of(each)]
         if others := _other_listers(work, role):
             await _set_listers(work, role, others)
-        elif is_shared and not _listers(role):
+        elif is_shared and migrations.lacks_listers(role):
             work.remark(f"the group {name} stays: another SamlIdentityProvider shares the realm, and may list it")
         elif users:
             work.remark(f"the group {name} stays while {listed(users)} has it; apply the file, and run this again")
