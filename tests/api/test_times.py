@@ -60,6 +60,10 @@ def test_the_schema_and_the_parser_take_the_same_durations():
         "2030-01-01T19:00:00-05",
         "2030-01-01T24:00:00Z",
         "2030-01-02T00:00:00.000000009Z",
+        "2030-01-02",
+        "2030-01-02Z",
+        "2030-01-02t00:00z",
+        "2030-01-02 01:00:00,0 +01:00",
     ],
 )
 def test_instants_as_people_write_them(text):
@@ -75,3 +79,14 @@ def test_instants_as_people_write_them(text):
 )
 def test_the_ends_of_time_do_not_overflow(text, written):
     assert format_instant(parse_instant(text)) == written
+
+
+def test_a_leap_second_and_a_date_with_a_zone():
+    read = [format_instant(parse_instant(text)) for text in ("2030-06-30T23:59:60Z", "2030-01-02+02:00")]
+    assert read == ["2030-06-30T23:59:59Z", "2030-01-01T22:00:00Z"]
+
+
+@pytest.mark.parametrize("text", ["", "2030", "1893456000", "01/02/2030", "2030-02-30", "2030-01-01T25:00:00Z"])
+def test_what_is_no_instant(text):
+    with pytest.raises(ValueError):
+        parse_instant(text)

@@ -1,38 +1,17 @@
 """Text files as editors save them."""
 
-import codecs
+import json
 import re
 import unicodedata
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 _PLAIN = re.compile(r"[A-Za-z0-9:/._~?=&-]*")
 _PASTED = re.compile(r"""["`<>\x00-\x1f\x7f\u201e\u201a\u2026]|^'""")
 
 
-def marked_encoding(head: bytes) -> str | None:
-    """The Unicode encoding that the first bytes give away, if they do."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    match [byte == 0 for byte in head[:4]]:
-        case [False, True, False, True]:
-            return "utf-16-le"
-        case [True, False, True, False]:
-            return "utf-16-be"
-    return None
-
-
-def decode_text(data: bytes) -> str:
-    """Raises ValueError rather than guess at a code page."""
+def decode_text(data: bytes, errors: str = "strict") -> str:
+    """Decodes UTF-8, UTF-16 or UTF-32, as `json.loads` does. Raises ValueError rather than guess at a code page."""
     try:
-        return data.decode(marked_encoding(data) or "utf-8").lstrip("\ufeff")
+        return data.decode(json.detect_encoding(data), errors).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not {error.encoding.upper()}; save the file as UTF-8") from None

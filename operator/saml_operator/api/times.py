@@ -4,6 +4,8 @@ import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
+from dateutil.parser import isoparse
+
 DAY = 86400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_INSTANT = (datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC) - _EPOCH).total_seconds()
@@ -19,10 +21,8 @@ _ISO_UNITS = (365 * DAY, 30 * DAY, 7 * DAY, DAY, 3600, 60, 1)
 # Written for RE2 as well as Python: the CRD carries it.
 DURATION_PATTERN = f"^(?:(?:{_SHORT_PART.pattern})+|{_ISO.pattern})$"
 
-_INSTANT = re.compile(
-    r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)? ?(?:Z|([+-])(\d\d)(?::?(\d\d))?)?",
-    re.ASCII | re.IGNORECASE,
-)
+# A date, and perhaps a time and a zone. ISO 8601 has further forms, in which a slip would pass for a date.
+_INSTANT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:[\d:.,]+))? ?(Z|[+-][\d:]+)?", re.ASCII | re.IGNORECASE)
 
 
 @lru_cache(maxsize=256)
@@ -60,14 +60,14 @@ def parse_instant(text: str) -> float:
     match = _INSTANT.fullmatch(text.strip())
     if not match:
         raise ValueError("not a date and time like 2030-01-31T12:00:00Z")
-    year, month, day, hour, minute, second = (int(part or 0) for part in match.groups()[:6])
-    fraction, sign, zone_hours, zone_minutes = match.groups()[6:]
-    clock = hour * 3600 + minute * 60 + second
-    if minute > 59 or second > 60 or clock > DAY:
-        raise ValueError("not a time of day")
-    offset = (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60) * (-1 if sign == "-" else 1)
-    midnight = (datetime(year, month, day, tzinfo=UTC) - _EPOCH).total_seconds()
-    instant = midnight + clock - offset + int((fraction or "")[:3].ljust(3, "0")) / 1000
+    date, clock, zone = match.groups()
+    # Python has no leap seconds.
+    clock = (clock or "00:00").replace(":59:60", ":59:59")
+    try:
+        moment = isoparse(f"{date}T{clock}{zone or 'Z'}")
+    except OverflowError:
+        return _LAST_INSTANT
+    instant = (moment - _EPOCH) // timedelta(milliseconds=1) / 1000
     return min(max(instant, _FIRST_INSTANT), _LAST_INSTANT)
 
 

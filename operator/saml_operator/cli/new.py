@@ -12,6 +12,7 @@ import click
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.files import blocks_of
 from saml_operator.api.limits import Limits
 from saml_operator.api.model import Json
 from saml_operator.api.text import object_name
@@ -26,7 +27,7 @@ from saml_operator.metadata.reader import read_document
 from saml_operator.metadata.repairs import UNUSABLE, why_unusable
 from saml_operator.metadata.signature import Trust
 from saml_operator.metadata.spool import MemorySpool
-from saml_operator.metadata.stream import blocks_of, encoding_of
+from saml_operator.metadata.stream import encoding_of
 from saml_operator.metadata.walk import Document
 from saml_operator.net.connection import Connection, Reach
 from saml_operator.net.egress import Guard
@@ -79,7 +80,7 @@ async def _download(url: str, ca: Path | None) -> bytes:
 
 def _read_file(path: Path) -> bytes:
     data, limits = bytearray(), Limits()
-    for block in blocks_of(io.BytesIO(path.read_bytes())):
+    for block in blocks_of(io.BytesIO(path.read_bytes()), 2**20):
         data += block
         if len(data) > limits.document_size:
             raise limits.too_large()

@@ -107,8 +107,9 @@ class MdqRoutes:
             "Cache-Control": f"max-age={int(max_age)}",
             "Vary": "Accept, Accept-Encoding",
         }
-        if (known := request.headers.get("If-None-Match")) is not None:
-            is_unchanged = known.strip() == "*" or f'"{tag}' in known
+        if (known := request.if_none_match) is not None:
+            # A proxy that compresses adds to the end of a tag.
+            is_unchanged = any(each.value == "*" or each.value.startswith(tag) for each in known)
         else:
             # An aggregate's date does not move when an entity leaves it, or a reply's when the key changes.
             is_unchanged = (

@@ -3,11 +3,12 @@
 import asyncio
 import gzip
 import hashlib
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from email.utils import formatdate
 from functools import lru_cache, partial
+
+from cachetools import LRUCache
 
 from saml_operator.api.times import DAY, format_iso_duration
 from saml_operator.delivery.entities import Served
@@ -57,8 +58,7 @@ class Replies:
         self._key = key
         self._cache_duration = cache_duration
         self._reply_validity = reply_validity
-        self._cache: OrderedDict[tuple[str, str], bytes] = OrderedDict()
-        self._cached_bytes = 0
+        self._cache: LRUCache[tuple[str, str], bytes] = LRUCache(_CACHE_BYTES, getsizeof=len)
         self._making: dict[tuple[str, str], asyncio.Task[bytes]] = {}
         self._threads = asyncio.Semaphore(_SIGNING_THREADS)
         # Its own, so that signing a whole federation holds up no look-up.
@@ -70,13 +70,13 @@ class Replies:
 
     async def entity(self, terms: Terms, tag: str, entity: Served, gzipped: bool) -> bytes:
         """All before the entity's content is cached, signature included. The content is in the view already."""
-        if gzipped and (found := self._recall((tag, "gzip"))):
+        if gzipped and (found := self._cache.get((tag, "gzip"))):
             return found
         threads = self._threads if len(entity.body) > _SMALL_BYTES else None
         content = memoryview(entity.body)[entity.body.index(b">") + 1 :]
         if terms.key is None:
             body = entity.form(terms.cache_duration).render()
-        elif head := self._recall((tag, "head")):
+        elif head := self._cache.get((tag, "head")):
             body = b"".join((head, content, b"\n"))
         else:
             element = terms.element(entity)
@@ -110,15 +110,10 @@ class Replies:
 
         return pieces()
 
-    def _recall(self, name: tuple[str, str]) -> bytes | None:
-        if name in self._cache:
-            self._cache.move_to_end(name)
-        return self._cache.get(name)
-
     async def _cached(
         self, name: tuple[str, str], make: Callable[[], bytes], threads: asyncio.Semaphore | None
     ) -> bytes:
-        if found := self._recall(name):
+        if found := self._cache.get(name):
             return found
         if threads is None:
             return self._keep(name, make())
@@ -134,8 +129,6 @@ class Replies:
             del self._making[name]
 
     def _keep(self, name: tuple[str, str], made: bytes) -> bytes:
-        self._cache[name] = made
-        self._cached_bytes += len(made)
-        while self._cached_bytes > _CACHE_BYTES:
-            self._cached_bytes -= len(self._cache.popitem(last=False)[1])
+        if len(made) <= _CACHE_BYTES:
+            self._cache[name] = made
         return made

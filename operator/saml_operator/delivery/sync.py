@@ -1,7 +1,6 @@
 """`saml-operator sync`."""
 
 import asyncio
-import contextlib
 import json
 import logging
 import math
@@ -33,6 +32,7 @@ from saml_operator.kube.probes import Address, Probes, listening
 from saml_operator.metadata.entity import Published, entity_key
 from saml_operator.net.labels import label_of
 from saml_operator.net.threads import in_thread
+from saml_operator.net.waiting import wait_for_event
 
 # Changes come in bursts, one for each shard.
 _SETTLE_SECONDS = 0.1
@@ -81,12 +81,8 @@ class Sync:
         self._writing = asyncio.Lock()
 
     async def once(self) -> None:
-        try:
-            await asyncio.wait_for(self._view.ready.wait(), self._settings.timeout)
-        except TimeoutError:
-            raise CannotRun(
-                f"the cluster could not be listed within {self._settings.timeout:g}s; nothing was changed"
-            ) from None
+        if not await wait_for_event(self._view.ready, self._settings.timeout):
+            raise CannotRun(f"the cluster could not be listed within {self._settings.timeout:g}s; nothing was changed")
         await self._write()
         if self._reload_due.is_set():
             await self._reload()
@@ -102,8 +98,7 @@ class Sync:
                 # Some files may have changed before it failed.
                 self._reload_due.set()
                 wait = _RETRY_SECONDS
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._view.changed.wait(), max(wait, 0.001))
+            if await wait_for_event(self._view.changed, max(wait, 0.001)):
                 await asyncio.sleep(_SETTLE_SECONDS)
 
     async def keep_reloading(self) -> None:

@@ -4,7 +4,6 @@ Tenants can write ConfigMaps but not status, so content counts only when its dig
 """
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
@@ -26,6 +25,7 @@ from saml_operator.kube.output import trusted_part
 from saml_operator.kube.watch import Watch
 from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
+from saml_operator.net.waiting import wait_for_event
 from saml_operator.policy import Trust
 from saml_operator.resolution.ownership import Competitor, winner
 from saml_operator.resolution.shards import digest_of
@@ -304,9 +304,7 @@ class View:
                     del self._in_transit[key]
                     self.changed.set()
             if not any(self._withdrawn[key].departure.is_lingering for key in self._in_transit):
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_RECHECK_SECONDS if self._in_transit else None):
-                        await self._transits_changed.wait()
+                await wait_for_event(self._transits_changed, _RECHECK_SECONDS if self._in_transit else None)
             await asyncio.sleep(0.25)
 
     async def _read_again(self) -> None:

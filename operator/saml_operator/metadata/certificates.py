@@ -47,11 +47,8 @@ def der_blocks(data: bytes) -> list[bytes]:
     """Each certificate or public key in PEM, bare base64 or DER."""
     if data[:2] in (b"\x30\x81", b"\x30\x82", b"\x30\x59", b"\x30\x76"):
         return [data]
-    try:
-        text = decode_text(data)
-    except ValueError:
-        # Only the remarks around the armour can be in a code page.
-        text = data.decode("latin-1")
+    # Only the remarks around the armour can be in a code page.
+    text = decode_text(data, errors="replace")
     blocks = _ARMOURED.findall(text.replace("\\n", "\n"))
     if not blocks:
         return [decode_base64(text)]

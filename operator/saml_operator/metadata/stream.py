@@ -2,9 +2,8 @@
 
 import codecs
 import contextlib
-import gzip
+import json
 import re
-import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
@@ -13,8 +12,8 @@ from typing import IO, NamedTuple
 from lxml import etree
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.files import blocks_of
 from saml_operator.api.limits import Limits
-from saml_operator.api.text import marked_encoding
 from saml_operator.metadata import namespaces, xml
 from saml_operator.metadata.batches import MAX_ATTRIBUTES, STARTED_AT_ONCE, Batch, BatchParsers, Surroundings
 from saml_operator.metadata.syntax import explain
@@ -189,7 +188,7 @@ class GrowingTree:
             )
 
     def _chunks(self) -> Iterator[bytes]:
-        blocks = blocks_of(self._file)
+        blocks = blocks_of(self._file, _CHUNK_BYTES)
         chunk, size = next(blocks, b""), 0
         encoding = encoding_of(chunk)
         try:
@@ -234,26 +233,8 @@ def _with_checked_beginning(chunks: Iterator[bytes]) -> Iterator[bytes]:
     yield from chunks
 
 
-def is_gzip(file: IO[bytes]) -> bool:
-    """Leaves the file at its start."""
-    file.seek(0)
-    magic = file.read(2)
-    file.seek(0)
-    return magic == b"\x1f\x8b"
-
-
-def blocks_of(file: IO[bytes]) -> Iterator[bytes]:
-    """From its start, and unpacked if it is gzip."""
-    source = gzip.GzipFile(fileobj=file, mode="rb") if is_gzip(file) else file
-    try:
-        while block := source.read(_CHUNK_BYTES):
-            yield block
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise _not_metadata("its gzip data is corrupt or was cut off; get it again") from None
-
-
 def encoding_of(head: bytes) -> str:
-    if marked := marked_encoding(head):
+    if (marked := json.detect_encoding(head)) != "utf-8":
         return marked
     declared = _DECLARED.match(head.lstrip())
     name = declared[1].decode() if declared else "utf-8"

@@ -6,8 +6,7 @@ import hashlib
 import ssl
 import tempfile
 import time
-import zlib
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from importlib.metadata import version
@@ -16,6 +15,7 @@ from typing import IO
 import httpx
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.files import blocks_of, is_gzip
 from saml_operator.net.connection import Connection, Reach, basic_authorization
 from saml_operator.net.egress import operator_proxy
 from saml_operator.net.labels import label_of
@@ -26,7 +26,7 @@ from saml_operator.net.transport import GuardedTransport
 USER_AGENT = f"saml-operator/{version('saml-operator')}"
 MAX_REDIRECTS = 5
 _IN_MEMORY_BYTES = 128 * 1024
-_INFLATE_BYTES = 1024 * 1024
+_BLOCK_BYTES = 1024 * 1024
 _CUT_OFF = "the connection was cut off, or the reply was not HTTP; ask the server's operator if this lasts"
 _NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
@@ -188,59 +188,42 @@ async def _proxy(reach: Reach, address: str, connection: Connection) -> httpx.Pr
 
 
 async def _save(reach: Reach, response: httpx.Response) -> Download:
-    limits = reach.limits
+    """Knows gzip by its first bytes and not by a header, so that a .xml.gz file works too."""
     declared = response.headers.get("content-length", "")
-    if declared.isdecimal() and int(declared) > limits.document_size:
-        raise limits.too_large()
+    if declared.isdecimal() and int(declared) > reach.limits.document_size:
+        raise reach.limits.too_large()
     with contextlib.ExitStack() as on_failure:
-        body = on_failure.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(reach.scratch)))
-        digest, inflater, received = hashlib.sha256(), _Inflater(), 0
+        body = on_failure.enter_context(contextlib.closing(_Body(reach)))
         async for chunk in response.aiter_raw():
-            received += len(chunk)
-            for piece in inflater.feed(chunk):
-                digest.update(piece)
-                body.write(piece)
-                if max(received, body.tell()) > limits.document_size:
-                    raise limits.too_large()
-                if len(piece) == _INFLATE_BYTES:
-                    await asyncio.sleep(0)
-        inflater.finish()
-        body.seek(0)
+            body.add(chunk)
+        if is_gzip(body.file):
+            packed, body = body, on_failure.enter_context(contextlib.closing(_Body(reach)))
+            for block in blocks_of(packed.file, _BLOCK_BYTES, Reason.FETCH_FAILED):
+                body.add(block)
+                await asyncio.sleep(0)
+            packed.close()
+        body.file.seek(0)
         on_failure.pop_all()
     raw = {name.lower(): value for name, value in response.headers.raw}
-    return Download(body, Validator(raw.get(b"etag"), raw.get(b"last-modified"), digest.digest()))
+    return Download(body.file, Validator(raw.get(b"etag"), raw.get(b"last-modified"), body.digest.digest()))
 
 
-class _Inflater:
-    """Knows gzip by its first byte, so a .xml.gz file works too, and inflates a bounded piece at a time."""
+class _Body:
+    """A reply's bytes in a temporary file, and their hash."""
 
-    def __init__(self) -> None:
-        self._is_gzip: bool | None = None
-        self._member = zlib.decompressobj(wbits=31)
+    def __init__(self, reach: Reach) -> None:
+        self.file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(reach.scratch))  # noqa: SIM115
+        self.digest = hashlib.sha256()
+        self._limits = reach.limits
 
-    def feed(self, chunk: bytes) -> Iterator[bytes]:
-        if self._is_gzip is None and chunk:
-            self._is_gzip = chunk[0] == 0x1F
-        if not self._is_gzip:
-            yield chunk
-            return
-        while True:
-            if self._member.eof:
-                if not chunk:
-                    return
-                self._member = zlib.decompressobj(wbits=31)
-            try:
-                piece = self._member.decompress(chunk, _INFLATE_BYTES)
-            except zlib.error:
-                raise Failure(Reason.FETCH_FAILED, "its gzip data is corrupt") from None
-            yield piece
-            chunk = self._member.unused_data if self._member.eof else self._member.unconsumed_tail
-            if not chunk and len(piece) < _INFLATE_BYTES:
-                return
+    def add(self, data: bytes) -> None:
+        self.digest.update(data)
+        self.file.write(data)
+        if self.file.tell() > self._limits.document_size:
+            raise self._limits.too_large()
 
-    def finish(self) -> None:
-        if self._is_gzip and not self._member.eof:
-            raise Failure(Reason.FETCH_FAILED, "its gzip data was cut off")
+    def close(self) -> None:
+        self.file.close()
 
 
 def _status_failure(response: httpx.Response, asked: httpx.URL, connection: Connection) -> Failure:

@@ -4,8 +4,8 @@ import os
 from typing import IO
 
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.files import is_gzip
 from saml_operator.api.source import HTTPS_ONLY, Source
-from saml_operator.metadata.stream import is_gzip
 from saml_operator.net.connection import Connection
 from saml_operator.net.http import download
 from saml_operator.net.labels import label_of

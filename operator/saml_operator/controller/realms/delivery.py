@@ -4,7 +4,6 @@ It reads the ConfigMaps as `serve` does, so a product that is slow or down holds
 """
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
@@ -29,6 +28,7 @@ from saml_operator.idps.clients import ClientKeeper, Connection, Order, Owner, S
 from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import listed
 from saml_operator.migrations import UnmarkedClients
+from saml_operator.net.waiting import wait_for_event
 from saml_operator.resolution.report import SKIPPED_SHOWN
 from saml_operator.sources.base import Context
 
@@ -114,18 +114,13 @@ class ClientDelivery:
             try:
                 while True:
                     wait = await self._attempt(clients)
-                    with contextlib.suppress(TimeoutError):
-                        async with asyncio.timeout(wait):
-                            await self.view.changed.wait()
+                    await wait_for_event(self.view.changed, wait)
                     await asyncio.sleep(_RETRY_SECONDS if self.failure else _SETTLE_SECONDS)
             finally:
                 await clients.close()
 
     async def _until_the_view_is_ready(self) -> None:
-        try:
-            async with asyncio.timeout(_LONGEST_WAIT):
-                await self.view.ready.wait()
-        except TimeoutError:
+        if not await wait_for_event(self.view.ready, _LONGEST_WAIT):
             self.failure = _VIEW_UNREAD
             self.answered_generation = self.idp.generation
             self.evidence.forget_all()

@@ -1,7 +1,6 @@
 """Keeps one SamlIdentityProvider's own metadata, its clients and its status current."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
@@ -25,6 +24,7 @@ from saml_operator.downloads.fetch import Fetcher
 from saml_operator.idps import client_settings_of
 from saml_operator.kube.client import ApiError, Cluster
 from saml_operator.migrations import UnmarkedClients
+from saml_operator.net.waiting import wait_for_event
 from saml_operator.policy import Policy, Trust
 from saml_operator.resolution.login.idp_metadata import application_data, as_registration
 from saml_operator.resolution.login.realm import NOT_YET, Realm
@@ -154,9 +154,7 @@ class RealmKeeper:
                 self._start_delivery(tasks, self._tenure)
                 await self._report(self._tenure)
                 first_to_end = earliest(*(each.until for each in self._leftovers()))
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(first_to_end and max(first_to_end - time.time(), 1)):
-                        await self._changed.wait()
+                await wait_for_event(self._changed, first_to_end and max(first_to_end - time.time(), 1))
 
     def _start_delivery(self, tasks: asyncio.TaskGroup, tenure: Tenure) -> None:
         settings = client_settings_of(self.idp)

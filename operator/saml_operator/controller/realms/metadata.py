@@ -1,7 +1,6 @@
 """Keeps an identity provider's own metadata current, for the ConfigMaps <name>-idp."""
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
@@ -13,6 +12,7 @@ from saml_operator.api.source import Source
 from saml_operator.controller.events import Event
 from saml_operator.downloads.fetch import Fetcher
 from saml_operator.downloads.schedule import next_refresh
+from saml_operator.net.waiting import wait_for_event
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.idp_metadata import IdpMetadata, fetch_idp_metadata
 
@@ -65,9 +65,7 @@ class MetadataFollower:
             self._is_due.clear()
             source = self.source
             wait = await self._fetch(source) if source else None
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(wait):
-                    await self._is_due.wait()
+            await wait_for_event(self._is_due, wait)
 
     def _selection(self) -> object:
         return self.source, self._idp.spec and self._idp.spec.entity_id

@@ -7,10 +7,8 @@
 The caller then writes the final status.
 """
 
-import asyncio
 import contextlib
 import time
-from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +23,7 @@ from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path
 from saml_operator.metadata.changes import in_one_line
 from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
+from saml_operator.net.waiting import a_few_at_a_time
 from saml_operator.resolution.changes import Version, changes_between
 from saml_operator.resolution.outcome import Output, Resolution
 from saml_operator.resolution.provenance import describe, origins_of
@@ -134,7 +133,8 @@ class Publication:
                 writes.append(shard)
         if self.owned.verified and (writes or obsolete):
             await self._announce(writes)
-        await self._write_together([shard for shard in writes if shard.entities])
+        filled = [partial(self._write, shard) for shard in writes if shard.entities]
+        await a_few_at_a_time(filled, min(len(filled), _WRITERS))
         for shard in (shard for shard in writes if not shard.entities):
             if self._failure and stop_on_failure:
                 return
@@ -142,24 +142,6 @@ class Publication:
         if self._failure is None:
             for name in obsolete:
                 await self._delete(name)
-
-    async def _write_together(self, shards: list[Shard]) -> None:
-        """Writes a few at a time. After an error none is begun, and those under way are awaited."""
-        waiting = deque(shards)
-
-        async def write_some() -> None:
-            try:
-                while waiting:
-                    await self._write(waiting.popleft())
-            finally:
-                waiting.clear()
-
-        if len(shards) <= 1:
-            await write_some()
-            return
-        for outcome in await asyncio.gather(*(write_some() for _ in range(_WRITERS)), return_exceptions=True):
-            if outcome is not None:
-                raise outcome
 
     def _is_current(self, shard: Shard) -> bool:
         if self.relabel or shard.name not in self.owned.verified:

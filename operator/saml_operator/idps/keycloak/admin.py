@@ -4,7 +4,6 @@ import asyncio
 import base64
 import json
 import time
-from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, NamedTuple
 
 import httpx
@@ -200,22 +199,3 @@ def _json(reply: httpx.Response, kind: type) -> Any:
 
 def _unusable(problem: str) -> Failure:
     return Failure(Reason.DELIVERY_FAILED, f"Keycloak: {problem}")
-
-
-async def a_few_at_a_time(jobs: Iterable[Callable[[], Awaitable[object]]]) -> None:
-    """Runs jobs side by side. The first failure stops those that have not begun, and is raised at the end."""
-    pending = iter(jobs)
-    errors: list[Exception] = []
-
-    async def work() -> None:
-        while not errors and (job := next(pending, None)):
-            try:
-                await job()
-            except Exception as error:
-                errors.append(error)
-            # Many need no call at all, and would keep the event loop to themselves.
-            await asyncio.sleep(0)
-
-    await asyncio.gather(*(work() for _ in range(WRITERS)))
-    if errors:
-        raise errors[0]

@@ -6,7 +6,8 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
-from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
+from saml_operator.idps.keycloak.admin import WRITERS, Admin
+from saml_operator.net.waiting import a_few_at_a_time
 
 # All are read again within this time. With the wait for the next look, that is under ten minutes.
 _ROUND_SECONDS = 555
@@ -31,7 +32,7 @@ class Details:
             found[path] = await self._admin.find(path, kind)
             self.note(path, found[path])
 
-        await a_few_at_a_time([partial(read_one, path) for path, answer in found.items() if answer is None])
+        await a_few_at_a_time([partial(read_one, path) for path, answer in found.items() if answer is None], WRITERS)
         return found
 
     def note(self, path: str, answer: object) -> None:

@@ -14,7 +14,7 @@ from saml_operator.api.model import Json
 from saml_operator.api.status import Computed, GrantedLogin
 from saml_operator.idps.clients import Assurance, Connection, Order, PublishedEntity, SeenClient
 from saml_operator.idps.keycloak import kept
-from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
+from saml_operator.idps.keycloak.admin import WRITERS, Admin
 from saml_operator.idps.keycloak.attribute_sources import AttributeSources
 from saml_operator.idps.keycloak.calls import ClientCalls
 from saml_operator.idps.keycloak.clients import Terms, client_for, release_for, with_the_gate_of
@@ -31,6 +31,7 @@ from saml_operator.idps.keycloak.seen import LoginParts
 from saml_operator.idps.keycloak.server import read_server
 from saml_operator.metadata import xml
 from saml_operator.metadata.facts import name_id_formats, next_key_change, saml2_roles
+from saml_operator.net.waiting import a_few_at_a_time
 
 # Keycloak is asked something this often. Listing all clients takes a call for each page, so with more it is rarer.
 _LOOK_EVERY = 30
@@ -124,7 +125,7 @@ class Keeper:
         if time.monotonic() >= self._list_at or len(to_read) > _READ_ONE_BY_ONE:
             await self._list()
         elif to_read:
-            await a_few_at_a_time(partial(self._read, client_id) for client_id in to_read)
+            await a_few_at_a_time((partial(self._read, client_id) for client_id in to_read), WRITERS)
         elif time.monotonic() >= self._looked_at + _LOOK_EVERY:
             await self._calls.probe()
         else:
@@ -198,7 +199,7 @@ class Keeper:
 
     async def _attempt_each(self, purpose: str, work: Mapping[str, Callable[[], Awaitable[None]]]) -> None:
         due = [client_id for client_id in work if self._calls.is_due(client_id, purpose)]
-        await a_few_at_a_time(partial(self._calls.attempt, purpose, each, work[each]) for each in due)
+        await a_few_at_a_time((partial(self._calls.attempt, purpose, each, work[each]) for each in due), WRITERS)
 
     async def deliver(self, idp: IdentityProviderSpec, orders: Sequence[Order]) -> None:
         await self._guard.begin_pass(idp, [order.login for order in orders])
@@ -215,7 +216,7 @@ class Keeper:
             await self._list()
         # Those that have to be shut go first.
         due.sort(key=lambda each: not each[1].terms.protection.assurance.is_open)
-        await a_few_at_a_time(partial(self._put, entity, basis) for entity, basis in due)
+        await a_few_at_a_time((partial(self._put, entity, basis) for entity, basis in due), WRITERS)
         await self._renew_marks()
         # Again, for those of a client that has just been adopted.
         await self._scopes.include(self._scopes_in_use(idp, orders))

@@ -5,7 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.idps.keycloak.admin import Admin, a_few_at_a_time
+from saml_operator.idps.keycloak.admin import WRITERS, Admin
+from saml_operator.net.waiting import a_few_at_a_time
 
 
 class Usage(NamedTuple):
@@ -30,7 +31,7 @@ async def read_usage(admin: Admin, client_ids: Iterable[str]) -> Usage:
         if last := await _time_of_first(admin, client=client_id):
             usage.last_logins[client_id] = last
 
-    await a_few_at_a_time(partial(read, each) for each in client_ids)
+    await a_few_at_a_time((partial(read, each) for each in client_ids), WRITERS)
     return usage
 
 

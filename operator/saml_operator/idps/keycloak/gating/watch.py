@@ -1,7 +1,6 @@
 """Surveys the gate on a clock of its own, so that no delivery has to."""
 
 import asyncio
-import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from saml_operator.idps.keycloak.admin import Admin
 from saml_operator.idps.keycloak.details import Details
 from saml_operator.idps.keycloak.gating.survey import Survey, Surveyor
 from saml_operator.idps.keycloak.server import Server, read_server
+from saml_operator.net.waiting import wait_for_event
 
 _LOOK_EVERY = 30
 _ASK_SERVER_EVERY = 300
@@ -78,9 +78,7 @@ class Watch:
     async def _run(self) -> None:
         while True:
             await asyncio.sleep(_PAUSE_SECONDS)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self._ended_at + _LOOK_EVERY - time.monotonic()):
-                    await self._hurry.wait()
+            await wait_for_event(self._hurry, self._ended_at + _LOOK_EVERY - time.monotonic())
             before = self._survey
             try:
                 await self._look(is_asked_for=self._hurry.is_set())
