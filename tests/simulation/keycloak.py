@@ -13,6 +13,7 @@ from urllib.parse import unquote
 import httpx
 
 from tests.simulation.api_server import copy
+from tests.simulation.documents import Metadata
 from tests.simulation.faults import NoAnswer, Refusal
 from tests.simulation.model import SCOPES, USERS, Assertion
 
@@ -40,6 +41,14 @@ _SCOPES = sorted({*(each["name"] for each in GATE["clientScopes"]), *_ROLES_IN_S
 _PATIENCE = 20
 
 
+def is_made_by_hand(client):
+    return "saml-operator.io/owner" not in client["attributes"]
+
+
+def namespace_of(client):
+    return client["attributes"].get("saml-operator.io/registration", "").partition("/")[0]
+
+
 class Reply:
     """It shares its body with the simulated Keycloak, which is safe while the operator changes no reply."""
 
@@ -58,7 +67,12 @@ class Keycloak:
         # An identity provider whose post-login flow has no gate.
         self.has_open_broker = False
         self.scopes = list(_SCOPES)
+        # The roles of each group, and those that everyone has.
+        self._roles, self._default_roles = _ROLES, set()
         self._ids, self._logins = itertools.count(), {}
+
+    def marked_clients(self):
+        return [each for each in self.clients.values() if not is_made_by_hand(each)]
 
     def client(self, client_id):
         return next((each for each in self.clients.values() if each["clientId"] == client_id), None)
@@ -98,9 +112,12 @@ class Keycloak:
             case ["authentication", "required-actions"]:
                 return [{"alias": "CONFIGURE_TOTP", "enabled": True}]
             case ["roles"]:
-                return [*GATE["roles"]["realm"], *({"name": name} for name in sorted(_SECOND_ROLES))]
+                everyone = {"name": "everyone", "id": "everyone", "composite": bool(self._default_roles)}
+                return [*GATE["roles"]["realm"], *({"name": name} for name in sorted(_SECOND_ROLES)), everyone]
+            case ["roles-by-id", "everyone", "composites", "realm"]:
+                return [{"name": name} for name in sorted(self._default_roles)]
             case ["roles", name, "groups"]:
-                return [{"path": path} for path, roles in _ROLES.items() if name in roles]
+                return [{"path": path} for path, roles in self._roles.items() if name in roles]
             case ["clients", _, "roles"]:
                 return []
             case ["clients" | "client-scopes", _, "scope-mappings"]:
@@ -136,8 +153,42 @@ class Keycloak:
             kept = [each for each in client["defaultClientScopes"] if each != name]
             self.edit(client["clientId"], defaultClientScopes=kept)
 
-    def mend_gate(self):
+    def move_role(self, how):
+        """Gives the staff's roles to the admins too, to the admins alone, or to everyone."""
+        if how == "to all":
+            self._default_roles = _ROLES["/staff"]
+        else:
+            self._roles = _ROLES | {"/cloud-admins": _ROLES["/cloud-admins"] | _ROLES["/staff"]}
+            self._roles |= {"/staff": set()} if how == "away" else {}
+        self._logins.clear()
+
+    def make_by_hand(self, client_id):
+        """Makes a client that is open to all, in place of any with that clientId."""
+        self.clients = {key: each for key, each in self.clients.items() if each["clientId"] != client_id}
+        body = {"clientId": client_id, "enabled": True, "protocol": "saml", "redirectUris": [f"{client_id}/by-hand"]}
+        body |= {"attributes": {"saml_name_id_format": "transient"}, "protocolMappers": [], "defaultClientScopes": []}
+        self._write("POST", [], body | {"authenticationFlowBindingOverrides": {"browser": ""}})
+
+    def mend(self):
+        """Takes back all that an administrator has done, as far as the operator cannot."""
         self.has_open_broker, self.scopes = False, list(_SCOPES)
+        self._roles, self._default_roles = _ROLES, set()
+        self._logins.clear()
+        self.clients = {
+            each["id"]: each | {"enabled": each["attributes"]["saml-operator.io/enabled"] == "true"}
+            for each in self.marked_clients()
+        }
+
+    def metadata_of(self, client_id):
+        if (client := self.client(client_id)) is None:
+            return None
+        attributes = client["attributes"]
+        uses = ["signing", "encryption"] if attributes.get("saml.encrypt") == "true" else ["signing"]
+        return Metadata(
+            frozenset([*client["redirectUris"], attributes.get("saml_assertion_consumer_url_post")]),
+            frozenset(attributes.get(f"saml.{use}.certificate") for use in uses),
+            attributes.get("saml.client.signature") == "true",
+        )
 
     def logins(self, client_id, by_broker=True):
         """What each user gets by the easiest way in: an assertion, or None."""
@@ -148,9 +199,12 @@ class Keycloak:
         flow = None if is_open else _ALIASES.get(client["authenticationFlowBindingOverrides"]["browser"])
         known = self._logins.get((client_id, flow))
         if known is None or known[0] is not client:
-            known = client, {name: _log_in(client, flow, user) for name, user in USERS.items()}
+            known = client, {name: _log_in(client, flow, user, self._roles_of(user)) for name, user in USERS.items()}
             self._logins[client_id, flow] = known
         return known[1]
+
+    def _roles_of(self, user):
+        return self._default_roles.union(*(self._roles[group] for group in user["groups"]))
 
 
 def _listed(clients, query):
@@ -178,8 +232,7 @@ def _executions(alias, level):
             yield from _executions(each["flowAlias"], level + 1)
 
 
-def _log_in(client, flow, user):
-    roles = set().union(*(_ROLES[group] for group in user["groups"]))
+def _log_in(client, flow, user, roles):
     steps = list(_run(flow, client["defaultClientScopes"], roles, set())) if flow else []
     if "deny-access-authenticator" in steps:
         return None
@@ -195,7 +248,7 @@ def _log_in(client, flow, user):
             sent[config["attribute.name"]] = {renamed.get(role, role) for role in in_sight}
         elif kind != "saml-role-name-mapper":
             sent[config["attribute.name"]] = {config.get("attribute.value") or user[config["user.attribute"]]}
-    is_encrypted = client["attributes"]["saml.encrypt"] == "true"
+    is_encrypted = client["attributes"].get("saml.encrypt") == "true"
     return Assertion(
         "auth-otp-form" in steps, is_encrypted, name_id, {name: each for name, each in sent.items() if each}
     )
@@ -224,6 +277,14 @@ def _run(alias, scopes, roles, executed):
                 yield from _run(inner, scopes, roles, executed)
 
 
+def _kinds_of_write(url, body):
+    yield "writes"
+    if "-client-scopes/" in url:
+        yield "writes of scopes"
+    if "defaultClientScopes" in (body or ()):
+        yield "writes of logins"
+
+
 class AdminConnection:
     """Stands in for the operator's HTTP client."""
 
@@ -233,16 +294,17 @@ class AdminConnection:
     async def request(self, method, url, params=None, json=None, **_):
         world, keycloak = self._world, self._world.keycloak
         is_write = method != "GET" and "/admin/" in url
-        fault = world.keycloak_faults.take("writes" if is_write else "reads")
+        fault = world.keycloak_faults.take(*_kinds_of_write(url, json) if is_write else ["reads"])
         effect = fault and fault.effect
 
         def handle():
             if effect == "ignored":
                 return None
             clients = world.clients_a_while_ago() if effect == "stale" else keycloak.clients
+            before = keycloak.clients.get(url.partition("/clients/")[2].partition("/")[0])
             answer = keycloak.handle(method, url, params, json, clients)
             if is_write:
-                world.on_client_written(self._cluster, method, url, json)
+                world.on_client_written(self._cluster, method, url, json, before)
             return answer
 
         try:

@@ -32,9 +32,15 @@ class Assertion(NamedTuple):
 
 
 def is_valid(spec):
-    """The one mistake that the histories make, and that the API server lets through."""
+    """The two mistakes that the histories make, and that the API server lets through."""
     renames = list((spec.get("login") or spec.get("defaults") or {}).get("rename", {}).values())
-    return len(set(renames)) == len(renames)
+    has_scope_on_cas = spec.get("product") == "CAS" and any("keycloakScope" in each for each in spec["attributes"])
+    return len(set(renames)) == len(renames) and not has_scope_on_cas
+
+
+def needs_approval(realm, namespace, spec):
+    by_realm = realm.get("requireApproval") and namespace != TRUSTED
+    return "realm" not in spec and bool(by_realm or spec.get("requireApproval"))
 
 
 def covers(spec, entity_id):
@@ -50,14 +56,22 @@ def is_reserved(realm, namespace, entity_id):
 
 
 def keeps_mappers(realm, entity_id):
-    return entity_id in realm["keycloak"].get("keepMappers", ())
+    return realm["product"] == "Keycloak" and entity_id in realm["keycloak"].get("keepMappers", ())
 
 
 def as_far_as_promised(logins, realm, entity_id):
     """What a client in keepMappers is sent is its administrators' affair."""
-    if not keeps_mappers(realm, entity_id):
-        return logins
+    return admissions(logins) if keeps_mappers(realm, entity_id) else logins
+
+
+def admissions(logins):
+    """Leaves out what is sent."""
     return {user: got and got._replace(name_id="transient", sent={}) for user, got in logins.items()}
+
+
+def _name_id_attribute_of(login):
+    name_id = login.get("nameID", {})
+    return name_id.get("attribute", "mail" if name_id.get("format") == "emailAddress" else None)
 
 
 def _source_of(attribute):
@@ -67,17 +81,20 @@ def _source_of(attribute):
 class Login:
     """What a registration's login comes to in a realm."""
 
-    def __init__(self, realm, namespace, spec, is_approved):
+    def __init__(self, realm, namespace, spec, approved):
+        """`approved` are the logins that the realm's approvals name for this namespace and this entity."""
+        self._realm = realm
         self._defaults = realm.get("defaults", {})
         self._asked = self._defaults | spec.get("login", {})
         self._is_trusted = namespace == TRUSTED
-        self._may_have_all = self._is_trusted or (is_approved and "entityID" in spec)
+        self._approved = approved if "entityID" in spec else []
+        self._keeps_login_name = realm["product"] == "CAS" and self._is_trusted and "cas" in spec
         self._attributes = {each["name"]: each for each in realm["attributes"]}
         self._groups = {each["name"]: each for each in realm["groups"]}
 
     def logins(self):
         """What each user gets: an assertion, or None."""
-        return {name: self._assertion(user) if self._lets_in(user) else None for name, user in USERS.items()}
+        return {name: self._assertion(name, user) if self._lets_in(user) else None for name, user in USERS.items()}
 
     @property
     def has_roles(self):
@@ -89,11 +106,15 @@ class Login:
         wanted = asked.get("attributes", ())
         return (
             all(map(self._releases, wanted))
-            and (self._name_id_attribute() is None or self._releases_name_id())
+            and (_name_id_attribute_of(self._asked) is None or self._releases_name_id())
             and not any(self._is_computed(name) for name in asked.get("rename", ()) if name in wanted)
             and all(map(self._admits, allowed))
             and all(map(self._tells, told))
         )
+
+    def is_enforceable(self):
+        lacks_provider = self._realm["product"] == "CAS" and "casProvider" not in self._realm.get("mfa", ())
+        return not (self._demands("mfa") and lacks_provider)
 
     def _lets_in(self, user):
         allow = self._asked.get("allow")
@@ -108,31 +129,28 @@ class Login:
 
     def _tells(self, group):
         is_default = self._asked["roles"] == self._defaults.get("roles")
-        return group in self._groups and bool(
-            self._groups[group].get("selfService") or self._may_have_all or is_default
-        )
+        is_approved = any(group in each.get("roles", {}).get("groups", ()) for each in self._approved)
+        is_open = self._groups.get(group, {}).get("selfService") or is_default
+        return group in self._groups and bool(is_open or self._is_trusted or is_approved)
 
     def _releases(self, name):
         is_open = self._attributes.get(name, {}).get("selfService") or name in self._defaults.get("attributes", ())
-        return name in self._attributes and bool(is_open or self._may_have_all)
+        is_approved = any(name in (*each.get("attributes", ()), _name_id_attribute_of(each)) for each in self._approved)
+        return name in self._attributes and bool(is_open or self._is_trusted or is_approved)
 
     def _is_computed(self, name):
         return "keycloakScope" in self._attributes.get(name, ())
 
-    def _name_id_attribute(self, login=None):
-        name_id = (self._asked if login is None else login).get("nameID", {})
-        return name_id.get("attribute", "mail" if name_id.get("format") == "emailAddress" else None)
-
     def _releases_name_id(self):
-        name = self._name_id_attribute()
+        name = _name_id_attribute_of(self._asked)
         if self._is_computed(name):
             return False
-        return self._releases(name) or (name in self._attributes and name == self._name_id_attribute(self._defaults))
+        return self._releases(name) or (name in self._attributes and name == _name_id_attribute_of(self._defaults))
 
     def _demands(self, protection):
         return bool(self._asked.get(protection) or (self._defaults.get(protection) and not self._is_trusted))
 
-    def _assertion(self, user):
+    def _assertion(self, login_name, user):
         asked = self._asked
         sent = {name: {value} for name, value in asked.get("constants", {}).items()}
         for name in filter(self._releases, asked.get("attributes", ())):
@@ -143,9 +161,10 @@ class Login:
         told = [each for name, each in roles["groups"].items() if self._tells(name) and self._is_member(user, name)]
         if values := {value for each in told for value in ([each] if isinstance(each, str) else each)}:
             sent[roles["attribute"]] = values
-        name_id = asked.get("nameID", {}).get("format", "transient")
-        if name := self._name_id_attribute():
-            name_id = user[self._attributes[name]["from"]] if self._releases_name_id() else "transient"
+        by_default = login_name if self._keeps_login_name else "transient"
+        name_id = asked.get("nameID", {}).get("format", by_default)
+        if name := _name_id_attribute_of(asked):
+            name_id = user[self._attributes[name]["from"]] if self._releases_name_id() else by_default
         return Assertion(self._demands("mfa"), self._demands("encrypt"), name_id, sent)
 
 

@@ -89,9 +89,6 @@ class Site:
             self.edit_realm("approvals", listed + new)
         return bool(new)
 
-    def is_approved(self, entity_id):
-        return any(each["entityID"] == entity_id for each in self.realm.get("approvals", ()))
-
 
 def _set(spec, path, value):
     *parents, name = path.split(".")

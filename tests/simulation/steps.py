@@ -2,7 +2,8 @@
 
 from hypothesis import strategies
 
-from tests.simulation.site import ADMINS, CHAT, COMPUTED_SURNAME, EMAIL, FIRST, NAME, SLOTS, STAFF, SURNAME, WIKI
+from tests.simulation.deadlines import SOME_WRITES
+from tests.simulation.site import ADMINS, CHAT, COMPUTED_SURNAME, EMAIL, FIRST, MAIL, NAME, SLOTS, STAFF, SURNAME, WIKI
 
 STEPS_IN_A_HISTORY = 30
 # After each step, so many seconds pass.
@@ -75,7 +76,7 @@ REALM = {
     "entityID": [None],
     "keycloak.url": ["https://login.example.org", "https://sso.example.org"],
     "keycloak.mdqURL": ["https://mdq.example.org"],
-    "keycloak.adopt": [None, [WIKI]],
+    "keycloak.adopt": [None, [WIKI], [WIKI, MAIL]],
     "keycloak.keepMappers": [None, [WIKI]],
     "keycloak.prune": [None, True],
     "keycloak.ownerID": ["default", "production"],
@@ -103,6 +104,7 @@ _KEYCLOAK_FAULTS = [
     ("overdue", "writes"),
     ("ignored", "writes"),
     ("stale", "reads"),
+    *(("refused", hits, 400) for hits in SOME_WRITES * 2),
 ]
 _API_FAULTS = [
     *(("refused", "configmaps", status) for status in (403, 500)),
@@ -142,13 +144,18 @@ _BY_PEOPLE = [
     (2, _edits("edit_realm", LOGIN, prefix="defaults.")),
     (2, _edits("edit_realm", LOGIN, prefix="defaults.", only=("mfa", "rename"))),
     (3, _of("approve", _SLOTS)),
+    (2, _of("approve_in_git", _SLOTS)),
+    (2, _edits("edit", LOGIN, _SLOTS, prefix="login.", only=("attributes", "nameID", "roles"))),
     (3, _of("create", [*_SLOTS, *SLOTS, "failing"])),
     (2, _of("delete", [*_SLOTS, "rival", "failing"])),
     (2, _of("rename", _SLOTS, [None, None, "gone"])),
     (1, _of("restart")),
 ]
 _AT_VENDORS = [
-    (8, _of("set_vendor", _SLOTS, ["up", "moved", "down", "down", "hangs", "unusable", "expiring"])),
+    (
+        8,
+        _of("set_vendor", _SLOTS, ["up", "moved", "new key", "signs", "down", "down", "hangs", "unusable", "expiring"]),
+    ),
     (2, _of("damage_output", _SLOTS, ["delete", "edit"])),
     (2, _of("restart", [0, 2, 40])),
 ]
@@ -162,13 +169,17 @@ _IN_THE_CLUSTER = [
     (1, _of("start_staging")),
     (1, _of("skew_clock", [0, 3 * 3600])),
     (1, _of("cut_watches")),
+    (1, _of("restart_sidecar")),
 ]
 _IN_KEYCLOAK = [
     (12, _faults("fail_keycloak", _KEYCLOAK_FAULTS)),
     (6, _edits("edit_and_revert", LOGIN, _SLOTS, prefix="login.", only=("allow", "mfa", "attributes"))),
     (1, _of("back_up_keycloak")),
     (2, _of("restore_keycloak", [0, 40])),
-    (3, _of("meddle", ["open a way", "delete a scope", "widen a client", "disable a client", "mend", "mend"])),
+    (3, _of("meddle", ["open a way", "delete a scope", "widen a client", "disable a client", "add an ACS"])),
+    (2, _of("meddle", ["mend"])),
+    (2, _of("move_role", ["too", "away", "to all"])),
+    (1, _of("make_client_by_hand", [WIKI, WIKI, CHAT, MAIL])),
 ]
 # A history's first steps. They bring about a state that changes what many later steps do.
 _APPROVAL = "edit_realm", "requireApproval", True
@@ -180,22 +191,32 @@ _OPENINGS = [
     [("edit", "wiki", "login.rename", LOGIN["rename"][-1])],
     [("edit_realm", "keycloak.prune", True)],
     [("create", "failing")],
+    [("edit", "wiki", "login.attributes", ["mail", "sn"]), ("approve", "wiki")],
+]
+_OPENINGS_ON_KEYCLOAK = [
+    *_OPENINGS,
     [("edit_realm", "keycloak.keepMappers", [WIKI])],
     [("edit_realm", "attributes", REALM["attributes"][-1]), ("edit", "wiki", "login.attributes", ["mail", "sn"])],
+    [("make_client_by_hand", WIKI), ("edit_realm", "keycloak.adopt", [WIKI])],
 ]
+_ON_CAS = [("edit_realm", "mfa", {"casProvider": "mfa-duo"}), ("edit_realm", "product", "CAS")]
+_OPENINGS_ON_CAS = [_ON_CAS + each for each in _OPENINGS]
 
 
-def _histories(kinds, length):
-    steps = [strategy for weight, strategy in kinds for _ in range(weight)]
+def _histories(openings, trouble):
+    steps = [strategy for weight, strategy in _BY_PEOPLE + trouble for _ in range(weight)]
     step = strategies.integers(0, len(steps) - 1).flatmap(steps.__getitem__)
-    opening = strategies.sampled_from(_OPENINGS).map(lambda first: [(each, 1) for each in first])
+    opening = strategies.sampled_from(openings).map(lambda first: [(each, 1) for each in first])
     pairs = strategies.tuples(step, strategies.sampled_from(PAUSES))
-    rest = strategies.lists(pairs, min_size=length - 1, max_size=length - 1)
+    rest = strategies.lists(pairs, min_size=STEPS_IN_A_HISTORY - 1, max_size=STEPS_IN_A_HISTORY - 1)
     return strategies.builds(list.__add__, opening, rest)
 
 
 # A history is a list of (step, pause). Most have trouble in one place, since with all at once little is ever calm.
 HISTORIES = strategies.one_of(
-    _histories(_BY_PEOPLE + trouble, STEPS_IN_A_HISTORY)
-    for trouble in ([], _AT_VENDORS, _IN_THE_CLUSTER, _IN_KEYCLOAK, _AT_VENDORS + _IN_THE_CLUSTER + _IN_KEYCLOAK)
+    *(
+        _histories(_OPENINGS_ON_KEYCLOAK, trouble)
+        for trouble in ([], _AT_VENDORS, _IN_THE_CLUSTER, _IN_KEYCLOAK, _AT_VENDORS + _IN_THE_CLUSTER + _IN_KEYCLOAK)
+    ),
+    *(_histories(_OPENINGS_ON_CAS, trouble) for trouble in (_AT_VENDORS, _AT_VENDORS + _IN_THE_CLUSTER)),
 )

@@ -7,6 +7,7 @@ import io
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.times import format_instant
 from saml_operator.net.http import Download, Validator
+from tests.simulation.documents import entities_in
 from tests.simulation.faults import LATENCY
 from tests.simulation.site import VENDORS
 from tests.support.saml import entity, group, keys, role
@@ -14,21 +15,35 @@ from tests.support.saml import entity, group, keys, role
 EXPIRES_AFTER = 60
 
 
-def document(vendor, acs="acs", **attributes):
-    certificate = keys("sp").base64
-    entities = [entity(name, acs=f"{name}/{acs}", certificate=certificate, **attributes) for name in VENDORS[vendor]]
+def document(vendor, acs="acs", key="sp", signs=None, **attributes):
+    def one(name):
+        roles = role(acs=f"{name}/{acs}", certificate=keys(key).base64, AuthnRequestsSigned=signs)
+        return entity(name, roles=roles, **attributes)
+
+    entities = list(map(one, VENDORS[vendor]))
     return entities[0] if len(entities) == 1 else group(*entities)
 
 
 class Vendors:
-    def __init__(self):
-        self._moves = 0
+    def __init__(self, on_document):
+        self._moves, self._on_document = 0, on_document
         # By vendor: a document, "down" or "hangs".
         self._routes = {"descriptor": entity("urn:idp", roles=role("IDPSSODescriptor", certificate=keys("sp").base64))}
         self.mend()
 
     def mend(self):
-        self._routes |= {vendor: document(vendor) if entities else "down" for vendor, entities in VENDORS.items()}
+        for vendor, entities in VENDORS.items():
+            self._offer(vendor, document(vendor) if entities else "down")
+
+    def entities_of(self, vendor):
+        """By entityID. There are none while it does not answer."""
+        route = self._routes[vendor]
+        return {each.entity_id: each for each in entities_in(route)} if route.startswith("<") else {}
+
+    def _offer(self, vendor, route):
+        self._routes[vendor] = route
+        if route.startswith("<"):
+            self._on_document(route)
 
     def set(self, vendor, state):
         self._moves += 1
@@ -36,10 +51,12 @@ class Vendors:
         options = {
             "up": {},
             "moved": {"acs": f"acs-{self._moves}"},
+            "new key": {"key": "next"},
+            "signs": {"signs": "true"},
             "unusable": {"acs": "acs#fragment"},
             "expiring": {"validUntil": in_a_minute},
         }
-        self._routes[vendor] = document(vendor, **options[state]) if state in options else state
+        self._offer(vendor, document(vendor, **options[state]) if state in options else state)
 
     async def download(self, _reach, address, _connection, previous, **_):
         """Stands in for `net.http.download`."""

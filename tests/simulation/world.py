@@ -1,4 +1,4 @@
-"""A cluster with the operator, a Keycloak and some vendors, and all that can happen to them."""
+"""A cluster with the operator, a Keycloak or a CAS, and some vendors, and all that can happen to them."""
 
 import asyncio
 import base64
@@ -13,11 +13,15 @@ from unittest import mock
 
 from tests.simulation import model
 from tests.simulation.api_server import REALMS, REGISTRATIONS, ApiServer
+from tests.simulation.cas import Cas
 from tests.simulation.checks import Checks
 from tests.simulation.clock import virtual_time
+from tests.simulation.convergence import check_convergence
+from tests.simulation.documents import Approvals, approval_digest
 from tests.simulation.faults import LATE_SECONDS, Faults
 from tests.simulation.keycloak import AdminConnection, Keycloak
 from tests.simulation.process import SERVER, Process
+from tests.simulation.readings import Readings
 from tests.simulation.site import SLOTS, WIKI, Site
 from tests.simulation.vendors import EXPIRES_AFTER, Vendors
 
@@ -27,11 +31,13 @@ _SECRET = dict.fromkeys(("clientID", "clientSecret"), base64.b64encode(b"operato
 _BOUND = "saml-operator.io/allowed-entity-ids"
 
 
-class World(Site):
+class World(Site, Readings):
     def __init__(self, directory):
         super().__init__(dict(_KEYCLOAK), "https://vendors.example.org")
         self.checks = Checks(self)
-        self.vendors, self.keycloak = Vendors(), Keycloak()
+        self.approvals = Approvals()
+        self.vendors, self.keycloak = Vendors(self.approvals.note_document), Keycloak()
+        self.cas = Cas(directory / "cas", lambda: self.realm.get("groupsAttribute", "memberOf"))
         self.api_faults = Faults(self.checks.on_api_fault)
         self.keycloak_faults = Faults(self.checks.on_keycloak_fault)
         self.api = _new_cluster("first", self.checks.on_object_written)
@@ -63,6 +69,7 @@ class World(Site):
             await asyncio.sleep(min(end - time.monotonic(), 10))
             if self.operator and self.operator.liveness_problem():
                 self.restart()
+            self.cas.raise_what_ended_the_sidecar()
             self.checks.check_now()
             if time.monotonic() >= end:
                 return
@@ -71,6 +78,7 @@ class World(Site):
 
     def _apply(self, slot):
         self.checks.on_edit()
+        self.approvals.note_login(SLOTS[slot][0], self.registrations[slot][1].get("login", {}))
         self.api.apply(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0], spec=self.spec_of(slot))
 
     def _delete(self, namespace, name):
@@ -81,20 +89,11 @@ class World(Site):
         self.checks.on_edit(is_of_the_realm=True)
         spec = {name: value for name, value in self.realm.items() if name != "keycloak" or self.has_keycloak}
         self.api.apply(REALMS, _HOME, "default", spec=spec)
-
-    def status_of(self, slot):
-        return self.body_of(slot).get("status", {})
-
-    def body_of(self, slot):
-        return self.api.get(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0]) or {}
-
-    @property
-    def has_keycloak(self):
-        return self.has_realm and self.realm["product"] == "Keycloak"
-
-    @property
-    def realm_status(self):
-        return (self.api.get(REALMS, _HOME, "default") or {}).get("status", {})
+        for entry in self.realm.get("approvals", ()):
+            if not self.approvals.learn(entry):
+                self.checks.fail(f"a digest that waits for {entry['entityID']} stands for no login and no entity")
+        if not (self.has_keycloak or self.cas.has_sidecar):
+            self.restart_sidecar()
 
     # Steps, besides those of `Site`.
 
@@ -113,6 +112,17 @@ class World(Site):
             await self.pass_time(1)
             self.registrations[slot] = before
             self._apply(slot)
+
+    def approve_in_git(self, slot):
+        """Lists the digests of its login with what its vendors offer now, though nothing may wait."""
+        if slot in self.registrations:
+            spec, listed = self.registrations[slot][1], self.realm.get("approvals", [])
+            entries = [
+                {"entityID": entity_id, "digest": approval_digest(SLOTS[slot][0], spec.get("login", {}), entity)}
+                for vendor in spec["sources"]
+                for entity_id, entity in self.vendors.entities_of(vendor).items()
+            ]
+            self.edit_realm("approvals", listed + [each for each in entries if each not in listed])
 
     def refresh(self, slot):
         if slot in self.registrations:
@@ -149,6 +159,11 @@ class World(Site):
         """Kills the operator. The next steps may come before it is back."""
         self._kill()
         self._starting = asyncio.get_running_loop().call_later(after, self._take_over)
+
+    def restart_sidecar(self):
+        if self.realm["product"] == "CAS" or self.cas.has_sidecar:
+            self.cas.start_sidecar(self.api, self.api_faults)
+            self.checks.on_start()
 
     def fail_over(self):
         """Has the standby take over, and starts another."""
@@ -187,6 +202,7 @@ class World(Site):
             if key[0] != REGISTRATIONS:
                 self.api.restore(key[0], body)
         self._take_over()
+        self.restart_sidecar()
         await asyncio.sleep(8)
         for key, body in restored.items():
             if key[0] == REGISTRATIONS:
@@ -196,7 +212,7 @@ class World(Site):
     def name_this_cluster(self):
         """Does what the manual says after a restore into a new cluster."""
         here = self.realm_status.get("cluster")
-        marks = [each["attributes"]["saml-operator.io/cluster"] for each in self.keycloak.clients.values()]
+        marks = [each["attributes"]["saml-operator.io/cluster"] for each in self.keycloak.marked_clients()]
         named = self.realm["keycloak"].get("owningCluster", here)
         if here and self.has_keycloak and not all(each.startswith(here) for each in (*marks, named)):
             self.realm["keycloak"]["formerOwnerIDs"] = sorted({each.partition("/")[2] for each in marks})
@@ -205,7 +221,7 @@ class World(Site):
     async def start_staging(self):
         """Runs a second cluster with the same manifests and Secret for a while. Its logins are open to all."""
         owner_id = self.realm["keycloak"].get("ownerID", "default")
-        owners = [each["attributes"]["saml-operator.io/owner"] for each in self.keycloak.clients.values()]
+        owners = [each["attributes"]["saml-operator.io/owner"] for each in self.keycloak.marked_clients()]
         if owners.count(owner_id) < 3 or not self.has_keycloak or not self.checks.is_calm():
             # With none of production's clients to see, it would be the first.
             return None
@@ -242,10 +258,18 @@ class World(Site):
             keycloak.edit(WIKI, authenticationFlowBindingOverrides={"browser": ""})
         elif how == "disable a client":
             keycloak.edit(WIKI, enabled=False)
+        elif how == "add an ACS":
+            keycloak.edit(WIKI, redirectUris=[f"{WIKI}/acs", "https://elsewhere.example.org/acs"])
         else:
-            keycloak.mend_gate()
-            for client in list(keycloak.clients.values()):
-                keycloak.edit(client["clientId"], enabled=client["attributes"]["saml-operator.io/enabled"] == "true")
+            keycloak.mend()
+        self.on_meddling()
+
+    def move_role(self, how):
+        self.keycloak.move_role(how)
+        self.on_meddling()
+
+    def make_client_by_hand(self, entity_id):
+        self.keycloak.make_by_hand(entity_id)
         self.on_meddling()
 
     def fail_keycloak(self, seconds, calls, effect, hits, status=500):
@@ -273,9 +297,9 @@ class World(Site):
         self._past.append((time.monotonic(), dict(self.keycloak.clients)))
         self.checks.on_meddling()
 
-    def on_client_written(self, cluster, method, url, body):
+    def on_client_written(self, cluster, method, url, body, before):
         self._past.append((time.monotonic(), dict(self.keycloak.clients)))
-        self.checks.on_client_written(cluster, method, url, body)
+        self.checks.on_client_written(cluster, method, url, body, before)
 
     def clients_a_while_ago(self):
         return next(clients for since, clients in reversed(self._past) if since < time.monotonic() - LATE_SECONDS)
@@ -320,6 +344,7 @@ def simulate(story):
         with (
             mock.patch("saml_operator.sources.url.download", world.vendors.download),
             mock.patch("saml_operator.idps.keycloak.admin.api_client", world.connect_to_keycloak),
+            mock.patch("os.fsync"),
             _logging_to(_Errors(world.checks)),
         ):
             await world.start()
@@ -335,6 +360,6 @@ def run_history(history):
     async def story(world):
         for step, pause in history:
             await world.take(step, pause)
-        await world.checks.check_convergence()
+        await check_convergence(world)
 
     simulate(story)
