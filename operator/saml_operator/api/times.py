@@ -4,8 +4,6 @@ import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
-from dateutil.parser import isoparse
-
 DAY = 86400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LAST_INSTANT = (datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC) - _EPOCH).total_seconds()
@@ -22,7 +20,7 @@ _ISO_UNITS = (365 * DAY, 30 * DAY, 7 * DAY, DAY, 3600, 60, 1)
 DURATION_PATTERN = f"^(?:(?:{_SHORT_PART.pattern})+|{_ISO.pattern})$"
 
 # A date, and perhaps a time and a zone. ISO 8601 has further forms, in which a slip would pass for a date.
-_INSTANT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:[\d:.,]+))? ?(Z|[+-][\d:]+)?", re.ASCII | re.IGNORECASE)
+_INSTANT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:[\d:.,]+))? ?(Z|[+-][\d:]+)?", re.ASCII)
 
 
 @lru_cache(maxsize=256)
@@ -57,17 +55,15 @@ def is_xs_duration(text: str) -> bool:
 
 def parse_instant(text: str) -> float:
     """An xs:dateTime as people write it, to the millisecond. No zone means UTC, as SAML has it."""
-    match = _INSTANT.fullmatch(text.strip())
+    match = _INSTANT.fullmatch(text.strip().upper())
     if not match:
         raise ValueError("not a date and time like 2030-01-31T12:00:00Z")
-    date, clock, zone = match.groups()
-    # Python has no leap seconds.
-    clock = (clock or "00:00").replace(":59:60", ":59:59")
-    try:
-        moment = isoparse(f"{date}T{clock}{zone or 'Z'}")
-    except OverflowError:
-        return _LAST_INSTANT
-    instant = (moment - _EPOCH) // timedelta(milliseconds=1) / 1000
+    date, clock, zone = match[1], match[2] or "00:00", match[3] or "Z"
+    # XML Schema has the hour 24 and leap seconds, and Python has neither.
+    is_midnight = clock.rstrip("0:.,") == "24"
+    clock = "00:00" if is_midnight else clock.replace(":59:60", ":59:59")
+    since_epoch = datetime.fromisoformat(f"{date}T{clock}{zone}") - _EPOCH
+    instant = since_epoch // timedelta(milliseconds=1) / 1000 + (DAY if is_midnight else 0)
     return min(max(instant, _FIRST_INSTANT), _LAST_INSTANT)
 
 
