@@ -1,5 +1,5 @@
 BIN := .venv/bin
-PYTEST_ARGS ?= -n 3 --dist loadgroup
+PYTEST_ARGS ?= -n 5 --dist loadgroup
 BENCH_ARGS ?=
 MINUTES ?= 1
 IMAGE ?= saml-operator:0.2.0
@@ -7,7 +7,7 @@ WIKI_IMAGE ?= saml-wiki:0.2.0
 # These have targets of their own.
 NEED_AN_IMAGE := --ignore tests/image --ignore tests/node --ignore tests/pods
 
-.PHONY: demo cluster test test-lowest test-fast simulate image wiki-image image-test pod-test lint format generate lock tools bench fuzz
+.PHONY: demo cluster test test-tools coverage test-lowest test-fast simulate image wiki-image image-test pod-test lint format generate lock tools bench mutate fuzz
 
 demo: .venv/runtime.stamp ## From kubectl apply to a login, on a throw-away control plane. KEEP=1 leaves it running
 	@PYTHONPATH=hack $(BIN)/python -m devtools.demo
@@ -15,14 +15,19 @@ demo: .venv/runtime.stamp ## From kubectl apply to a login, on a throw-away cont
 cluster: .venv/runtime.stamp ## Keep a control plane with the CRD up until Ctrl-C
 	@PYTHONPATH=hack $(BIN)/python -m devtools.control_plane
 
-test: .venv/dev.stamp ## Set up all that the tests need, and run them
+test: test-tools ## Set up all that the tests need, and run them
+	$(BIN)/pytest $(NEED_AN_IMAGE) $(PYTEST_ARGS)
+
+test-tools: .venv/dev.stamp ## Only set it up
 	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl helm mongod valkey-server weed >/dev/null
 	@hack/system-packages.sh
 	@hack/peer.sh pysaml2 pyff satosa python3-saml djangosaml2 >/dev/null
 	@if command -v npm >/dev/null; then hack/peer.sh node-saml >/dev/null; fi
 	@hack/idp.sh keycloak >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
-	$(BIN)/pytest $(NEED_AN_IMAGE) --cov $(PYTEST_ARGS)
+
+coverage: ## Run the same tests, and report which lines they reach. It takes twice as long
+	$(MAKE) test PYTEST_ARGS='--cov $(PYTEST_ARGS)'
 
 test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that is promised
 	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl >/dev/null
@@ -34,8 +39,8 @@ test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that
 test-fast: .venv/dev.stamp ## Run the tests that start no server
 	$(BIN)/pytest -q $(NEED_AN_IMAGE) --fast $(PYTEST_ARGS)
 
-simulate: .venv/dev.stamp ## Run random histories for MINUTES. SEED repeats a run
-	@PYTHONHASHSEED=0 PYTHONPATH=hack $(BIN)/python -m tests.simulation --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
+simulate: .venv/dev.stamp ## Run random histories for MINUTES. SEED repeats a run, and PLANT puts a fault in
+	@PYTHONHASHSEED=0 PYTHONPATH=hack $(BIN)/python -m tests.simulation --minutes $(MINUTES) $(if $(SEED),--seed $(SEED)) $(if $(PLANT),--plant $(PLANT))
 
 image: ## Build $(IMAGE) with docker, podman or buildah. BASE names another base image
 	@hack/image.sh build $(IMAGE)
@@ -85,6 +90,9 @@ tools: ## Install the control plane's tools and print their folder
 bench: .venv/dev.stamp ## Measure beside the peers, and print the tables of docs/performance.md
 	@hack/system-packages.sh
 	@PYTHONPATH=hack $(BIN)/python -m tests.bench $(BENCH_ARGS)
+
+mutate: .venv/dev.stamp ## Put small faults into the code that decides who gets in, and count those that a test finds
+	@hack/mutate.sh $(if $(MUTANTS),'$(MUTANTS)')
 
 fuzz: .venv/dev.stamp ## Fuzz each of our parsers for a minute
 	hack/uv.sh pip install -q --python $(BIN)/python atheris

@@ -84,6 +84,10 @@ class ControlPlane:
         self._api_flags = api_flags
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy in another process can use the control plane, and cannot stop it."""
+        return vars(self) | {"_processes": {}}
+
     @contextlib.contextmanager
     def running(self, *, with_crd: bool = True, with_controllers: bool = True) -> Iterator["ControlPlane"]:
         # In one call, they are downloaded side by side.

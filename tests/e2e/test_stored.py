@@ -1,6 +1,6 @@
 """What an earlier release stored must open whole. Add a file to `stored/` for each new format, and never edit one.
 
-Versions 2 and 3 need Keycloak, so their tests are in `tests/idps/keycloak/test_upgrade.py`.
+Versions 2 to 4 need Keycloak, so their tests are in `tests/idps/keycloak/test_upgrade.py`.
 """
 
 import json

@@ -42,9 +42,11 @@ def source_in_use(cluster):
 
 
 def versions(cluster):
-    """Of the ConfigMaps that are published for the wiki."""
-    found = cluster.get("configmaps", "wiki-metadata", "wiki-idp", "-n", "apps")["items"]
-    return {each["metadata"]["name"]: each["metadata"]["resourceVersion"] for each in found}
+    """The version of the wiki's metadata, and what it is told of the IdP's address and keys."""
+    metadata, idp = cluster.get("configmaps", "wiki-metadata", "wiki-idp", "-n", "apps")["items"]
+    return metadata["metadata"]["resourceVersion"], [
+        idp["data"][key] for key in ("entity-id", "sso-url", "signing.pem")
+    ]
 
 
 def during(work, check):
@@ -78,7 +80,9 @@ def test_an_upgrade_and_a_deleted_leader_stop_no_login(cluster, wiki, tmp_path):
     wiki.start()
     received, published = wiki.check_logins(), versions(cluster)
 
-    reused = cluster.run("helm", "upgrade", HOME, CHART, "-n", HOME, "--reuse-values", "--dry-run=server").stdout
+    reused = cluster.run(
+        "helm", "upgrade", HOME, CHART, "-n", HOME, "--reset-then-reuse-values", "--dry-run=server"
+    ).stdout
     assert "preStop" in reused
 
     def upgrade_and_lose_the_leader():

@@ -7,7 +7,7 @@ import random
 import sys
 import time
 
-from tests.simulation.old_faults import OLD_FAULTS
+from tests.simulation.planted import PLANTED
 from tests.simulation.search import Search
 
 # Hypothesis remembers all that it has made, so a long run moves on to the next seed.
@@ -19,7 +19,7 @@ def main():
     parser.add_argument("--seed", type=int, default=random.randrange(10**9), help="the first seed. Default: any")
     parser.add_argument("--histories", type=int, help="stop after so many")
     parser.add_argument("--minutes", type=float, default=1, help="without --histories, stop after this long")
-    parser.add_argument("--put-back", choices=OLD_FAULTS, help="run with this fault in the product")
+    parser.add_argument("--plant", choices=PLANTED, help="run with this fault in the product")
     parser.add_argument("--no-shrink", action="store_true", help="print a failing history as it was found")
     options = parser.parse_args()
     gc.freeze()
@@ -29,7 +29,7 @@ def main():
     def is_over():
         return search.passed >= options.histories if options.histories else time.monotonic() >= end
 
-    with OLD_FAULTS.get(options.put_back, contextlib.nullcontext)():
+    with PLANTED.get(options.plant, contextlib.nullcontext)():
         while not (search.failure or is_over()):
             number, last = number + 1, search.passed + _HISTORIES_OF_A_SEED
             search.run(number, lambda last=last: is_over() or search.passed >= last)

@@ -12,8 +12,8 @@ from devtools.control_plane import ROOT
 from saml_operator.api.identity_provider import IdentityProviderSpec, Keycloak
 from saml_operator.api.login import Login
 from saml_operator.api.spec import Spec
-from tests.simulation import model, steps
-from tests.simulation.old_faults import OLD_FAULTS
+from tests.simulation import documents, model, steps
+from tests.simulation.planted import PLANTED
 from tests.simulation.site import ADMINS, WIKI
 from tests.simulation.world import run_history
 
@@ -22,7 +22,8 @@ _OF_THE_CONNECTION = {"realm", "secretRef", "ca", "allowInsecure"}
 # `World.name_this_cluster` sets these.
 _OF_A_RESTORE = {"owningCluster", "formerOwnerIDs"}
 _APPROVAL = "edit_realm", "requireApproval", True
-# By old fault: what the checks say, and the steps that bring it out.
+_ON_CAS = "edit_realm", "product", "CAS"
+# By planted fault: what the checks say, and the steps that bring it out.
 _SHOWN_BY = {
     "mfa_is_held": ["no second factor", _APPROVAL, ("edit", "wiki", "login.mfa", True)],
     "realm_misses_a_held_login": [
@@ -42,6 +43,32 @@ _SHOWN_BY = {
         ("fail_keycloak", 8, 1, "crash", "writes"),
         ("edit_and_revert", "wiki", "login.attributes", ["mail", "givenName"]),
     ],
+    "a_moved_acs_never_arrives": ["does not have the published ACS", ("set_vendor", "wiki", "moved")],
+    "any_approval_grants": ["is sent of sam", ("approve_in_git", "wiki"), ("edit", "wiki", "login.attributes", ["sn"])],
+    "a_tenant_takes_a_hand_made_client": [
+        "was made by hand",
+        ("make_client_by_hand", WIKI),
+        ("edit_realm", "keycloak.adopt", [WIKI]),
+    ],
+    "other_holders_of_a_role_are_ignored": ["ada gets in", ("move_role", "too"), *[("wait",)] * 7],
+    "a_failed_write_leaves_the_old_group_in": [
+        "ada gets in",
+        ("fail_keycloak", 90, 1000, "refused", "writes of scopes", 400),
+        ("edit", "mail", "login.allow", {"groups": ["staff"]}),
+    ],
+    "a_tenant_takes_anothers_entity": [
+        "has passed from apps",
+        ("create", "rival"),
+        ("edit", "rival", "evaluationOrder", -1),
+    ],
+    "a_group_matches_a_longer_name_on_cas": ["gets in", _ON_CAS],
+    "a_changed_entity_is_not_held": ["nobody has approved", _APPROVAL, ("set_vendor", "wiki", "new key")],
+    "sync_removes_nothing": ["is blocked", _ON_CAS, ("edit_realm", "blocked", [{"entityID": WIKI}])],
+    "a_write_is_not_read_back": [
+        "is sent of sam",
+        ("fail_keycloak", 8, 1, "ignored", "writes"),
+        ("edit", "wiki", "login.attributes", []),
+    ],
 }
 
 
@@ -55,19 +82,19 @@ def simulation(*options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+@pytest.mark.parametrize("seed", range(1, 11))
 def test_random_histories(seed):
-    done = simulation("--seed", seed, "--histories", 125)
-    assert done.stdout.startswith("125 histories passed"), done.stdout + done.stderr
+    done = simulation("--seed", seed, "--histories", 50)
+    assert done.stdout.startswith("50 histories passed"), done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("fault", OLD_FAULTS)
-def test_a_fault_that_is_put_back_fails_the_checks(fault):
-    """`python -m tests.simulation --put-back` shows how soon a random history finds it."""
+@pytest.mark.parametrize("fault", PLANTED)
+def test_a_planted_fault_fails_the_checks(fault):
+    """`python -m tests.simulation --plant` shows how soon a random history finds it."""
     words, *steps_taken = _SHOWN_BY[fault]
     history = [(step, 5) for step in steps_taken]
     run_history(history)
-    with OLD_FAULTS[fault](), pytest.raises(AssertionError, match=words):
+    with PLANTED[fault](), pytest.raises(AssertionError, match=words):
         run_history(history)
 
 
@@ -82,8 +109,9 @@ def test_each_field_has_a_step():
     assert (names_of(IdentityProviderSpec) - {"keycloak"}) | of_keycloak == steps.REALM.keys()
 
 
-def test_the_model_shares_no_code_with_the_product():
-    nodes = list(ast.walk(ast.parse(Path(model.__file__).read_text())))
+@pytest.mark.parametrize("module", [model, documents])
+def test_the_model_shares_no_code_with_the_product(module):
+    nodes = list(ast.walk(ast.parse(Path(module.__file__).read_text())))
     imported = {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
     imported |= {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     assert imported <= sys.stdlib_module_names

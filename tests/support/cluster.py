@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import secrets
 import subprocess
@@ -14,6 +15,7 @@ from kubernetes.aio.config import kube_config
 
 from devtools.control_plane import free_port, wait_for
 from saml_operator.delivery.doubts import LINGER_SECONDS
+from tests.support import forking
 from tests.support.resolving import cli
 from tests.support.saml import check_invariants, condition, identity_provider, registration, sha1
 
@@ -29,9 +31,8 @@ _PATHS = {
 class Process:
     def __init__(self, command, environment, log, port):
         self.url, self._log = f"http://127.0.0.1:{port}", log
-        self.http = httpx.Client(base_url=self.url, trust_env=False, timeout=60)
-        with log.open("ab") as output:
-            self.popen = subprocess.Popen(command, env=environment, stdout=output, stderr=output)
+        self.http = httpx.Client(base_url=self.url, trust_env=False, timeout=60, verify=False)
+        self.popen = forking.start(command, environment, os.devnull, log, log)
 
     @property
     def log(self):
@@ -144,7 +145,7 @@ class Sandbox:
     def command(self, *arguments, stdin=None, kubeconfig=None, env=None):
         command = [sys.executable, "-m", "saml_operator", *arguments, f"--operator-namespace={self.home}"]
         environment = self.plane.environment() | ({"KUBECONFIG": str(kubeconfig)} if kubeconfig else {}) | (env or {})
-        return subprocess.run(command, env=environment, input=stdin or "", capture_output=True, text=True, check=False)
+        return forking.run(command, environment, stdin or "")
 
     def report(self, *arguments, **options):
         """Runs a command that reads this sandbox's namespaces."""

@@ -40,7 +40,7 @@ def installed(name):
 def wait_until_it_answers(url):
     def answers():
         with contextlib.suppress(httpx.TransportError):
-            return httpx.get(url, trust_env=False, timeout=60).is_success
+            return httpx.get(url, trust_env=False, timeout=60, verify=False).is_success
 
     wait_for(answers, url, 360, 0.5)
 

@@ -21,7 +21,9 @@ from tests.support.servers import server
 USER = {"username": "alice", "password": "wonderland"}
 CLIENT_SECRET = "hunter2-of-the-operator"
 ACS, WITH_IDP = "https://sp.example.org/acs", {"identityProvider": True}
-VERSION_2, VERSION_3 = (json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3))
+VERSION_2, VERSION_3, VERSION_4 = (
+    json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3, 4)
+)
 _FLOWS = "/authentication/flows"
 _SAML = "urn:oasis:names:tc:SAML:2.0:"
 
@@ -64,7 +66,7 @@ class Realm:
 
     def __init__(self, url, **imported):
         self.url, self.name, self._headers, self._expires = url, f"realm-{secrets.token_hex(3)}", None, 0
-        self._http = httpx.Client(base_url=url, trust_env=False, timeout=120)
+        self._http = httpx.Client(base_url=url, trust_env=False, timeout=120, verify=False)
         person = {"email": "alice@example.org", "emailVerified": True, "firstName": "Alice", "lastName": "Liddell"}
         person |= {
             "credentials": [{"type": "password", "value": USER["password"]}],

@@ -2,6 +2,7 @@
 
 import os
 import random
+import threading
 from collections import Counter
 
 import pytest
@@ -26,12 +27,15 @@ class Witness:
         self._realm, self._client_ids = realm, {each["id"]: client_id for client_id, each in clients.items()}
         self._visitors = [Visitor(realm, name) for name in ("alice", "bob")]
         self._clients, self.during = clients, []
+        # Several clients are written at once, and Keycloak fails a login that overlaps another in the same browser.
+        self._browsers = threading.Lock()
 
     def logins(self, client_id):
         """Each user's, with a request that leaves all to Keycloak, and with one that names what it may."""
         is_listed = {ACS, "/acs"}.intersection(self._clients[client_id]["redirectUris"])
         choosy = {"acs": ACS if is_listed else None, "name_id_format": EMAIL_ADDRESS}
-        return [each.told(client_id, **request) for each in self._visitors for request in ({}, choosy)]
+        with self._browsers:
+            return [each.told(client_id, **request) for each in self._visitors for request in ({}, choosy)]
 
     def forward(self, request):
         client_id = self._client_ids.get(request.path.partition("/clients/")[2][:36])

@@ -1,16 +1,19 @@
-"""What format versions 2 and 3 stored, in the cluster and in Keycloak, is taken up as it is."""
+"""What format versions 2 to 4 stored, in the cluster, in Keycloak and in the folder of `sync`, opens whole."""
 
 import contextlib
+import json
 
 import pytest
 
+from saml_operator.api.model import fingerprint
 from tests.support.cluster import Sandbox
-from tests.support.keycloak import CLIENT_SECRET, VERSION_2, VERSION_3, Realm, in_step
+from tests.support.keycloak import CLIENT_SECRET, VERSION_2, VERSION_3, VERSION_4, Realm, in_step
 from tests.support.resolving import secret
-from tests.support.saml import condition, entity, sp
+from tests.support.saml import condition, entity, file_of, sp
 
 pytestmark = pytest.mark.xdist_group("keycloak")
 KEPT = ("digest", "configMaps", "login", "entityDigest", "approvedDigest", "pending", "delivery")
+AS_STORED = ["in", "code", "refused", "in", "refused", "refused", "in", "in"]
 
 
 @contextlib.contextmanager
@@ -64,18 +67,49 @@ def without_the_context(status):
     return status | {"login": login}
 
 
-def test_an_upgrade_rewrites_no_config_map_approval_or_client(box, realm):
-    versions = box.versions()
-    box.operator()
-    for body in VERSION_2["registrations"]:
-        box.refresh(name := body["metadata"]["name"])
-        assert kept(in_step(box, name)) == kept(without_the_context(body["status"]))
-    box.settle()
-    assert (box.versions(), realm.writes()) == (versions, [])
+def metadata_versions(box):
+    return {name: version for name, version in box.versions().items() if not name.endswith("-idp")}
 
+
+def clients_but_for_their_marks(realm, stored):
+    marks = ("saml-operator.io/cluster", "saml-operator.io/enabled")
+    clients = [realm.client(each["clientId"]) for each in stored["clients"]]
+    for client in clients:
+        client["attributes"] = {name: value for name, value in client["attributes"].items() if name not in marks}
+        client["protocolMappers"] = sorted(client.get("protocolMappers", ()), key=lambda each: each["name"])
+    return clients
+
+
+def assert_only_marks_were_written(box, realm, stored, before):
+    assert clients_but_for_their_marks(realm, stored) == before
+    assert sorted(realm.writes()) == sorted(("UPDATE", f"clients/{each['id']}") for each in before)
+    cluster = box.realm_reaches("InForce")["cluster"]
+    for client in map(realm.client, (each["clientId"] for each in before)):
+        marks = [client["attributes"][f"saml-operator.io/{name}"] for name in ("cluster", "enabled")]
+        assert marks == [f"{cluster}/default", str(client["enabled"]).lower()]
+
+
+def assert_the_statuses_stay(box, stored):
+    for body in stored["registrations"]:
+        box.refresh(name := body["metadata"]["name"])
+        expected = kept(body["status"] if stored is VERSION_4 else without_the_context(body["status"]))
+        reason = condition(body["status"], "LoginReady")["reason"]
+        assert kept(box.reaches(reason, name, kind="LoginReady")) == expected
+    assert "AwaitingApproval" not in dict(box.events())
+
+
+def what_alice_meets(realm):
+    return [realm.log_in_to(sp(number), "alice")[0] for number in range(1, 9)]
+
+
+def test_version_2_keeps_its_metadata_approvals_and_clients(box, realm):
+    versions, clients = metadata_versions(box), clients_but_for_their_marks(realm, VERSION_2)
     before = box.data("approved-idp")
-    box.edit("approved", contact="team@example.org")
-    in_step(box, "approved")
+    box.operator()
+    assert_the_statuses_stay(box, VERSION_2)
+    box.settle()
+    assert_only_marks_were_written(box, realm, VERSION_2, clients)
+    assert metadata_versions(box) == versions
     assert box.data("approved-idp") == before | {"active.pem": before["signing.pem"]}
 
 
@@ -89,25 +123,53 @@ def test_who_disabled_a_client_of_version_2_is_told_from_the_status(box, realm):
     assert [realm.client(each)["enabled"] for each in (ours, theirs)] == [True, False]
 
 
-def test_an_upgrade_from_version_3_changes_nothing_and_the_same_people_get_in(plane, tmp_path, url):
+def test_version_3_keeps_those_too_and_the_same_people_get_in(plane, tmp_path, url):
     realm = Realm(url, **VERSION_3["gate"], attributes={"CreateDefaultClientScopes": "true"})
     realm.give_rights("view-realm", "view-identity-providers")
-
-    def what_alice_meets():
-        return [realm.log_in_to(sp(number), "alice")[0] for number in range(1, 9)]
-
     with restored(VERSION_3, Sandbox(plane, tmp_path, suffix="stored-3"), realm) as box:
-        versions, before = box.versions(), what_alice_meets()
-        assert before == ["in", "code", "refused", "in", "refused", "refused", "in", "in"]
+        versions, clients = metadata_versions(box), clients_but_for_their_marks(realm, VERSION_3)
+        assert what_alice_meets(realm) == AS_STORED
         box.operator()
-        for body in VERSION_3["registrations"]:
-            box.refresh(name := body["metadata"]["name"])
-            reason = condition(body["status"], "LoginReady")["reason"]
-            assert kept(box.reaches(reason, name, kind="LoginReady")) == kept(without_the_context(body["status"]))
-        box.realm_reaches("InForce")
+        assert_the_statuses_stay(box, VERSION_3)
         box.settle()
-        assert (box.versions(), realm.writes(), what_alice_meets()) == (versions, [], before)
-        assert "AwaitingApproval" not in dict(box.events())
+        assert_only_marks_were_written(box, realm, VERSION_3, clients)
+        assert (metadata_versions(box), what_alice_meets(realm)) == (versions, AS_STORED)
+
+
+def test_version_4_is_taken_up_with_no_write_and_its_gate_is_todays(plane, tmp_path, url):
+    realm = Realm(url, **VERSION_4["gate"], attributes={"CreateDefaultClientScopes": "true"})
+    realm.give_rights("view-realm", "view-identity-providers", "query-groups")
+    box = Sandbox(plane, tmp_path, suffix="stored-4")
+    # In an upgrade the operator's namespace keeps its uid, which the stored marks were made from.
+    cluster = fingerprint(box.get("Namespace", box.home)["metadata"]["uid"])
+    stored = json.loads(json.dumps(VERSION_4).replace(VERSION_4["identityProvider"]["status"]["cluster"], cluster))
+    box.create(stored["otherIdentityProvider"], box.home)
+    with restored(stored, box, realm):
+        versions = metadata_versions(box)
+        assert what_alice_meets(realm) == AS_STORED
+        box.operator()
+        assert_the_statuses_stay(box, VERSION_4)
+        assert condition(box.realm_reaches("InForce"))["message"] == "It governs the realm default"
+        box.settle()
+        assert (metadata_versions(box), realm.writes(), what_alice_meets(realm)) == (versions, [], AS_STORED)
+        assert_the_folder_is_taken_up(box, tmp_path)
+
+
+def assert_the_folder_is_taken_up(box, tmp_path):
+    """The SP that stays keeps its definition's id and its NameIDs. The files of the deleted one go."""
+    folder = tmp_path / "idp"
+    for name, text in VERSION_4["syncFolder"].items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    (definition,) = folder.glob("services/on-cas-*")
+    before = json.loads(definition.read_text())
+    (tmp_path / "salt").write_text("of version 4")
+    box.sync_once(folder, "--realm=cas", f"--cas-salt-file={tmp_path}/salt")
+    left = [[each.name for each in (folder / part).iterdir()] for part in ("metadata", "services")]
+    assert left == [[file_of(sp(9))], [definition.name]]
+    after = json.loads(definition.read_text())
+    keys = ("id", "serviceId", "usernameAttributeProvider", "requiredNameIdFormat", "multifactorPolicy")
+    assert [after[key] for key in keys] == [before[key] for key in keys]
 
 
 def test_a_new_cluster_leaves_clients_that_have_no_mark_of_a_cluster_until_it_is_named(box, realm):

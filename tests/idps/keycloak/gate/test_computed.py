@@ -13,7 +13,7 @@ from tests.support.saml import CATEGORY, MAIL, SP, condition, entity, group, tag
 from tests.support.told import Visitor, values_in
 from tests.support.ways_in import ADMINISTRATOR, FOR_MEMBERS, GROUPS, declare, realm_says, says, set_up
 
-pytestmark = pytest.mark.xdist_group("keycloak")
+pytestmark = pytest.mark.xdist_group("gate")
 EXAMPLES = ROOT / "manifests" / "examples"
 IS_ADMIN = mapper("hardcode-attribute", "isAdmin", attribute_value="true")
 

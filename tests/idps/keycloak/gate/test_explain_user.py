@@ -11,7 +11,7 @@ from tests.support.keycloak import in_step
 from tests.support.saml import MAIL, SP
 from tests.support.ways_in import ADMINISTRATOR, PASSWORD, declare, set_up
 
-pytestmark = pytest.mark.xdist_group("keycloak")
+pytestmark = pytest.mark.xdist_group("gate")
 NAMES = {MAIL: "mail", "urn:oid:2.5.4.42": "givenName", "urn:oid:1.3.6.1.4.1.5923.1.5.1.1": "isMemberOf"}
 
 

@@ -20,7 +20,7 @@ from tests.support.ways_in import (
     two_factor_flow,
 )
 
-pytestmark = pytest.mark.xdist_group("keycloak")
+pytestmark = pytest.mark.xdist_group("gate")
 STAFF = gate.group_id("staff")
 
 

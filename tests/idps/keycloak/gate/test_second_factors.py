@@ -13,7 +13,7 @@ from tests.support.saml import SP, condition
 from tests.support.second_factors import asked_for, choices_after, one_time_code
 from tests.support.ways_in import PASSWORD, declare, says, set_up, two_factor_flow
 
-pytestmark = pytest.mark.xdist_group("keycloak")
+pytestmark = pytest.mark.xdist_group("gate")
 CLASSES = "urn:oasis:names:tc:SAML:2.0:ac:classes:"
 UNSPECIFIED, BY_PASSWORD, SMARTCARD = (
     CLASSES + each for each in ("unspecified", "PasswordProtectedTransport", "Smartcard")

@@ -29,7 +29,7 @@ from tests.support.ways_in import (
 )
 from tests.support.web import Origin
 
-pytestmark = pytest.mark.xdist_group("keycloak")
+pytestmark = pytest.mark.xdist_group("gate")
 ALUMNI = {"name": "alumni", "from": "staff-alumni"}
 
 

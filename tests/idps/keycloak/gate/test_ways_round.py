@@ -13,7 +13,7 @@ from tests.support.saml import MAIL, SP, condition, entity
 from tests.support.second_factors import asked_for
 from tests.support.ways_in import GROUPS, PASSWORD, declare, realm_says, says, set_up, setup_keycloak, two_factor_flow
 
-pytestmark = pytest.mark.xdist_group("keycloak")
+pytestmark = pytest.mark.xdist_group("gate")
 STAFF_ROLE = gate.member_role(gate.group_id("staff"))
 ONLY_STAFF = {"groups": ["staff"]}
 
