@@ -39,8 +39,9 @@ test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that
 test-fast: .venv/dev.stamp ## Run the tests that start no server
 	$(BIN)/pytest -q $(NEED_AN_IMAGE) --fast $(PYTEST_ARGS)
 
-simulate: .venv/dev.stamp ## Run random histories for MINUTES. SEED repeats a run, and PLANT puts a fault in
-	@PYTHONHASHSEED=0 PYTHONPATH=hack $(BIN)/python -m tests.simulation --minutes $(MINUTES) $(if $(SEED),--seed $(SEED)) $(if $(PLANT),--plant $(PLANT))
+simulate: .venv/dev.stamp ## Run random histories for MINUTES, or so many HISTORIES. SEED repeats a run, and PLANT puts a fault in
+	@PYTHONHASHSEED=0 PYTHONPATH=hack nice $(BIN)/python -m tests.simulation --minutes $(MINUTES) $(if $(HISTORIES),--histories $(HISTORIES)) \
+		$(if $(SEED),--seed $(SEED)) $(if $(PLANT),--plant $(PLANT))
 
 image: ## Build $(IMAGE) with docker, podman or buildah. BASE names another base image
 	@hack/image.sh build $(IMAGE)

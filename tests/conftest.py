@@ -51,6 +51,8 @@ def pytest_configure(config):
     for name in os.environ.keys() - own_environment().keys() - {"SAML_OPERATOR_TOOL_CACHE", "SAML_OPERATOR_SHARED"}:
         del os.environ[name]
     os.environ.update(KUBECONFIG=os.devnull, AWS_EC2_METADATA_DISABLED="true")
+    # The control plane and its tools then take more memory, and less processor time.
+    os.environ["GOGC"] = "400"
     # Coverage is measured from the start of each process to its exit.
     forking.is_on = not config.option.cov_source
     if not (folder := getattr(config, "workerinput", {}).get("servers")):

@@ -54,6 +54,8 @@ def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 60, 
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting for {what}")
         time.sleep(pause)
+        # Asking takes processor time from what is waited for.
+        pause = max(pause, min(pause * 1.2, 0.3))
     return result
 
 
@@ -109,8 +111,7 @@ class ControlPlane:
             self.start_api_server()
             # The garbage collector takes most of a minute to notice a CRD that comes after it.
             if with_crd:
-                self.kubectl("apply", "-f", str(CRD.parent))
-                wait_for(lambda: self.kubectl("api-resources", check=False).count("saml-operator.io") == 2, "the CRDs")
+                self.apply_crds()
             if with_controllers:
                 flags = ("--leader-elect=false", "--secure-port=0", f"--controllers={_CONTROLLERS}")
                 self._start("kube-controller-manager", f"--kubeconfig={self.kubeconfig}", *flags)
@@ -118,6 +119,10 @@ class ControlPlane:
         finally:
             for name in reversed(list(self._processes)):
                 self.kill(name)
+
+    def apply_crds(self) -> None:
+        self.kubectl("apply", "-f", str(CRD.parent))
+        wait_for(lambda: self.kubectl("api-resources", check=False).count("saml-operator.io") == 2, "the CRDs")
 
     def start_api_server(self) -> None:
         self._start(

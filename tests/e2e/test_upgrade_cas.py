@@ -48,8 +48,14 @@ def run_the_changelogs_commands(box):
         printed = run(
             "bash", "-c", block.replace('TRUSTED="saml-operator"', f'TRUSTED="x {box.home}"'), env=environment
         )
-        # Other tests share the cluster.
-        yield sorted(line.partition("/")[2] for line in printed.splitlines() if line.split("/")[0] in box.namespaces)
+        yield sorted(line.partition("/")[2] for line in printed.splitlines())
+
+
+@pytest.fixture
+def box(empty_cluster):
+    """The changelog's commands read every registration of the cluster."""
+    empty_cluster.plane.apply_crds()
+    return empty_cluster
 
 
 def test_no_name_id_changes_but_those_that_the_changelog_lists(box, tmp_path):

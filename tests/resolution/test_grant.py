@@ -199,6 +199,7 @@ def test_a_claim_that_was_published_before_it_needed_approval_stays_until_it_cha
         ({"name": "contact", "from": "email"}, "mail", True),
         ({"name": "contact", "from": "email"}, "uid", False),
         ({"name": "login"}, "mail", False),
+        ({"name": "shoeSize", "uri": "urn:mace:example:shoeSize"}, "login", False),
         ({"name": "isMemberOf", "from": "teams"}, "TEAMS", True),
     ],
 )

@@ -184,6 +184,14 @@ def test_a_blocked_entity_comes_back_with_no_approval_only_as_it_was(feed, acs):
     assert feed.consumers == {sp(2): "acs"} | ({sp(1): "acs"} if acs == "acs" else {})
 
 
+def test_a_copy_that_one_realm_blocked_is_new_in_another(feed):
+    feed.realm["blocked"] = [{"entityID": sp(1)}]
+    feed.run()
+    feed.realm["blocked"] = []
+    feed.run(realm="students")
+    assert feed.consumers == {}
+
+
 def test_the_status_lists_20_and_counts_all_even_while_the_vendor_is_down(feed):
     feed.document = group(*(metadata(sp(n), "moved") for n in range(1, 24)))
     for _ in range(2):
@@ -218,6 +226,13 @@ def test_an_approval_grants_what_is_not_self_service_and_holds_changes_from_then
     assert not [each for each in rounds.changes[:-1] if "employeeNumber" in each and "asked" not in each]
     rounds.realm["approvals"] = []
     assert (rounds.run().approved_digest, rounds.consumers, rounds.sent) == (None, {SP: "moved"}, ["mail"])
+
+
+def test_a_successor_may_be_left_what_any_approval_of_its_entity_could_grant(rounds):
+    rounds.document = None
+    assert rounds.run(RESTRICTED).wanted_login.withheld == ["employeeNumber"]
+    rounds.realm["approvals"] = [{"entityID": SP, "digest": "sha256:" + "0" * 64}]
+    assert (rounds.run().wanted_login.withheld, rounds.sent) == (None, ["mail"])
 
 
 def test_an_approval_of_another_login_or_entity_grants_nothing(rounds):

@@ -9,7 +9,7 @@ import pytest
 from devtools.keys import KeyPair
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider
-from saml_operator.api.status import GrantedLogin, Result, Status
+from saml_operator.api.status import GrantedLogin, Result, SourceStatus, Status
 from saml_operator.metadata.certificates import der_blocks
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.idp_keys import signing_certificates
@@ -17,7 +17,7 @@ from saml_operator.resolution.login.idp_metadata import application_data, as_reg
 from saml_operator.resolution.login.realm import NOT_YET, Realm, application_data_for, why_no_application_data
 from tests.support.fetching import fetcher_in
 from tests.support.rounds import INVALID, KEYCLOAK, ON_KEYCLOAK
-from tests.support.saml import SP, entity, group, identity_provider, logout_service, role
+from tests.support.saml import SP, entity, group, identity_provider, keys, logout_service, role
 
 OLD, NEW = (KeyPair.new(name, elliptic=True, starts_in_days=days) for name, days in (("old", -60), ("new", -1)))
 SSO = "https://idp.example.org/idp/profile/SAML2/POST/SSO"
@@ -48,7 +48,8 @@ def test_the_one_identity_provider_is_taken_from_its_source(tmp_path):
 
 def test_each_realm_fetches_under_a_key_of_its_own():
     idp = idp_with(metadata={"inline": "a"})
-    found = as_registration(idp, idp.spec.metadata)
+    found = as_registration(idp, idp.spec.metadata, states := [SourceStatus(id="a")])
+    assert found.status.sources == states
     assert (str(found.key), found.uid, found.generation) == ("saml-operator/identity provider default", idp.uid, 1)
     assert (found.annotations, found.created, found.refresh_token) == (idp.annotations, "", None)
 
@@ -94,7 +95,9 @@ def test_what_an_application_is_given():
         "https://idp.example.org/slo"
     )
     key = role(certificate=NEW.base64).partition("<md:KeyDescriptor>")[2].partition("<md:Assertion")[0]
-    document = idp_entity(more=f"{by_redirect}{logouts}<md:KeyDescriptor>{key}").encode()
+    for_encryption = f'<md:KeyDescriptor use="encryption">{key.replace(NEW.base64, keys().base64)}'
+    more = f'{by_redirect}{logouts}{for_encryption}<md:KeyDescriptor use="signing">{key}'
+    document = idp_entity(more=more).replace("</md:Entity", f"{role(certificate=keys().base64)}</md:Entity").encode()
     data = application_data(document)
     pems = {name: der_blocks(data[name]) for name in ("signing.pem", "active.pem")}
     assert data | pems == {

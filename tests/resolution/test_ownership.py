@@ -207,10 +207,19 @@ def test_after_a_start_the_namespace_that_published_first_stays(claimants):
     claimants.claims.restore(waiting, [], None, [ENTITY])
     claimants.claims.restore(free, [], OTHER, [ENTITY, OTHER])
     claimants.claims.review([waiting])
-    assert waiting not in claimants.claims.unsettled
+    assert claimants.claims.unsettled == set()
     claimants.claims.review()
     assert (claimants.claims.displaced, claimants.claims.unsettled) == ({later}, {ours, sibling, later, free})
     assert not claimants.claims.is_reserved(free)
+
+
+def test_a_late_write_of_the_weaker_displaces_nobody(claimants):
+    tenant = claimants.publishing("apps/a", **PATTERN)
+    trusted = claimants.add("home/b", **PATTERN)
+    claimants.publish(trusted)
+    claimants.claims.commit(tenant, [ENTITY])
+    claimants.claims.commit(trusted, [ENTITY])
+    assert (claimants.claims.displaced, claimants.woken) == ({tenant}, [tenant])
 
 
 def test_a_stored_reservation_holds_after_a_start(claimants):

@@ -27,6 +27,8 @@ class Checks(Deadlines):
         self._seen_to_go = {}
         # Each namespace, entityID and metadata that has ever been in a ConfigMap.
         self._ever_published = set()
+        # By slot: the uid of a tenant's registration, and the entityID that its status has said it keeps.
+        self._reserved = {}
         # The entityIDs that keycloak.adopt has ever listed.
         self._ever_adoptable = set()
 
@@ -113,6 +115,7 @@ class Checks(Deadlines):
             for entity_id in ENTITIES:
                 if namespace := self._world.namespace_with_a_login_at(entity_id):
                     self._check_login(entity_id, namespace)
+        self._check_that_tenants_keep_what_they_name()
         assert not self._failures, self._failures[0]
 
     def _wanted_logins(self, namespace, spec, entity_id, metadata):
@@ -160,6 +163,21 @@ class Checks(Deadlines):
         """Whether the entity may be changing hands, which one status learns before the other."""
         others = (spec for other, (_, spec) in self._world.registrations.items() if other != slot)
         return not self.is_calm() and any(model.covers(spec, entity_id) for spec in others)
+
+    def _check_that_tenants_keep_what_they_name(self):
+        world = self._world
+        naming = {
+            slot: (world.body_of(slot)["metadata"]["uid"], spec["entityID"])
+            for slot, (_, spec) in world.registrations.items()
+            if "entityID" in spec and "realm" not in spec and SLOTS[slot][0] != model.TRUSTED
+        }
+        self._reserved = dict(self._reserved.items() & naming.items())
+        for slot, (_, entity_id) in naming.items() if self.is_calm() else ():
+            namespace, holder = SLOTS[slot][0], world.namespace_with_a_login_at(entity_id)
+            if slot in self._reserved and holder not in (None, namespace, model.TRUSTED):
+                self.fail(f"{entity_id} has passed from {namespace}, which still names it, to {holder}")
+            if holder == namespace and world.status_of(slot).get("reservedEntityID") == entity_id:
+                self._reserved[slot] = naming[slot]
 
     def _check_that_a_failed_block_shows(self):
         world = self._world

@@ -11,7 +11,7 @@ USERS = {
         "firstName": name.title(),
         "lastName": f"{name.title()}son",
     }
-    for name, groups in (("sam", ["/staff"]), ("ada", ["/cloud-admins"]), ("ned", []))
+    for name, groups in (("sam", ["/staff"]), ("ada", ["/cloud-admins"]), ("ned", ["/staff-alumni"]))
 }
 # An administrator's client scopes: the SAML name that each sends, and from what.
 SCOPES = {"surname": ("urn:surname", "lastName")}

@@ -100,7 +100,13 @@ def a_failed_write_leaves_the_old_group_in():
 
 def a_tenant_takes_anothers_entity():
     """Between two tenants the registrations' rank decides, and not who published first."""
-    return mock.patch.object(ownership, "winner", lambda each: min(each, key=lambda one: one.rank))
+    rival_of = ownership.Claims._rival
+
+    def by_rank(self, me, entity):
+        rival = rival_of(self, me, entity)
+        return None if rival and not rival.trusted and me.rank < rival.rank else rival
+
+    return mock.patch.object(ownership.Claims, "_rival", by_rank)
 
 
 def a_group_matches_a_longer_name_on_cas():

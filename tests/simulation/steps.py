@@ -191,7 +191,9 @@ _OPENINGS = [
     [("edit", "wiki", "login.rename", LOGIN["rename"][-1])],
     [("edit_realm", "keycloak.prune", True)],
     [("create", "failing")],
+    [("create", "rival"), ("edit", "rival", "evaluationOrder", -1)],
     [("edit", "wiki", "login.attributes", ["mail", "sn"]), ("approve", "wiki")],
+    [("approve_in_git", "wiki")],
 ]
 _OPENINGS_ON_KEYCLOAK = [
     *_OPENINGS,

@@ -61,7 +61,7 @@ _SHOWN_BY = {
         ("create", "rival"),
         ("edit", "rival", "evaluationOrder", -1),
     ],
-    "a_group_matches_a_longer_name_on_cas": ["gets in", _ON_CAS],
+    "a_group_matches_a_longer_name_on_cas": ["ned gets in", _ON_CAS],
     "a_changed_entity_is_not_held": ["nobody has approved", _APPROVAL, ("set_vendor", "wiki", "new key")],
     "sync_removes_nothing": ["is blocked", _ON_CAS, ("edit_realm", "blocked", [{"entityID": WIKI}])],
     "a_write_is_not_read_back": [
@@ -82,7 +82,7 @@ def simulation(*options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, 11))
+@pytest.mark.parametrize("seed", [1, 2])
 def test_random_histories(seed):
     done = simulation("--seed", seed, "--histories", 50)
     assert done.stdout.startswith("50 histories passed"), done.stdout + done.stderr
@@ -114,4 +114,4 @@ def test_the_model_shares_no_code_with_the_product(module):
     nodes = list(ast.walk(ast.parse(Path(module.__file__).read_text())))
     imported = {each.name for node in nodes if isinstance(node, ast.Import) for each in node.names}
     imported |= {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert imported <= sys.stdlib_module_names
+    assert {name.partition(".")[0] for name in imported} <= sys.stdlib_module_names

@@ -9,6 +9,7 @@ from pathlib import Path
 import httpx
 
 from devtools.control_plane import ROOT, free_port, own_environment, wait_for
+from devtools.keycloak import SHORT_LIVED_JAVA
 from tests.support.servers import server
 from tests.support.tools import need, peer
 
@@ -103,9 +104,7 @@ def cas(work, services, **more):
     } | more
     java = [
         need("java"),
-        "-Xmx1g",
-        "-XX:TieredStopAtLevel=1",
-        "-XX:+UseSerialGC",
+        *SHORT_LIVED_JAVA,
         f"-DbaseDir={work}/logs",
         f"-Djava.io.tmpdir={work}",
     ]

@@ -24,6 +24,7 @@ ACS, WITH_IDP = "https://sp.example.org/acs", {"identityProvider": True}
 VERSION_2, VERSION_3, VERSION_4 = (
     json.loads((ROOT / f"tests/e2e/stored/version-{n}.json").read_text()) for n in (2, 3, 4)
 )
+_CHEAP_HASHES = "hashAlgorithm(pbkdf2-sha256) and hashIterations(1)"
 _FLOWS = "/authentication/flows"
 _SAML = "urn:oasis:names:tc:SAML:2.0:"
 
@@ -46,12 +47,20 @@ def keycloak_server(name="keycloak", host="127.0.0.1", password="admin"):
 @contextlib.contextmanager
 def keycloak(name="keycloak"):
     with keycloak_server(name) as running:
+        # The administrator's password is hashed anew at the next login.
+        change = {"json": {"passwordPolicy": _CHEAP_HASHES}, "headers": admin_headers(running.url, running.password)}
+        httpx.put(f"{running.url}/admin/realms/master", trust_env=False, timeout=120, **change).raise_for_status()
         yield running.url
 
 
 def gate_of_version_3():
-    """What to import into a realm that is to have it. The stored ids can be in only one realm of a server."""
-    stored = json.loads(json.dumps(VERSION_3["gate"]), object_hook=lambda each: {k: each[k] for k in each if k != "id"})
+    return importable(VERSION_3["gate"])
+
+
+def importable(gate):
+    """What to import into a realm that is to have this gate. Its ids can be in only one realm of a server."""
+    ids = {"id", "containerId"}
+    stored = json.loads(json.dumps(gate), object_hook=lambda each: {k: each[k] for k in each if k not in ids})
     return stored | {"attributes": {"CreateDefaultClientScopes": "true"}}
 
 
@@ -83,7 +92,7 @@ class Realm:
             "adminEventsEnabled": True,
             # Making keys and hashing passwords would take most of a test's time.
             "components": {"org.keycloak.keys.KeyProvider": _ready_made_keys()},
-            "passwordPolicy": "hashAlgorithm(pbkdf2-sha256) and hashIterations(1)",
+            "passwordPolicy": _CHEAP_HASHES,
             "groups": [{"name": name} for name in ("staff", "staff-alumni", "cloud-admins")],
             "roles": {"realm": [{"name": "auditor"}]},
             "clients": [
@@ -201,6 +210,21 @@ class Realm:
         return _sorted(
             whole | {"people": [[each, self.call("GET", f"/users/{each['id']}/role-mappings")] for each in users]}
         )
+
+    def export_gate(self):
+        """What set-up has made, in the form of the stored versions."""
+        whole = self.call("POST", "/partial-export", exportGroupsAndRoles=True)
+
+        def ours(items, key):
+            return [each for each in items if each.get(key, "").startswith("saml-operator")]
+
+        return {name: whole[name] for name in ("registrationFlow", "resetCredentialsFlow", "groups")} | {
+            "authenticationFlows": ours(whole["authenticationFlows"], "alias"),
+            "authenticatorConfig": ours(whole["authenticatorConfig"], "alias"),
+            "clientScopes": ours(whole["clientScopes"], "name"),
+            "scopeMappings": ours(whole["scopeMappings"], "clientScope"),
+            "roles": {"realm": ours(whole["roles"]["realm"], "name")},
+        }
 
     def identity_provider(self, settings=None, **spec):
         keycloak = {"url": self.url, "realm": self.name, "secretRef": {"name": "keycloak"}, "allowInsecure": True}

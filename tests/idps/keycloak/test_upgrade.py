@@ -75,6 +75,8 @@ def clients_but_for_their_marks(realm, stored):
     marks = ("saml-operator.io/cluster", "saml-operator.io/enabled")
     clients = [realm.client(each["clientId"]) for each in stored["clients"]]
     for client in clients:
+        # Keycloak fills this in at any update. It has no effect on a SAML client.
+        del client["webOrigins"]
         client["attributes"] = {name: value for name, value in client["attributes"].items() if name not in marks}
         client["protocolMappers"] = sorted(client.get("protocolMappers", ()), key=lambda each: each["name"])
     return clients

@@ -46,9 +46,9 @@ def test_only_members_get_in_by_any_way_and_other_clients_are_as_before(box, rea
     assert "saml_idp_initiated_sso_url_name" not in realm.client(SP)["attributes"]
 
 
+@pytest.mark.gated
 def test_it_fails_closed_and_setup_mends_it(box, realm):
     member, other = realm.person("staff"), realm.person()
-    set_up(box)
     declare(box, allow={"groups": ["staff"]})
     in_step(box)
 
@@ -112,8 +112,8 @@ def test_the_condition_says_whether_the_second_factor_can_be_walked_round(box, r
     assert "otp" in realm.walk("reset", realm.person(otp_secret="a secret")).fields
 
 
+@pytest.mark.gated
 def test_roles_and_constants_are_text_and_tell_of_granted_groups_only(box, realm):
-    set_up(box)
     text = '${env.PATH} #{7*7} a.b <&">'
     roles = {"attribute": "role", "groups": {"staff": text, "admins": "Admin"}}
     declare(box, roles=roles, constants={"plan": text}, nameFormat="URI")

@@ -23,7 +23,6 @@ SECRET = "a secret"
 
 @pytest.fixture
 def with_mfa(box, realm):
-    set_up(box)
     declare(box, allow={"groups": ["staff"]}, mfa=True)
     return in_step(box)
 
@@ -45,6 +44,7 @@ def context_after_a_code(realm, way="password", requested=None):
     )
 
 
+@pytest.mark.gated
 def test_a_user_is_asked_for_what_they_have_and_only_one_with_nothing_enrols(realm, with_mfa):
     realm.disable_otp_reset()
     people = {name: realm.person("staff") for name in ("key", "passkey", "codes", "passkey and codes", "nothing")}
@@ -86,6 +86,7 @@ def test_a_factor_that_the_realms_own_flow_has_taken_is_not_asked_for_again(box,
         assert (len(offered), asked_for(realm.browser.submit(page, recoveryCodeInput=codes.pop(0)))) == (2, "in")
 
 
+@pytest.mark.gated
 def test_the_form_for_a_passkey_is_no_way_to_become_another_user(realm, with_mfa):
     member, outsider = realm.person("staff"), realm.person()
     realm.register_key(member, is_passkey=True)
@@ -102,6 +103,7 @@ def test_the_form_for_a_passkey_is_no_way_to_become_another_user(realm, with_mfa
     assert as_another(outsider, outsiders_key) == {"refused"}
 
 
+@pytest.mark.gated
 def test_a_realm_in_which_nobody_can_enrol_says_so(box, realm, with_mfa):
     path = "/authentication/required-actions/CONFIGURE_TOTP"
     realm.call("PUT", path, realm.call("GET", path) | {"enabled": False})
@@ -112,6 +114,7 @@ def test_a_realm_in_which_nobody_can_enrol_says_so(box, realm, with_mfa):
     assert context_after_a_code(realm) == with_mfa["login"].get("mfaContext", UNSPECIFIED)
 
 
+@pytest.mark.gated
 def test_the_status_claims_the_context_exactly_where_assertions_state_it(box, realm, with_mfa, is_lowest):
     stated = UNSPECIFIED if is_lowest else REFEDS_MFA
     realm.disable_otp_reset()

@@ -22,8 +22,8 @@ def meets(realm, *people, way="password"):
     return [asked_for(realm.walk(way, each)) for each in people]
 
 
+@pytest.mark.gated
 def test_a_role_counts_only_while_its_own_group_alone_holds_it(box, realm):
-    set_up(box)
     declare(box, allow=ONLY_STAFF, roles={"attribute": "role", "groups": {"staff": "editor"}})
     in_step(box)
     former = realm.person("staff")
@@ -87,8 +87,8 @@ def by_another_providers_state(realm, name):
 
 
 @pytest.mark.parametrize("switches", [{"linkOnly": True}, {"enabled": False}], ids=["linking only", "disabled"])
+@pytest.mark.gated
 def test_a_provider_that_is_off_is_a_way_in_unless_keycloak_is_known_to_obey_that(box, realm, is_lowest, switches):
-    set_up(box)
     declare(box, allow=ONLY_STAFF)
     in_step(box)
     member, other = realm.person("staff"), realm.person()
@@ -129,8 +129,8 @@ def test_a_brokered_login_finds_no_client_that_is_disabled(box, realm):
         assert by_the_tile(realm, member) == met
 
 
+@pytest.mark.gated
 def test_a_reset_without_its_otp_part_works_for_every_client_and_enrols_no_second_code(box, realm):
-    set_up(box)
     declare(box, mfa=True)
     in_step(box)
     name = realm.person(otp_secret="a secret")
@@ -141,8 +141,8 @@ def test_a_reset_without_its_otp_part_works_for_every_client_and_enrols_no_secon
     says(box, "Ready")
 
 
+@pytest.mark.gated
 def test_a_copy_of_a_browser_flow_that_has_changed_is_reported(box, realm):
-    set_up(box)
     declare(box, allow=ONLY_STAFF)
     in_step(box)
     member = realm.person("staff")
