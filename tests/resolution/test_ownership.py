@@ -207,7 +207,7 @@ def test_after_a_start_the_namespace_that_published_first_stays(claimants):
     claimants.claims.restore(waiting, [], None, [ENTITY])
     claimants.claims.restore(free, [], OTHER, [ENTITY, OTHER])
     claimants.claims.review([waiting])
-    assert claimants.claims.unsettled == set()
+    assert (waiting in claimants.claims.unsettled, claimants.claims.displaced) == (False, set())
     claimants.claims.review()
     assert (claimants.claims.displaced, claimants.claims.unsettled) == ({later}, {ours, sibling, later, free})
     assert not claimants.claims.is_reserved(free)

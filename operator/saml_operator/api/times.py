@@ -62,7 +62,10 @@ def parse_instant(text: str) -> float:
     # XML Schema has the hour 24 and leap seconds, and Python has neither.
     is_midnight = clock.rstrip("0:.,") == "24"
     clock = "00:00" if is_midnight else clock.replace(":59:60", ":59:59")
-    since_epoch = datetime.fromisoformat(f"{date}T{clock}{zone}") - _EPOCH
+    try:
+        since_epoch = datetime.fromisoformat(f"{date}T{clock}{zone}") - _EPOCH
+    except ValueError:
+        raise ValueError("not a day of the calendar, a time of day and a zone") from None
     instant = since_epoch // timedelta(milliseconds=1) / 1000 + (DAY if is_midnight else 0)
     return min(max(instant, _FIRST_INSTANT), _LAST_INSTANT)
 

@@ -1,6 +1,5 @@
 """One guarded HTTP download."""
 
-import asyncio
 import contextlib
 import hashlib
 import ssl
@@ -9,6 +8,7 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
+from functools import partial
 from importlib.metadata import version
 from typing import IO
 
@@ -198,9 +198,7 @@ async def _save(reach: Reach, response: httpx.Response) -> Download:
             body.add(chunk)
         if is_gzip(body.file):
             packed, body = body, on_failure.enter_context(contextlib.closing(_Body(reach)))
-            for block in blocks_of(packed.file, _BLOCK_BYTES, Reason.FETCH_FAILED):
-                body.add(block)
-                await asyncio.sleep(0)
+            await in_thread(partial(body.unpack, packed.file))
             packed.close()
         body.file.seek(0)
         on_failure.pop_all()
@@ -221,6 +219,10 @@ class _Body:
         self.file.write(data)
         if self.file.tell() > self._limits.document_size:
             raise self._limits.too_large()
+
+    def unpack(self, packed: IO[bytes]) -> None:
+        for block in blocks_of(packed, _BLOCK_BYTES, Reason.FETCH_FAILED):
+            self.add(block)
 
     def close(self) -> None:
         self.file.close()
