@@ -88,5 +88,5 @@ def test_a_leap_second_and_a_date_with_a_zone():
 
 @pytest.mark.parametrize("text", ["", "2030", "1893456000", "01/02/2030", "2030-02-30", "2030-01-01T25:00:00Z"])
 def test_what_is_no_instant(text):
-    with pytest.raises(ValueError, match="^not a da"):
+    with pytest.raises(ValueError, match=r"^not a da"):
         parse_instant(text)

@@ -2,8 +2,11 @@
 
 import random
 
+import pytest
+
 from saml_operator.api.login import Login
-from saml_operator.resolution.login.fields import FIELDS, Effect, exceeds, gaps, narrowed
+from saml_operator.api.status import GrantedLogin
+from saml_operator.resolution.login.fields import FIELDS, Effect, as_login, exceeds, gaps, narrowed
 from tests.simulation.steps import LOGIN
 
 
@@ -30,3 +33,25 @@ def test_a_narrowed_login_gives_no_more_than_the_old_or_the_new():
         assert between.encrypt == old.encrypt
         assert narrowed(between, new, None) == between
     assert {field for old, new in pairs for field in gaps(old, new)} == {each for each in FIELDS if each.stricter}
+
+
+def roles(**groups):
+    return {"roles": {"attribute": "role", "groups": groups}}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "defaults", "expected"),
+    [
+        (roles(a=["x", "y"], b="x", c="x"), roles(a=["y", "z"], b="y"), None, roles(a="y", b="x")),
+        ({"nameID": {"format": "emailAddress"}}, {"nameID": {"format": "persistent"}}, None, "new"),
+        ({}, {"attributes": ["mail"]}, {"attributes": ["mail", "sn"]}, "new"),
+    ],
+)
+def test_what_stays_of_a_login_while_the_next_one_waits(old, new, defaults, expected):
+    logins = (each if each is None else Login.model_validate(each) for each in (old, new, defaults))
+    assert narrowed(*logins).to_json() == (new if expected == "new" else expected)
+
+
+def test_a_granted_name_id_reads_back_with_its_attribute():
+    name_id = {"format": "persistent", "attribute": "sn"}
+    assert as_login(GrantedLogin(name_id=name_id | {"from": "lastName"})).name_id.to_json() == name_id

@@ -396,6 +396,21 @@ def test_the_xml_says_the_login(rounds, sign, written):
     assert chosen.size == len(chosen.body())
 
 
+@pytest.mark.parametrize(
+    ("product", "login", "words"),
+    [("SATOSA", {}, "urn:saml-operator:no-attributes"), ("Shibboleth", {"mfa": True}, REFEDS_MFA)],
+)
+def test_the_xml_says_it_in_the_products_own_way_too(rounds, product, login, words):
+    rounds.realm["product"] = product
+    rounds.run(login)
+    assert (words in rounds.published[SP], "WantAssertionsSigned" in rounds.published[SP]) == (True, False)
+
+
+def test_a_tenant_with_no_entity_yet_is_granted_no_attribute(rounds):
+    rounds.document = None
+    assert rounds.run().login.to_json() == {"attributes": []}
+
+
 def test_an_acs_that_would_go_round_allow_is_left_out(rounds):
     by_ecp = role(acs=f"{SP}/ecp").replace("HTTP-POST", "PAOS")
     why = "the IdP could answer PAOS without looking at allow and mfa"

@@ -1,10 +1,13 @@
 """What waits for approval from one round to the next, and what the administrator is told of it."""
 
+import hashlib
 import math
 from dataclasses import replace
 
 import pytest
 
+from saml_operator.api.login import Login
+from saml_operator.resolution.approval.digest import approval_digest
 from saml_operator.resolution.approval.unused import unused_approvals
 from saml_operator.resolution.login.wanted import requested_login_of
 from tests.support.rounds import INVALID, ON_KEYCLOAK, metadata, realm_with
@@ -149,6 +152,22 @@ def test_a_pattern_holds_each_entity_apart(feed):
     assert (feed.consumers, feed.says("Refreshed")[1]) == ({sp(1): "acs", sp(2): "acs"}, f"{sp(1)}, {sp(3)}: {WAITS}")
     feed.approve()
     assert feed.consumers == {sp(1): "moved", sp(2): "acs", sp(3): "acs"}
+
+
+def test_a_trusted_patterns_entity_may_not_request_more_with_no_approval(rounds):
+    rounds.namespace, rounds.document = "home", with_parts()
+    rounds.run(entityIDPattern=".+")
+    rounds.document = with_parts(requested=[{"Name": MAIL}])
+    assert (rounds.run(requireApproval=True).pending_count, MAIL in rounds.published[SP]) == (1, False)
+
+
+def test_a_digest_covers_the_groups_the_roles_and_the_link_in_one_form():
+    login = {"allow": {"groups": ["b", "a", "b"]}, "idpInitiated": {}}
+    login["roles"] = {"attribute": "r", "groups": {"a": ["x"], "b": ["z", "y"]}}
+    text = '["apps",{"allow":{"groups":["a","b"]},"idpInitiated":{},'
+    text += '"roles":{"attribute":"r","groups":{"a":"x","b":["y","z"]}}},"entity"]'
+    digest = approval_digest("apps", Login.model_validate(login), "entity")
+    assert digest == f"sha256:{hashlib.sha256(text.encode()).hexdigest()}"
 
 
 def test_a_pattern_does_not_hold_a_change_of_contacts(feed):

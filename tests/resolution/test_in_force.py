@@ -78,6 +78,26 @@ def test_an_invalid_realm_that_cannot_grant_the_narrower_login_leaves_it(rounds,
     assert rounds.says()[1].startswith(f"login.{next(iter(login))}: not in force. It waits for its realm; ")
 
 
+def test_an_invalid_realms_valid_defaults_add_nothing(rounds):
+    rounds.run(WIDE)
+    rounds.realm = {"defaults": {"constants": {"plan": "gold"}}, "reservedEntityIDs": "("}
+    rounds.run({"allow": STAFF})
+    assert (rounds.allowed, "constants" in rounds.login) == (["staff"], False)
+
+
+def test_a_frozen_login_is_not_carried_into_another_realm(rounds):
+    rounds.run(WIDE)
+    rounds.realm = {"mfa": {}}
+    assert (rounds.run({"mfa": True}, realm="students").login, rounds.consumers) == (None, {})
+
+
+def test_an_entity_is_withdrawn_if_the_login_that_stays_for_an_approval_cannot_be_enforced(rounds):
+    rounds.run({"allow": STAFF})
+    rounds.realm = {"product": "SATOSA", "requireApproval": True}
+    rounds.run({})
+    assert rounds.consumers == {}
+
+
 def test_a_login_stays_when_its_realm_is_gone(rounds):
     before = rounds.run(WIDE)
     rounds.realm = None
@@ -130,6 +150,7 @@ def test_another_product_does_not_inherit_a_protection(rounds):
         ("SATOSA", {"attributes": ["mail"]}, {"attributes": ["mail"]}, False, False),
         ("SATOSA", {"attributes": ["mail"]}, {"attributes": []}, True, True),
         ("SATOSA", {"attributes": []}, {"attributes": ["mail"]}, True, False),
+        ("Shibboleth", {}, {"mfa": True}, True, True),
         ("CAS", {"attributes": ["mail"]}, {"attributes": []}, False, False),
         ("CAS", {}, {"allow": STAFF}, True, True),
         ("CAS", {"allow": BOTH}, {"allow": STAFF}, False, False),
@@ -142,6 +163,13 @@ def test_when_a_copy_that_cannot_be_rewritten_has_to_go(rounds, product, before,
     rounds.run(after)
     applied = rounds.resolution.applied
     assert (applied.changes_metadata, applied.outdates_copies) == (changes, outdates)
+
+
+def test_a_trusted_copy_changes_when_its_login_first_limits_the_attributes(rounds):
+    rounds.namespace, rounds.realm["product"] = "home", "SATOSA"
+    rounds.run()
+    rounds.run({"attributes": []})
+    assert rounds.resolution.applied.changes_metadata
 
 
 def test_a_copy_says_nothing_to_another_product(rounds):

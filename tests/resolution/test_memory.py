@@ -7,7 +7,7 @@ from dataclasses import replace
 from devtools.keys import KeyPair
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.registration import Registration
-from saml_operator.api.status import Status
+from saml_operator.api.status import GrantedLogin, Status
 from saml_operator.downloads.signers import NO_SIGNERS
 from saml_operator.metadata import xml
 from saml_operator.metadata.checks import problems_in
@@ -19,7 +19,7 @@ from saml_operator.resolution.login.rewriting import Rewriter
 from saml_operator.resolution.memory import NO_MEMORY, Memory
 from saml_operator.resolution.steps import resolve
 from tests.support.fetching import fetcher_in
-from tests.support.saml import DAY, entity, group, identity_provider, registration, sp
+from tests.support.saml import CATEGORY, DAY, entity, group, identity_provider, registration, sp, tags
 
 KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
 
@@ -54,3 +54,16 @@ def test_only_a_change_of_the_bytes_the_login_or_a_date_is_worked_on(tmp_path, m
     ]
     assert [work_for(days=days) for days in (11, 31, 61, 0)] == [(0, 1), (1, 1), (1, 1), (1, 1)]
     assert work_for(attributes=()) == (0, 20)
+
+
+def test_an_entity_is_rewritten_anew_for_another_product_trust_or_prefix_to_strip(rounds):
+    """An earlier hash of its content would keep the ConfigMap from being written."""
+    rounds.namespace = "home"
+    rounds.document = entity(head=tags("a"))
+    rounds.run()
+    (chosen,) = rounds.resolution.selection.chosen.values()
+    inputs = Inputs(rounds.registration, [], [], Policy(), None, rounds.now, NO_SIGNERS, Status(), None, Memory())
+    login = GrantedLogin(sign="Both")
+    cases = [("CAS", True, ()), ("CAS", False, ()), ("SATOSA", False, ()), ("CAS", True, (CATEGORY,))]
+    contents = {Rewriter(inputs, product, login, *rest).apply(chosen)[0].content for product, *rest in cases}
+    assert len(contents) == len(cases)
