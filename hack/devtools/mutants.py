@@ -4,9 +4,10 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from mutmut.__main__ import status_by_exit_code, walk_mutatable_files
 from mutmut.mutation.data import SourceFileMutationData
 from mutmut.mutation.diff_apply import get_diff_for_mutant
+from mutmut.stats import status_by_exit_code
+from mutmut.utils.file_utils import walk_mutatable_files
 
 LEAST_PERCENT = 90
 
