@@ -23,6 +23,12 @@ for name in sys.stdin.read().split():
     get("/entities/%7Bsha1%7D" + name.removesuffix(".xml"))
 print(get("/entities"))
 """
+_IS_WHOLE = """
+import http.client, sys
+connection = http.client.HTTPConnection(sys.argv[1], 8080, timeout=300)
+connection.request("HEAD", "/entities")
+print(connection.getresponse().status)
+"""
 
 
 def feed(folder, revision):
@@ -49,7 +55,7 @@ def test_the_76_mb_feed_fits_the_requests(cluster, origin, tmp_path):
     cluster.apply(secret("signing", HOME, **{"tls.key": keys("mdq").key, "tls.crt": keys("mdq").certificate}))
     cluster.install(serve={"signing": {"secretName": "signing"}})
     idp = cluster.start_sidecar_example()
-    server = cluster.pods("serve")[0]
+    address = cluster.pods("serve")[0]["status"]["podIP"]
 
     def in_the_idp(*command, stdin=None):
         return cluster.execute(idp, *command, container="idp", stdin=stdin)
@@ -67,9 +73,11 @@ def test_the_76_mb_feed_fits_the_requests(cluster, origin, tmp_path):
         cluster.apply(federation)
         wait_for(lambda revision=revision: has_all_of(revision), "the sidecar to have the feed", 300, 2)
         assert cluster.reaches("federation", "Published", "Ready", HOME)["entityCount"] == SPS
+        # It reads the ConfigMaps at its own pace, and answers 503 until it has them all.
+        wait_for(lambda: in_the_idp("python3", "-c", _IS_WHOLE, address).strip() == "200", "serve to have it", 300, 2)
         names = in_the_idp("ls", "/var/lib/saml/metadata")
         for encoding in ("identity", "gzip"):
-            assert int(in_the_idp("python3", "-c", _ASK_FOR_ALL, server["status"]["podIP"], encoding, stdin=names))
+            assert int(in_the_idp("python3", "-c", _ASK_FOR_ALL, address, encoding, stdin=names))
 
     peaks = []
     for pod in [*cluster.pods(), *cluster.get("pods", "-n", "idp")["items"]]:

@@ -308,3 +308,14 @@ async def test_a_setting_in_the_gate_that_is_edited_is_noticed_within_ten_minute
     # What set-up mends is new, and so is read at once. This is the same setting, put back by hand.
     await asyncio.sleep(600)
     assert (said(world, "wiki")["status"], list(admitted(world))) == ("True", ["sam"])
+
+
+@pytest.mark.parametrize(
+    "hindrance",
+    [("fail_keycloak", 90, 1000, "refused", "writes of scopes", 400), ("rename", "wiki", "gone")],
+    ids=["its write is refused", "it waits for a successor"],
+)
+@story
+async def test_a_client_that_cannot_be_rid_of_a_group_whose_role_others_hold_is_disabled(world, hindrance):
+    await do(world, hindrance, ("move_role", "too"), then=50)
+    assert admitted(world) == {}

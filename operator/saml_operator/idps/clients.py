@@ -77,6 +77,8 @@ class Assurance(NamedTuple):
     warning: str | None = None
     # It cannot keep people out as `allow` says, so no client with this login may be enabled.
     is_open: bool = False
+    # A client that still has all of this login's groups lets in people who are in none of them.
+    has_shared_group: bool = False
     # The authentication context that its assertions state.
     mfa_context: str | None = None
     # What the product computes for it by its administrators' own settings.
@@ -134,7 +136,7 @@ class ClientKeeper(Protocol):
         """Whether this client may still have an earlier login, because a write to it failed."""
 
     def assurance_of(self, login: GrantedLogin) -> Assurance:
-        """Holds for the login of any order in the last delivery."""
+        """Goes by what the last delivery has seen of the product."""
 
     @property
     def complaint(self) -> Failure | None:

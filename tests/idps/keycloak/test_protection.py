@@ -131,6 +131,7 @@ def test_a_group_counts_for_nobody_unless_its_part_of_the_gate_is_whole(realm, i
     expected = {gate.GATED, gate.allow_scope(ADMINS)} | ({gate.tell_scope(STAFF)} if is_told_of else set())
     assert (set(protection.scopes), failure(protection)) == (expected, not_found("staff"))
     assert not protection.assurance.is_open
+    assert protection.assurance.has_shared_group == bool(protector(**realm).other_holders("staff"))
 
 
 @pytest.mark.parametrize("holders", [Holders(None), Holders(("/staff", "/staff/interns"))])

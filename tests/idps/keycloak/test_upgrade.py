@@ -138,7 +138,7 @@ def test_version_3_keeps_those_too_and_the_same_people_get_in(plane, tmp_path, u
         assert (metadata_versions(box), what_alice_meets(realm)) == (versions, AS_STORED)
 
 
-def test_version_4_is_taken_up_with_no_write_and_its_gate_is_todays(plane, tmp_path, url):
+def test_version_4_is_taken_up_with_no_write_and_its_gate_is_todays(plane, tmp_path, url, is_lowest):
     realm = Realm(url, **VERSION_4["gate"], attributes={"CreateDefaultClientScopes": "true"})
     realm.give_rights("view-realm", "view-identity-providers", "query-groups")
     box = Sandbox(plane, tmp_path, suffix="stored-4")
@@ -153,7 +153,10 @@ def test_version_4_is_taken_up_with_no_write_and_its_gate_is_todays(plane, tmp_p
         assert_the_statuses_stay(box, VERSION_4)
         assert condition(box.realm_reaches("InForce"))["message"] == "It governs the realm default"
         box.settle()
-        assert (metadata_versions(box), realm.writes(), what_alice_meets(realm)) == (versions, [], AS_STORED)
+        assert (metadata_versions(box), what_alice_meets(realm)) == (versions, AS_STORED)
+        # It was stored on a Keycloak that states the MFA context. The lowest cannot, so one client loses that scope.
+        with_mfa = f"clients/{realm.client(sp(2))['id']}"
+        assert [path for _, path in realm.writes() if not (is_lowest and path.startswith(with_mfa))] == []
         assert_the_folder_is_taken_up(box, tmp_path)
 
 

@@ -63,6 +63,8 @@ def _lets_in_the_wrong_people(judge: Judge, client: SeenClient, order: Order) ->
     if clients.failure_of(client.entity_id) is None:
         return False
     login = clients.login_of(client.entity_id, judge.idp, order.login)
+    if clients.assurance_of(login).has_shared_group:
+        return True
     if not clients.has_missed_a_write(client.entity_id):
         # The product cannot give what the team asks for. That is reported, and only the realm's demands shut it.
         return _admits_more(login, judge.most_granted(client, login))
@@ -81,7 +83,8 @@ def _judge_leftover(plan: Withdrawals, judge: Judge, client: SeenClient, assured
         order = Order(client.registration, login, ())
         if order not in plan.to_assure:
             plan.to_assure.append(order)
-        if not (order in assured and judge.clients.assurance_of(login).is_open):
+        assurance = judge.clients.assurance_of(login)
+        if not (order in assured and (assurance.is_open or assurance.has_shared_group)):
             _keep(plan, client, doubt)
             return
     member = judge.view.members.get(client.registration)

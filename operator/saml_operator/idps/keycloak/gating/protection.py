@@ -79,10 +79,14 @@ class Protector:
         scopes |= {gate.CONTEXT} if context else set()
         failure = self._lets_nobody_in(scopes) or self._bypass(login, ways) or self._unreadable(ways.values())
         warning = ". ".join(self._warnings(login, alias)) or None
+        failure = failure or _not_found(missing) or lacks_room
+        has_shared_group = any(
+            self.other_holders(group.source) for group in (login.allow.groups if login.allow else ())
+        )
         return Protection(
             self.survey.flow_ids[alias],
             tuple(sorted(scopes & self.survey.scopes)),
-            assurance=Assurance(failure or _not_found(missing) or lacks_room, warning, mfa_context=context),
+            assurance=Assurance(failure, warning, has_shared_group=has_shared_group, mfa_context=context),
             contexts=self._contexts() if context else "",
         )
 
