@@ -55,7 +55,8 @@ class Deadlines:
 
     def on_keycloak_fault(self, fault):
         seconds = AFTER_A_SLOW_KEYCLOAK_FAULT if fault.effect in _SLOW else AFTER_A_KEYCLOAK_FAULT
-        if fault.status == 403:
+        # A refusal of the request itself is tried again only at the next look.
+        if fault.status in (400, 403):
             seconds = AFTER_MEDDLING
         self._put_off("_keycloak_written_from", seconds)
         if fault.hits not in SOME_WRITES:
