@@ -26,8 +26,8 @@ test-tools: .venv/dev.stamp ## Only set it up
 	@hack/idp.sh keycloak >/dev/null
 	@if command -v mvn >/dev/null; then hack/idp.sh cas cas7 >/dev/null; fi
 
-coverage: ## Run the same tests, and report which lines they reach. It takes twice as long
-	$(MAKE) test PYTEST_ARGS='--cov $(PYTEST_ARGS)'
+coverage: ## Run the same tests, and report which lines they reach
+	$(MAKE) test PYTEST_ARGS='$(PYTEST_ARGS) --cov'
 
 test-lowest: .venv/dev.stamp ## Run the gate's tests on the lowest Keycloak that is promised
 	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl >/dev/null
