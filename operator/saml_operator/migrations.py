@@ -155,6 +155,6 @@ def _has_role(group: str) -> _Shape:
     return _step("conditional-user-role", condUserRole=f"saml-operator-member-{group}")
 
 
-def lacks_listers(role: Json) -> bool:
-    """Whether version 3 made a group's role. It did not record which realms list the group."""
-    return not (role.get("attributes") or {}).get("saml-operator.io/listed-by")
+def predates_listers(listers: Sequence[str]) -> bool:
+    """Whether version 3 made a group's role, going by the realms that the role names. That version named none."""
+    return not listers

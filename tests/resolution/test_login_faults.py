@@ -12,6 +12,7 @@ from saml_operator.api.login import EMAIL_ADDRESS, PERSISTENT, TRANSIENT
 from saml_operator.api.mistakes import PATTERN_WORDS
 from saml_operator.idps import NAMES
 from tests.support.resolving import cli, resolve
+from tests.support.rounds import KEYCLOAK
 from tests.support.saml import (
     MAIL,
     MD,
@@ -27,7 +28,6 @@ from tests.support.saml import (
 ACS = "https://sp.example.org/acs"
 ATTRIBUTES = [{"name": name, "selfService": True} for name in ("mail", "email", "givenName")]
 ATTRIBUTES.append({"name": "key", "from": "id", "selfService": True})
-KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
 MISSPELT = "urn:oasis:names:tc:SAML:2.0:nameid-format:emailAddress"
 
 

@@ -19,9 +19,8 @@ from saml_operator.resolution.login.rewriting import Rewriter
 from saml_operator.resolution.memory import NO_MEMORY, Memory
 from saml_operator.resolution.steps import resolve
 from tests.support.fetching import fetcher_in
+from tests.support.rounds import KEYCLOAK
 from tests.support.saml import CATEGORY, DAY, entity, group, identity_provider, registration, sp, tags
-
-KEYCLOAK = {"url": "https://login.example.org", "realm": "staff", "secretRef": {"name": "keycloak"}}
 
 
 def test_only_a_change_of_the_bytes_the_login_or_a_date_is_worked_on(tmp_path, monkeypatch):

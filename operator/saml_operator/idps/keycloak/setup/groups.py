@@ -80,7 +80,7 @@ async def release_groups(work: Work, wanted: Mapping[str, Json]) -> set[str]:
         users = [each["clientId"] for each in work.found.clients if each.get("enabled") and scopes & scopes_of(each)]
         if others := _other_listers(work, role):
             await _set_listers(work, role, others)
-        elif is_shared and migrations.lacks_listers(role):
+        elif is_shared and migrations.predates_listers(_listers(role)):
             work.remark(f"the group {name} stays: another SamlIdentityProvider shares the realm, and may list it")
         elif users:
             work.remark(f"the group {name} stays while {listed(users)} has it; apply the file, and run this again")
