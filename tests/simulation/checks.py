@@ -8,6 +8,7 @@ from tests.simulation.deadlines import Deadlines
 from tests.simulation.documents import entities_in
 from tests.simulation.keycloak import is_made_by_hand, namespace_of
 from tests.simulation.site import ENTITIES, SLOTS
+from tests.simulation.widening import Widening
 
 _OUTPUT = ("configMaps", "lostConfigMaps")
 _SCHEDULE = ("lastFetchTime", "lastSuccessTime", "nextRefreshTime", "failureCount")
@@ -21,14 +22,13 @@ class Checks(Deadlines):
     def __init__(self, world):
         super().__init__(world)
         self._failures = []
+        self.widening = Widening(world, self.fail)
         # What the operator has written, in words.
         self.writes = []
         # By entityID: the name and the vendors of a registration whose deletion this operator has surely seen.
         self._seen_to_go = {}
         # Each namespace, entityID and metadata that has ever been in a ConfigMap.
         self._ever_published = set()
-        # By slot: the uid of a tenant's registration, and the entityID that its status has said it keeps.
-        self._reserved = {}
         # The entityIDs that keycloak.adopt has ever listed.
         self._ever_adoptable = set()
 
@@ -62,6 +62,7 @@ class Checks(Deadlines):
             self.fail(f"another cluster wrote to Keycloak: {self.writes[-1]}")
         if "evil" in str(body):
             self.fail("an edited ConfigMap was delivered")
+        self.widening.on_client_written(body)
         if before and is_made_by_hand(before):
             self._check_adoption(before["clientId"], body)
 
@@ -71,8 +72,10 @@ class Checks(Deadlines):
 
         if key[0] != REGISTRATIONS or substance(old) != substance(new):
             self.writes.append(f"{key}: {new.get('status') or new.get('message')}")
-        if key[0] == "configmaps":
+        if key[0] == "configmaps" and new["metadata"].get("ownerReferences"):
             self._check_that_changes_are_held(key[1], new)
+        if key[0] == REGISTRATIONS:
+            self.widening.on_status(new)
         if key[0] == REGISTRATIONS and any(old["status"].get(name) != new["status"].get(name) for name in _OUTPUT):
             self.on_new_output()
         if key[0] == REGISTRATIONS and self._world.has_keycloak and self.are_statuses_due():
@@ -102,6 +105,8 @@ class Checks(Deadlines):
             is_new = entity_id in ENTITIES and (namespace, entity_id, metadata) not in self._ever_published
             if is_new and is_demanded and not approvals.among(approvals.known, namespace, entity_id, metadata):
                 self.fail(f"{entity_id} is published with an ACS or a key that nobody has approved")
+            if is_new and self.are_edits_seen() and not world.has_realm and any("realm" not in each for each in specs):
+                self.fail(f"{entity_id} is published with a new ACS or key, and its realm is gone")
             self._ever_published.add((namespace, entity_id, metadata))
 
     # The checks of a moment.
@@ -109,13 +114,12 @@ class Checks(Deadlines):
     def check_now(self):
         if self.are_statuses_due():
             self._check_login_ready()
-        if self._world.has_keycloak and self.are_edits_seen():
+        if self._world.has_keycloak and self._world.has_realm and self.are_edits_seen():
             self._check_that_a_failed_block_shows()
         if self.are_withdrawals_due():
             for entity_id in ENTITIES:
                 if namespace := self._world.namespace_with_a_login_at(entity_id):
                     self._check_login(entity_id, namespace)
-        self._check_that_tenants_keep_what_they_name()
         assert not self._failures, self._failures[0]
 
     def _wanted_logins(self, namespace, spec, entity_id, metadata):
@@ -135,8 +139,8 @@ class Checks(Deadlines):
         for slot, namespace, spec, status in world.current_registrations():
             if condition(status, "LoginReady").get("status") != "True":
                 continue
-            if not (model.is_valid(spec) and model.is_valid(world.realm)):
-                self.fail(f"{slot} is LoginReady, and its spec or its realm is invalid")
+            if not (model.is_valid(spec) and model.is_valid(world.realm) and world.has_realm):
+                self.fail(f"{slot} is LoginReady, and its spec or its realm is invalid or gone")
                 continue
             refused = {each["entityID"] for each in status.get("delivery", {}).get("refused", ())}
             for entity_id in [spec["entityID"]] if "entityID" in spec else world.listed_by(namespace, status):
@@ -163,21 +167,6 @@ class Checks(Deadlines):
         """Whether the entity may be changing hands, which one status learns before the other."""
         others = (spec for other, (_, spec) in self._world.registrations.items() if other != slot)
         return not self.is_calm() and any(model.covers(spec, entity_id) for spec in others)
-
-    def _check_that_tenants_keep_what_they_name(self):
-        world = self._world
-        naming = {
-            slot: (world.body_of(slot)["metadata"]["uid"], spec["entityID"])
-            for slot, (_, spec) in world.registrations.items()
-            if "entityID" in spec and "realm" not in spec and SLOTS[slot][0] != model.TRUSTED
-        }
-        self._reserved = dict(self._reserved.items() & naming.items())
-        for slot, (_, entity_id) in naming.items() if self.is_calm() else ():
-            namespace, holder = SLOTS[slot][0], world.namespace_with_a_login_at(entity_id)
-            if slot in self._reserved and holder not in (None, namespace, model.TRUSTED):
-                self.fail(f"{entity_id} has passed from {namespace}, which still names it, to {holder}")
-            if holder == namespace and world.status_of(slot).get("reservedEntityID") == entity_id:
-                self._reserved[slot] = naming[slot]
 
     def _check_that_a_failed_block_shows(self):
         world = self._world
@@ -217,6 +206,9 @@ class Checks(Deadlines):
                 if status["observedGeneration"] == world.body_of(slot)["metadata"]["generation"]:
                     self._check_that_less_is_never_held(slot, spec, entity_id, real)
                 return
+        if world.has_keycloak and not world.has_realm:
+            # No status says which clients wait for a restore.
+            return
         leftovers = {each["entityID"] for each in world.realm_status.get("leftovers", ())}
         if world.has_keycloak and entity_id not in leftovers:
             self.fail(f"{entity_id} has an enabled client, and neither a row in list nor a place in the realm's status")

@@ -77,7 +77,7 @@ class Deadlines:
 
     def _are_over(self, *deadlines):
         world = self._world
-        is_running = world.operator is not None and world.has_realm
+        is_running = world.operator is not None and (world.has_realm or world.deleted_realm_status is not None)
         return is_running and time.monotonic() >= max(self._statuses_true_from, self._keycloak_known_from, *deadlines)
 
     def are_statuses_due(self):

@@ -23,7 +23,7 @@ class Readings:
 
     @property
     def has_keycloak(self):
-        return self.has_realm and self.realm["product"] == "Keycloak"
+        return self.realm["product"] == "Keycloak"
 
     @property
     def idp(self):
@@ -31,7 +31,8 @@ class Readings:
 
     @property
     def realm_status(self):
-        return (self.api.get(REALMS, model.TRUSTED, "default") or {}).get("status", {})
+        body = self.api.get(REALMS, model.TRUSTED, "default")
+        return body["status"] if body else self.deleted_realm_status or {}
 
     @property
     def may_be_restoring(self):

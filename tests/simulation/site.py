@@ -4,10 +4,12 @@ import copy
 
 from tests.simulation.model import TRUSTED
 
-WIKI, CHAT, MAIL, FIRST, SECOND = (f"https://{name}.example.org/saml" for name in ("wiki", "chat", "mail", "f1", "f2"))
+WIKI, CHAT, MAIL, FIRST, SECOND, JOURNAL = ENTITIES = tuple(
+    f"https://{name}.example.org/saml" for name in ("wiki", "chat", "mail", "f1", "f2", "journal")
+)
 # What each vendor's address holds.
 VENDORS = {"wiki": [WIKI], "mirror": [WIKI], "chat": [CHAT], "mail": [MAIL], "feed": [FIRST, SECOND], "gone": []}
-ENTITIES = (WIKI, CHAT, MAIL, FIRST, SECOND)
+VENDORS |= {"federation": [JOURNAL], "squatter": [JOURNAL]}
 STAFF = {"name": "staff", "from": "/staff", "selfService": True}
 ADMINS = {"name": "admins", "from": "/cloud-admins"}
 EMAIL = {"name": "mail", "uri": "urn:mail", "from": "email", "selfService": True}
@@ -22,6 +24,9 @@ SLOTS = {
     "feed": ("other", {"entityIDPattern": r"https://f\d.*"}),
     "rival": ("other", {"entityID": WIKI, "sources": ["mirror"]}),
     "failing": ("apps", {"entityIDPattern": ".+", "sources": ["gone"]}),
+    "sibling": ("apps", {"entityIDPattern": "https://wiki.*", "sources": ["mirror"], "evaluationOrder": 1}),
+    "federation": (TRUSTED, {"entityIDPattern": ".+", "login": {"attributes": ["mail", "sn"]}}),
+    "squatter": ("other", {"entityID": JOURNAL, "login": {"allow": {"groups": ["staff"]}}}),
 }
 
 
@@ -81,10 +86,15 @@ class Site:
         self._apply_realm()
 
     def approve(self, slot):
-        """Lists what waits, as `saml-operator approve` does. Returns whether anything did."""
-        status = self.status_of(slot) if slot in self.registrations else {}
+        """Lists the changes that wait, as `saml-operator approve` does. Returns whether any did."""
+        return self._add_approvals([each for each in self._pending(slot) if "heldBy" not in each])
+
+    def _pending(self, slot):
+        return self.status_of(slot).get("pending", []) if slot in self.registrations else []
+
+    def _add_approvals(self, pending):
         listed = self.realm.get("approvals", [])
-        entries = [{key: each[key] for key in ("entityID", "digest")} for each in status.get("pending", ())]
+        entries = [{key: each[key] for key in ("entityID", "digest")} for each in pending]
         if new := [each for each in entries if each not in listed]:
             self.edit_realm("approvals", listed + new)
         return bool(new)

@@ -147,7 +147,9 @@ _BY_PEOPLE = [
     (2, _of("approve_in_git", _SLOTS)),
     (2, _edits("edit", LOGIN, _SLOTS, prefix="login.", only=("attributes", "nameID", "roles"))),
     (3, _of("create", [*_SLOTS, *SLOTS, "failing"])),
-    (2, _of("delete", [*_SLOTS, "rival", "failing"])),
+    (3, _of("delete", [*_SLOTS, *SLOTS])),
+    (2, _of("join_federation", [WIKI, WIKI, CHAT, MAIL], ["acs", "acs", "elsewhere"])),
+    (1, _of("delete_realm")),
     (2, _of("rename", _SLOTS, [None, None, "gone"])),
     (1, _of("restart")),
 ]
@@ -156,6 +158,7 @@ _AT_VENDORS = [
         8,
         _of("set_vendor", _SLOTS, ["up", "moved", "new key", "signs", "down", "down", "hangs", "unusable", "expiring"]),
     ),
+    (2, _of("let_expire", _SLOTS)),
     (2, _of("damage_output", _SLOTS, ["delete", "edit"])),
     (2, _of("restart", [0, 2, 40])),
 ]
@@ -165,7 +168,6 @@ _IN_THE_CLUSTER = [
     (2, _of("fail_over")),
     (2, _of("restore_cluster", [False, True])),
     (2, _of("name_this_cluster")),
-    (1, _of("delete_realm")),
     (1, _of("start_staging")),
     (1, _of("skew_clock", [0, 3 * 3600])),
     (1, _of("cut_watches")),
@@ -194,6 +196,10 @@ _OPENINGS = [
     [("create", "rival"), ("edit", "rival", "evaluationOrder", -1)],
     [("edit", "wiki", "login.attributes", ["mail", "sn"]), ("approve", "wiki")],
     [("approve_in_git", "wiki")],
+    [("create", "rival"), ("create", "sibling")],
+    [("create", "federation")],
+    [("create", "federation"), ("join_federation", MAIL, "acs")],
+    [("create", "squatter"), ("create", "federation")],
 ]
 _OPENINGS_ON_KEYCLOAK = [
     *_OPENINGS,

@@ -15,12 +15,14 @@ from tests.support.saml import entity, group, keys, role
 EXPIRES_AFTER = 60
 
 
-def document(vendor, acs="acs", key="sp", signs=None, **attributes):
+def document(vendor, acs=None, key="sp", signs=None, members=(), **attributes):
+    acs = acs or ("squatters-acs" if vendor == "squatter" else "acs")
+
     def one(name):
         roles = role(acs=f"{name}/{acs}", certificate=keys(key).base64, AuthnRequestsSigned=signs)
         return entity(name, roles=roles, **attributes)
 
-    entities = list(map(one, VENDORS[vendor]))
+    entities = list(map(one, [*VENDORS[vendor], *members]))
     return entities[0] if len(entities) == 1 else group(*entities)
 
 
@@ -57,6 +59,9 @@ class Vendors:
             "expiring": {"validUntil": in_a_minute},
         }
         self._offer(vendor, document(vendor, **options[state]) if state in options else state)
+
+    def join_federation(self, entity_id, acs):
+        self._offer("federation", document("federation", acs, members=[entity_id]))
 
     async def download(self, _reach, address, _connection, previous, **_):
         """Stands in for `net.http.download`."""

@@ -44,6 +44,8 @@ class World(Site, Readings):
         self.operator = self._standby = None
         # By namespace.
         self.bounds = {}
+        # The last status of a deleted realm, if the operator is known to have seen its last spec.
+        self.deleted_realm_status = None
         self._directory, self._clusters, self._starting = directory, 0, None
         # Each state of Keycloak's clients, and since when.
         self._past = [(0, {})]
@@ -135,6 +137,17 @@ class World(Site, Readings):
             asyncio.get_running_loop().call_later(EXPIRES_AFTER - 1, self.checks.on_edit)
         self.refresh(slot)
 
+    def join_federation(self, entity_id, acs):
+        self.vendors.join_federation(entity_id, acs)
+        self.refresh("federation")
+
+    async def let_expire(self, slot):
+        """Has a copy expire while its source is down."""
+        self.set_vendor(slot, "expiring")
+        await self.pass_time(1)
+        self.set_vendor(slot, "down")
+        await self.pass_time(EXPIRES_AFTER)
+
     def set_bound(self, namespace, pattern):
         self.checks.on_edit(is_of_the_realm=True)
         self.bounds[namespace] = pattern
@@ -151,6 +164,8 @@ class World(Site, Readings):
 
     def delete_realm(self):
         """Its next edit makes it anew."""
+        if self.has_realm:
+            self.deleted_realm_status = self.realm_status if self.checks.is_calm() else None
         self.checks.on_edit(is_of_the_realm=True)
         self.has_realm = False
         self.api.delete(REALMS, _HOME, "default")
@@ -189,6 +204,7 @@ class World(Site, Readings):
         if self._standby:
             self._standby.kill()
         self._standby = None
+        self.deleted_realm_status = None
         backup = dict(self.api.objects)
         if is_new_cluster:
             self._clusters += 1
@@ -214,7 +230,7 @@ class World(Site, Readings):
         here = self.realm_status.get("cluster")
         marks = [each["attributes"]["saml-operator.io/cluster"] for each in self.keycloak.marked_clients()]
         named = self.realm["keycloak"].get("owningCluster", here)
-        if here and self.has_keycloak and not all(each.startswith(here) for each in (*marks, named)):
+        if here and self.has_keycloak and self.has_realm and not all(each.startswith(here) for each in (*marks, named)):
             self.realm["keycloak"]["formerOwnerIDs"] = sorted({each.partition("/")[2] for each in marks})
             self.edit_realm("keycloak.owningCluster", here)
 
@@ -222,7 +238,7 @@ class World(Site, Readings):
         """Runs a second cluster with the same manifests and Secret for a while. Its logins are open to all."""
         owner_id = self.realm["keycloak"].get("ownerID", "default")
         owners = [each["attributes"]["saml-operator.io/owner"] for each in self.keycloak.marked_clients()]
-        if owners.count(owner_id) < 3 or not self.has_keycloak or not self.checks.is_calm():
+        if owners.count(owner_id) < 3 or not (self.has_keycloak and self.has_realm) or not self.checks.is_calm():
             # With none of production's clients to see, it would be the first.
             return None
         staging = _new_cluster("staging")
