@@ -184,9 +184,11 @@ spec:
                     encrypt:
                       type: boolean
                       description: 'Encrypt assertions. Default: the product''s own.'
+                      nullable: true
                     mfa:
                       type: boolean
                       description: Demand a second factor.
+                      nullable: true
                     allow:
                       properties:
                         groups:
@@ -197,10 +199,15 @@ spec:
                             type: string
                           maxItems: 64
                           type: array
-                      required:
-                        - groups
+                        everyone:
+                          type: boolean
+                          description: Write true in place of groups to drop the restriction. It equals a missing allow, so defaults still apply.
                       type: object
+                      x-kubernetes-validations:
+                        - message: 'set either groups, or everyone: true'
+                          rule: 'has(self.everyone) ? self.everyone && !has(self.groups) : has(self.groups)'
                       description: 'Who may log in. Default: everyone.'
+                      nullable: true
                     roles:
                       properties:
                         attribute:
@@ -812,6 +819,7 @@ spec:
                         - certificates
                       type: object
                       description: Check the XML signature.
+                      nullable: true
                   type: object
                   x-kubernetes-validations:
                     - message: set exactly one of url, mdq, inline, configMap, file, generate, json, rest, git, s3, sql, mongodb, redis, script
@@ -964,6 +972,7 @@ spec:
                 requireApproval:
                   default: false
                   description: Hold every tenant's changes until they are approved, but for entities under a --trusted-signer.
+                  nullable: true
                   type: boolean
                 approvals:
                   description: What has been reviewed. Removing an entry withdraws no entity, only the attributes that it granted.
@@ -1022,6 +1031,10 @@ spec:
               x-kubernetes-validations:
                 - message: 'keycloak needs product: Keycloak'
                   rule: '!has(self.keycloak) || self.product == ''Keycloak'''
+                - message: 'this edit drops defaults.allow.groups; if everyone is to log in, write allow: {everyone: true}'
+                  rule: '!(has(oldSelf.defaults) && has(oldSelf.defaults.allow) && has(oldSelf.defaults.allow.groups)) || (has(self.defaults) && has(self.defaults.allow))'
+                - message: 'this edit drops defaults.mfa; if no second factor is to be demanded, write mfa: false'
+                  rule: '!(has(oldSelf.defaults) && has(oldSelf.defaults.mfa) && oldSelf.defaults.mfa) || (has(self.defaults) && has(self.defaults.mfa))'
             status:
               description: Whether it is in force, and its own metadata.
               properties:

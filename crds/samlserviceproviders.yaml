@@ -590,6 +590,7 @@ spec:
                           - certificates
                         type: object
                         description: Check the XML signature.
+                        nullable: true
                     type: object
                     x-kubernetes-validations:
                       - message: set exactly one of url, mdq, inline, configMap, file, generate, json, rest, git, s3, sql, mongodb, redis, script
@@ -794,9 +795,11 @@ spec:
                     encrypt:
                       type: boolean
                       description: 'Encrypt assertions. Default: the product''s own.'
+                      nullable: true
                     mfa:
                       type: boolean
                       description: Demand a second factor.
+                      nullable: true
                     allow:
                       properties:
                         groups:
@@ -807,10 +810,15 @@ spec:
                             type: string
                           maxItems: 64
                           type: array
-                      required:
-                        - groups
+                        everyone:
+                          type: boolean
+                          description: Write true in place of groups to drop the restriction. It equals a missing allow, so defaults still apply.
                       type: object
+                      x-kubernetes-validations:
+                        - message: 'set either groups, or everyone: true'
+                          rule: 'has(self.everyone) ? self.everyone && !has(self.groups) : has(self.groups)'
                       description: 'Who may log in. Default: everyone.'
+                      nullable: true
                     roles:
                       properties:
                         attribute:
@@ -875,6 +883,7 @@ spec:
                 requireApproval:
                   default: false
                   description: Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it.
+                  nullable: true
                   type: boolean
                 displayName:
                   maxLength: 255
@@ -931,6 +940,10 @@ spec:
                   rule: '(has(self.entityID) ? 1 : 0) + (has(self.entityIDPattern) ? 1 : 0) == 1'
                 - message: a generate source needs entityID
                   rule: has(self.entityID) || !self.sources.exists(s, has(s.generate))
+                - message: 'this edit drops login.allow.groups; if everyone is to log in, write allow: {everyone: true}'
+                  rule: '!(has(oldSelf.login) && has(oldSelf.login.allow) && has(oldSelf.login.allow.groups)) || (has(self.login) && has(self.login.allow))'
+                - message: 'this edit drops login.mfa; if no second factor is to be demanded, write mfa: false'
+                  rule: '!(has(oldSelf.login) && has(oldSelf.login.mfa) && oldSelf.login.mfa) || (has(self.login) && has(self.login.mfa))'
             status:
               description: What is published, and how the last attempt went.
               properties:
@@ -1114,6 +1127,9 @@ spec:
                       ownerNamespace:
                         type: string
                         description: For a conflict, the namespace that has it.
+                      isSuccessor:
+                        type: boolean
+                        description: Another registration of this namespace publishes it. This one may follow when that is deleted.
                     required:
                       - entityID
                       - reason
@@ -1363,6 +1379,9 @@ spec:
                 trusted:
                   type: boolean
                   description: Whether the operator trusts the namespace. serve and sync go by this, unless they have --operator-namespace.
+                operatorNamespace:
+                  type: string
+                  description: Where serve and sync read the realm's blocks, unless they have --operator-namespace.
                 mayLogIn:
                   type: string
                   description: 'For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it.'
@@ -1587,6 +1606,9 @@ spec:
                           ownerNamespace:
                             type: string
                             description: For a conflict, the namespace that has it.
+                          isSuccessor:
+                            type: boolean
+                            description: Another registration of this namespace publishes it. This one may follow when that is deleted.
                         required:
                           - entityID
                           - reason
@@ -1699,6 +1721,9 @@ spec:
                       changes:
                         description: How it differs from what is published, one difference a line.
                         type: string
+                      heldBy:
+                        type: string
+                        description: The namespace that holds the entityID. The approval hands it over.
                     required:
                       - entityID
                       - digest
@@ -1726,7 +1751,7 @@ spec:
                   description: When this entityID or pattern was first published in this realm.
                 reservedEntityID:
                   type: string
-                  description: An entityID that this namespace has published, and keeps for as long as the spec names it.
+                  description: The entityID that the spec names, while the ownership record has it for this namespace.
                 sources:
                   items:
                     properties:

@@ -46,6 +46,7 @@ policy:
   maxDocumentSize: 256MB
   maxEntitySize: 999kB
   maxEntities: 200000
+  maxOwnedEntities: 20000
   maxDepth: 64
 
 log:

@@ -289,7 +289,11 @@ spec:
                   properties:
                     allow:
                       description: 'Who may log in. Default: everyone.'
+                      nullable: true
                       properties:
+                        everyone:
+                          description: Write true in place of groups to drop the restriction. It equals a missing allow, so defaults still apply.
+                          type: boolean
                         groups:
                           description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
                           items:
@@ -298,9 +302,10 @@ spec:
                             type: string
                           maxItems: 64
                           type: array
-                      required:
-                        - groups
                       type: object
+                      x-kubernetes-validations:
+                        - message: 'set either groups, or everyone: true'
+                          rule: 'has(self.everyone) ? self.everyone && !has(self.groups) : has(self.groups)'
                     attributes:
                       description: The user's attributes to release, by their names in the SamlIdentityProvider.
                       items:
@@ -319,6 +324,7 @@ spec:
                       type: object
                     encrypt:
                       description: 'Encrypt assertions. Default: the product''s own.'
+                      nullable: true
                       type: boolean
                     idpInitiated:
                       description: Offer a link that starts the login at the identity provider.
@@ -331,6 +337,7 @@ spec:
                       type: object
                     mfa:
                       description: Demand a second factor.
+                      nullable: true
                       type: boolean
                     nameFormat:
                       description: 'The NameFormat of every attribute. Default: URI for a name with a colon, else Basic.'
@@ -439,6 +446,7 @@ spec:
                 requireApproval:
                   default: false
                   description: Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it.
+                  nullable: true
                   type: boolean
                 sources:
                   description: 'Where metadata comes from. Merged in order: the first to hold an entityID wins.'
@@ -814,6 +822,7 @@ spec:
                         type: string
                       verify:
                         description: Check the XML signature.
+                        nullable: true
                         properties:
                           allowSHA1:
                             description: 'Accept SHA-1 signatures and digests. Default: false.'
@@ -996,6 +1005,10 @@ spec:
                   rule: '(has(self.entityID) ? 1 : 0) + (has(self.entityIDPattern) ? 1 : 0) == 1'
                 - message: a generate source needs entityID
                   rule: has(self.entityID) || !self.sources.exists(s, has(s.generate))
+                - message: 'this edit drops login.allow.groups; if everyone is to log in, write allow: {everyone: true}'
+                  rule: '!(has(oldSelf.login) && has(oldSelf.login.allow) && has(oldSelf.login.allow.groups)) || (has(self.login) && has(self.login.allow))'
+                - message: 'this edit drops login.mfa; if no second factor is to be demanded, write mfa: false'
+                  rule: '!(has(oldSelf.login) && has(oldSelf.login.mfa) && oldSelf.login.mfa) || (has(self.login) && has(self.login.mfa))'
             status:
               default:
                 observedGeneration: -1
@@ -1165,6 +1178,9 @@ spec:
                           entityID:
                             description: The entity, or the name of a document whose entity is unknown.
                             type: string
+                          isSuccessor:
+                            description: Another registration of this namespace publishes it. This one may follow when that is deleted.
+                            type: boolean
                           message:
                             description: Why it was skipped, for people.
                             type: string
@@ -1506,6 +1522,9 @@ spec:
                 observedGeneration:
                   description: 'The generation of the spec that this status describes. Default: -1.'
                   type: integer
+                operatorNamespace:
+                  description: Where serve and sync read the realm's blocks, unless they have --operator-namespace.
+                  type: string
                 pending:
                   description: The first 20 entities that wait for approval.
                   items:
@@ -1518,6 +1537,9 @@ spec:
                         type: string
                       entityID:
                         description: The entity.
+                        type: string
+                      heldBy:
+                        description: The namespace that holds the entityID. The approval hands it over.
                         type: string
                     required:
                       - entityID
@@ -1579,7 +1601,7 @@ spec:
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
                 reservedEntityID:
-                  description: An entityID that this namespace has published, and keeps for as long as the spec names it.
+                  description: The entityID that the spec names, while the ownership record has it for this namespace.
                   type: string
                 signers:
                   description: The keys that signed what is published or was last accepted.
@@ -1611,6 +1633,9 @@ spec:
                       entityID:
                         description: The entity, or the name of a document whose entity is unknown.
                         type: string
+                      isSuccessor:
+                        description: Another registration of this namespace publishes it. This one may follow when that is deleted.
+                        type: boolean
                       message:
                         description: Why it was skipped, for people.
                         type: string
@@ -2034,7 +2059,11 @@ spec:
                   properties:
                     allow:
                       description: 'Who may log in. Default: everyone.'
+                      nullable: true
                       properties:
+                        everyone:
+                          description: Write true in place of groups to drop the restriction. It equals a missing allow, so defaults still apply.
+                          type: boolean
                         groups:
                           description: Only a member of one of these may log in. By their names in the SamlIdentityProvider.
                           items:
@@ -2043,9 +2072,10 @@ spec:
                             type: string
                           maxItems: 64
                           type: array
-                      required:
-                        - groups
                       type: object
+                      x-kubernetes-validations:
+                        - message: 'set either groups, or everyone: true'
+                          rule: 'has(self.everyone) ? self.everyone && !has(self.groups) : has(self.groups)'
                     attributes:
                       description: The user's attributes to release, by their names in the SamlIdentityProvider.
                       items:
@@ -2064,6 +2094,7 @@ spec:
                       type: object
                     encrypt:
                       description: 'Encrypt assertions. Default: the product''s own.'
+                      nullable: true
                       type: boolean
                     idpInitiated:
                       description: Offer a link that starts the login at the identity provider.
@@ -2076,6 +2107,7 @@ spec:
                       type: object
                     mfa:
                       description: Demand a second factor.
+                      nullable: true
                       type: boolean
                     nameFormat:
                       description: 'The NameFormat of every attribute. Default: URI for a name with a colon, else Basic.'
@@ -2707,6 +2739,7 @@ spec:
                       type: string
                     verify:
                       description: Check the XML signature.
+                      nullable: true
                       properties:
                         allowSHA1:
                           default: false
@@ -2889,6 +2922,7 @@ spec:
                 requireApproval:
                   default: false
                   description: Hold every tenant's changes until they are approved, but for entities under a --trusted-signer.
+                  nullable: true
                   type: boolean
                 reservedEntityIDs:
                   description: 'RE2, a full match. Only a trusted namespace may publish these: for SPs that the IdP knows from elsewhere.'
@@ -2904,6 +2938,10 @@ spec:
               x-kubernetes-validations:
                 - message: 'keycloak needs product: Keycloak'
                   rule: '!has(self.keycloak) || self.product == ''Keycloak'''
+                - message: 'this edit drops defaults.allow.groups; if everyone is to log in, write allow: {everyone: true}'
+                  rule: '!(has(oldSelf.defaults) && has(oldSelf.defaults.allow) && has(oldSelf.defaults.allow.groups)) || (has(self.defaults) && has(self.defaults.allow))'
+                - message: 'this edit drops defaults.mfa; if no second factor is to be demanded, write mfa: false'
+                  rule: '!(has(oldSelf.defaults) && has(oldSelf.defaults.mfa) && oldSelf.defaults.mfa) || (has(self.defaults) && has(self.defaults.mfa))'
             status:
               default:
                 observedGeneration: -1
@@ -3106,6 +3144,7 @@ rules:
       - saml-operator.io
     resources:
       - samlserviceproviders
+      - samlidentityproviders
     verbs:
       - list
       - watch
@@ -3143,6 +3182,7 @@ rules:
       - saml-operator.io
     resources:
       - samlserviceproviders
+      - samlidentityproviders
     verbs:
       - list
       - watch
@@ -3261,11 +3301,11 @@ rules:
       - ''
     resources:
       - configmaps
-    resourceNames:
-      - saml-operator-cache
     verbs:
       - list
       - watch
+      - create
+      - update
   - apiGroups:
       - saml-operator.io
     resources:
@@ -3338,6 +3378,12 @@ rules:
       - update
       - patch
       - delete
+  - apiGroups:
+      - ''
+    resources:
+      - configmaps
+    verbs:
+      - list
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -3443,6 +3489,7 @@ spec:
             - '--max-document-size=256MB'
             - '--max-entities=200000'
             - '--max-entity-size=999kB'
+            - '--max-owned-entities=20000'
             - '--max-refresh-interval=24h'
             - '--min-refresh-interval=30s'
             - '--log-format=json'

@@ -33,6 +33,8 @@ class Policy:
     default_refresh_interval: float = 3600
     min_refresh_interval: float = 30
     max_refresh_interval: float = 86400
+    # The most entityIDs that one tenant holds, those of its deleted registrations included.
+    max_owned_entities: int = 20_000
 
     def trusts(self, namespace: str) -> bool:
         return namespace in self.trusted_namespaces

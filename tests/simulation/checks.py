@@ -139,7 +139,7 @@ class Checks(Deadlines):
         for slot, namespace, spec, status in world.current_registrations():
             if condition(status, "LoginReady").get("status") != "True":
                 continue
-            if not (model.is_valid(spec) and model.is_valid(world.realm) and world.has_realm):
+            if slot in world.slips or not (model.is_valid(spec) and model.is_valid(world.realm) and world.has_realm):
                 self.fail(f"{slot} is LoginReady, and its spec or its realm is invalid or gone")
                 continue
             refused = {each["entityID"] for each in status.get("delivery", {}).get("refused", ())}

@@ -3,7 +3,7 @@
 from tests.simulation import model
 from tests.simulation.api_server import REALMS, REGISTRATIONS
 from tests.simulation.checks import condition
-from tests.simulation.deadlines import AFTER_A_SLOW_API_FAULT
+from tests.simulation.deadlines import AFTER_A_DELETION, AFTER_A_SLOW_API_FAULT, AFTER_A_START
 from tests.simulation.site import SLOTS, VENDORS
 
 # A failing source is asked again within 5 minutes, and a hanging one is given up after 1.
@@ -21,6 +21,10 @@ async def check_convergence(world):
     world.stop_faults()
     await world.pass_time(AFTER_A_SLOW_API_FAULT)
     world.name_this_cluster()
+    await world.pass_time(AFTER_A_START + AFTER_A_DELETION)
+    # What deleted registrations hold would keep others out.
+    for namespace in sorted({namespace for namespace, _ in SLOTS.values()}):
+        await world.free(namespace)
     # What a vendor has changed is otherwise seen only at the next refresh.
     for slot in world.registrations:
         if condition(world.body_of(slot)["status"], "Refreshed").get("reason") not in _RETRIED:

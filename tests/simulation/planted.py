@@ -5,14 +5,17 @@ import dataclasses
 from unittest import mock
 
 from saml_operator.controller.realms import delivery, orders, withdrawals
+from saml_operator.controller.records.realms import RealmStore
 from saml_operator.delivery import directory, view
 from saml_operator.delivery.doubts import Doubt
 from saml_operator.idps.cas import policy
 from saml_operator.idps.keycloak import keeper, registry
 from saml_operator.idps.keycloak.gating.protection import Protector
-from saml_operator.resolution import ownership, rules
+from saml_operator.resolution import rules
 from saml_operator.resolution.approval.baseline import Baseline
 from saml_operator.resolution.login import fields, in_force
+from saml_operator.resolution.ownership import claims
+from saml_operator.resolution.ownership.rules import Cause
 
 
 def mfa_is_held():
@@ -98,15 +101,34 @@ def a_failed_write_leaves_the_old_group_in():
     return mock.patch.object(withdrawals, "_lets_in_the_wrong_people", but_for_the_login)
 
 
+def _without_refusal(cause):
+    why_refused = claims.why_refused
+
+    def lenient(*arguments):
+        refusal = why_refused(*arguments)
+        return None if refusal and refusal.cause is cause else refusal
+
+    return mock.patch.object(claims, "why_refused", lenient)
+
+
 def a_tenant_takes_anothers_entity():
-    """Between two tenants the registrations' rank decides, and not who published first."""
-    rival_of = ownership.Claims._rival
+    return _without_refusal(Cause.OTHER_NAMESPACE)
 
-    def by_rank(self, me, entity):
-        rival = rival_of(self, me, entity)
-        return None if rival and not rival.trusted and me.rank < rival.rank else rival
 
-    return mock.patch.object(ownership.Claims, "_rival", by_rank)
+def a_feed_takes_a_protected_entity():
+    return _without_refusal(Cause.PROTECTED)
+
+
+def a_wider_pattern_follows_a_deletion():
+    return _without_refusal(Cause.WIDER_LOGIN)
+
+
+def a_deleted_realm_is_given_up():
+    return mock.patch.object(RealmStore, "is_given_up", lambda *_: True)
+
+
+def marks_are_not_heeded():
+    return mock.patch.object(delivery, "heed_marks", lambda *_: False)
 
 
 def a_group_matches_a_longer_name_on_cas():
@@ -146,6 +168,10 @@ PLANTED = {
         other_holders_of_a_role_are_ignored,
         a_failed_write_leaves_the_old_group_in,
         a_tenant_takes_anothers_entity,
+        a_feed_takes_a_protected_entity,
+        a_wider_pattern_follows_a_deletion,
+        a_deleted_realm_is_given_up,
+        marks_are_not_heeded,
         a_group_matches_a_longer_name_on_cas,
         a_changed_entity_is_not_held,
         sync_removes_nothing,

@@ -6,6 +6,8 @@ import contextvars
 
 import kopf
 
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.spec import Spec
 from saml_operator.controller import handlers
 from saml_operator.controller.controller import Controller
 from saml_operator.controller.metrics import Metrics
@@ -32,11 +34,13 @@ class Process:
         self.cluster.may_write = self._is_leader.is_set
         registrations = _Kopf(
             handlers.handle_registrations(kopf.OperatorRegistry(), controller),
-            handlers.LastSeen(lambda body: state.registration if (state := controller.state_of(body)) else None),
+            handlers.LastSeen(Spec, lambda body: state.registration if (state := controller.state_of(body)) else None),
         )
         identity_providers = _Kopf(
             handlers.handle_identity_providers(kopf.OperatorRegistry(), realms),
-            handlers.LastSeen(lambda body: keeper.idp if (keeper := realms.keeper_of(body)) else None),
+            handlers.LastSeen(
+                IdentityProviderSpec, lambda body: keeper.idp if (keeper := realms.keeper_of(body)) else None
+            ),
         )
         parts = (
             controller.run(self._is_leader),

@@ -150,6 +150,9 @@ _BY_PEOPLE = [
     (3, _of("delete", [*_SLOTS, *SLOTS])),
     (2, _of("join_federation", [WIKI, WIKI, CHAT, MAIL], ["acs", "acs", "elsewhere"])),
     (1, _of("delete_realm")),
+    (1, _of("slip", _SLOTS, ["allow", "mfa", "encrypt"])),
+    (2, _of("hand_over", ["rival", "rival", *SLOTS])),
+    (1, _of("free", ["apps", "other", "home"])),
     (2, _of("rename", _SLOTS, [None, None, "gone"])),
     (1, _of("restart")),
 ]
@@ -167,6 +170,7 @@ _IN_THE_CLUSTER = [
     (2, _of("set_bound", ["apps", "other"], [None, None, "(", "https://(chat|f1).*"])),
     (2, _of("fail_over")),
     (2, _of("restore_cluster", [False, True])),
+    (1, _of("rebuild_from_git")),
     (2, _of("name_this_cluster")),
     (1, _of("start_staging")),
     (1, _of("skew_clock", [0, 3 * 3600])),

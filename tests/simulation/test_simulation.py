@@ -14,7 +14,7 @@ from saml_operator.api.login import Login
 from saml_operator.api.spec import Spec
 from tests.simulation import documents, model, steps
 from tests.simulation.planted import PLANTED
-from tests.simulation.site import ADMINS, WIKI
+from tests.simulation.site import ADMINS, FIRST, WIKI
 from tests.simulation.world import run_history
 
 # These only say how to reach Keycloak, which the simulation replaces.
@@ -56,10 +56,24 @@ _SHOWN_BY = {
         ("fail_keycloak", 90, 1000, "refused", "writes of scopes", 400),
         ("edit", "mail", "login.allow", {"groups": ["staff"]}),
     ],
-    "a_tenant_takes_anothers_entity": [
-        "has passed from apps",
+    "a_tenant_takes_anothers_entity": ["has passed from apps/wiki to other", ("create", "rival"), ("delete", "wiki")],
+    "a_feed_takes_a_protected_entity": [
+        "has passed from other/squatter",
+        ("create", "squatter"),
+        ("create", "federation"),
+    ],
+    "a_wider_pattern_follows_a_deletion": ["where ada gets in", ("create", "sibling"), ("delete", "wiki")],
+    "a_deleted_realm_is_given_up": [
+        "is gone|is blocked",
+        _ON_CAS,
+        ("edit_realm", "blocked", [{"entityID": FIRST}]),
+        ("delete_realm",),
+    ],
+    "marks_are_not_heeded": [
+        "written for other",
         ("create", "rival"),
-        ("edit", "rival", "evaluationOrder", -1),
+        ("rebuild_from_git",),
+        ("name_this_cluster",),
     ],
     "a_group_matches_a_longer_name_on_cas": ["ned gets in", _ON_CAS],
     "a_changed_entity_is_not_held": ["nobody has approved", _APPROVAL, ("set_vendor", "wiki", "new key")],

@@ -11,8 +11,9 @@ import time
 from pathlib import Path
 from unittest import mock
 
+from saml_operator.cli.free import free
 from tests.simulation import model
-from tests.simulation.api_server import REALMS, REGISTRATIONS, ApiServer
+from tests.simulation.api_server import REALMS, REGISTRATIONS, ApiServer, Connection
 from tests.simulation.cas import Cas
 from tests.simulation.checks import Checks
 from tests.simulation.clock import virtual_time
@@ -50,6 +51,10 @@ class World(Site, Readings):
         # Each state of Keycloak's clients, and since when.
         self._past = [(0, {})]
         self._backup = None
+        # The digests of the approvals that hand an entityID over.
+        self._hand_overs = set()
+        # The slots whose stored spec has a slip that their manifest here has not.
+        self.slips = set()
 
     async def start(self):
         self.begin()
@@ -81,6 +86,7 @@ class World(Site, Readings):
     def _apply(self, slot):
         self.checks.on_edit()
         self.approvals.note_login(SLOTS[slot][0], self.registrations[slot][1].get("login", {}))
+        self.slips.discard(slot)
         self.api.apply(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0], spec=self.spec_of(slot))
 
     def _delete(self, namespace, name):
@@ -92,7 +98,7 @@ class World(Site, Readings):
         spec = {name: value for name, value in self.realm.items() if name != "keycloak" or self.has_keycloak}
         self.api.apply(REALMS, _HOME, "default", spec=spec)
         for entry in self.realm.get("approvals", ()):
-            if not self.approvals.learn(entry):
+            if entry["digest"] not in self._hand_overs and not self.approvals.learn(entry):
                 self.checks.fail(f"a digest that waits for {entry['entityID']} stands for no login and no entity")
         if not (self.has_keycloak or self.cas.has_sidecar):
             self.restart_sidecar()
@@ -125,6 +131,30 @@ class World(Site, Readings):
                 for entity_id, entity in self.vendors.entities_of(vendor).items()
             ]
             self.edit_realm("approvals", listed + [each for each in entries if each not in listed])
+
+    def slip(self, slot, field):
+        """Leaves a protection of its login empty, until the next edit."""
+        if slot in self.registrations:
+            spec = self.spec_of(slot)
+            self.checks.on_edit()
+            self.slips.add(slot)
+            slipped = spec | {"login": spec.get("login", {}) | {field: None}}
+            self.api.apply(REGISTRATIONS, SLOTS[slot][0], self.registrations[slot][0], spec=slipped)
+
+    def hand_over(self, slot):
+        """Approves that it takes the entityIDs which another holds."""
+        pending = [each for each in self._pending(slot) if "heldBy" in each]
+        for each in pending:
+            self._hand_overs.add(each["digest"])
+            self.checks.widening.on_hand_over(each["entityID"], each["heldBy"], SLOTS[slot][0])
+        self._add_approvals(pending)
+
+    async def free(self, namespace):
+        """Runs `saml-operator free --held-by`."""
+        flags = {"entity_ids": (), "held_by": namespace, "realm": "default", "yes": True, "operator_namespace": _HOME}
+        self.checks.on_edit()
+        with mock.patch("click.echo", lambda line: self.checks.widening.on_freed(line.partition(",")[0])):
+            await free(Connection(self.api, Faults(None)), flags)
 
     def refresh(self, slot):
         if slot in self.registrations:
@@ -200,6 +230,19 @@ class World(Site, Readings):
 
     async def restore_cluster(self, is_new_cluster):
         """Loses every object, and brings them back from a backup: the registrations 8 s after the rest."""
+        await self._bring_back((REALMS, "configmaps"), is_new_cluster)
+
+    async def rebuild_from_git(self):
+        """Likewise with no ConfigMap, and so no record. The namespace `other` comes 8 s before the rest."""
+        if self.has_realm:
+            marks = {
+                each["clientId"]: each["attributes"]["saml-operator.io/registration"]
+                for each in self.keycloak.marked_clients()
+            }
+            self.checks.widening.on_rebuild(marks if self.has_keycloak else {})
+            await self._bring_back((REALMS,), is_new_cluster=True, first_namespace="other")
+
+    async def _bring_back(self, first_kinds, is_new_cluster, first_namespace=None):
         self._kill()
         if self._standby:
             self._standby.kill()
@@ -211,18 +254,18 @@ class World(Site, Readings):
             self.api = _new_cluster(f"new-{self._clusters}", self.checks.on_object_written)
             for namespace, pattern in self.bounds.items():
                 self.set_bound(namespace, pattern)
-        restored = {key: body for key, body in backup.items() if key[0] in (REALMS, "configmaps", REGISTRATIONS)}
+        restored = {key: body for key, body in backup.items() if key[0] in (*first_kinds, REGISTRATIONS)}
+        last = {key: body for key, body in restored.items() if key[0] == REGISTRATIONS and key[1] != first_namespace}
         for key in restored:
             self.api.delete(*key)
         for key, body in restored.items():
-            if key[0] != REGISTRATIONS:
+            if key not in last:
                 self.api.restore(key[0], body)
         self._take_over()
         self.restart_sidecar()
         await asyncio.sleep(8)
-        for key, body in restored.items():
-            if key[0] == REGISTRATIONS:
-                self.api.restore(key[0], body)
+        for key, body in last.items():
+            self.api.restore(key[0], body)
         self.checks.on_edit(is_of_the_realm=True)
 
     def name_this_cluster(self):
@@ -303,6 +346,8 @@ class World(Site, Readings):
         self.api_faults.clear()
         self.keycloak_faults.clear()
         self.vendors.mend()
+        for slot in self.slips & self.registrations.keys():
+            self._apply(slot)
         self.meddle("mend")
         if asyncio.get_running_loop().skew or self.operator is None:
             self.skew_clock(0)

@@ -92,6 +92,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The namespace {{ $labels.namespace }} was deleted or may not be read; restore its Role or take it off the list."
+      - alert: SamlOwnershipRecordUnwritable
+        expr: min(saml_operator_ownership_record_writable) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The ownership record cannot be read or written, so no new entityID is published. See the operator's log.
+      - alert: SamlSyncCannotWrite
+        expr: max by (namespace, pod) (saml_operator_sync_unwritten_files) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "sync in {{ $labels.namespace }}/{{ $labels.pod }} cannot write its folder, so the IdP misses changes."
       - alert: SamlOperatorNoLeader
         expr: (sum(saml_operator_leader) or vector(0)) < 1
         for: 5m

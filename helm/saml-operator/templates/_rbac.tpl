@@ -38,7 +38,8 @@ subjects:
 {{- define "saml-operator.rules.home" -}}
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [saml-operator], verbs: [get, update]}
-- {apiGroups: [""], resources: [configmaps], resourceNames: [saml-operator-cache], verbs: [list, watch]}
+# saml-operator-cache, and the records of owners and realms. Their names are not known beforehand.
+- {apiGroups: [""], resources: [configmaps], verbs: [list, watch, create, update]}
 - {apiGroups: [saml-operator.io], resources: [samlidentityproviders], verbs: [get, list, watch]}
 - {apiGroups: [saml-operator.io], resources: [samlidentityproviders/status], verbs: [patch]}
 # Its uid tells this cluster from another with the same manifests.
@@ -49,10 +50,16 @@ subjects:
 
 {{- define "saml-operator.rules.realms" -}}
 - {apiGroups: [saml-operator.io], resources: [samlidentityproviders], verbs: [get, list, watch, create, update, patch, delete]}
+# For `list`, which reads the ownership record.
+- {apiGroups: [""], resources: [configmaps], verbs: [list]}
+{{- end -}}
+
+{{- define "saml-operator.rules.blocks" -}}
+- {apiGroups: [saml-operator.io], resources: [samlidentityproviders], verbs: [list, watch]}
 {{- end -}}
 
 {{- define "saml-operator.rules.sync" -}}
-- {apiGroups: [saml-operator.io], resources: [samlserviceproviders], verbs: [list, watch]}
+- {apiGroups: [saml-operator.io], resources: [samlserviceproviders, samlidentityproviders], verbs: [list, watch]}
 - {apiGroups: [""], resources: [configmaps], verbs: [get, list, watch]}
 {{- end -}}
 

@@ -13,6 +13,10 @@
 {{- range $name, $subjects := dict "home" $run "invalidate" list "realms" list }}
 {{ include "saml-operator.grant" (dict "root" $ "name" $name "namespace" $.Release.Namespace "subjects" $subjects "rules" (include (printf "saml-operator.rules.%s" $name) $)) }}
 {{- end }}
+{{- if .Values.namespaces }}
+{{- /* serve and sync read the realm's blocks, and their other Roles need not reach this namespace. */}}
+{{ include "saml-operator.grant" (dict "root" $ "name" "blocks" "namespace" $.Release.Namespace "subjects" (concat .Values.sync.serviceAccounts (get $holders "serve" | default list)) "rules" (include "saml-operator.rules.blocks" $)) }}
+{{- end }}
 {{- if and .Values.rbac.aggregate (not .Values.namespaces) }}
 {{- range $role, $verbs := dict "view" (list "get" "list" "watch") "edit" (list "create" "update" "patch" "delete" "deletecollection") }}
 ---

@@ -32,6 +32,7 @@ class Code(StrEnum):
     ENDPOINT_REMOVED = "EndpointRemoved"
     DELIVERY_FAILED = "DeliveryFailed"
     BLOCKED = "Blocked"
+    CONTESTED = "Contested"
     IDP_KEY_NOT_PINNED = "IdPKeyNotPinned"
     ATTRIBUTE_HAS_NO_SOURCE = "AttributeHasNoSource"
 

@@ -7,8 +7,18 @@ from urllib.parse import quote
 
 from pydantic import ConfigDict, Field, ValidationError, model_validator
 
+from saml_operator.api.dropped_keys import why_incomplete
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.login import REFEDS_MFA, AttributeName, GroupName, Line, Login, SamlName, ShortLine
+from saml_operator.api.login import (
+    REFEDS_MFA,
+    AttributeName,
+    GroupName,
+    Line,
+    Login,
+    SamlName,
+    ShortLine,
+    protections_stay,
+)
 from saml_operator.api.model import (
     Json,
     Model,
@@ -17,10 +27,12 @@ from saml_operator.api.model import (
     Text,
     explain,
     in_words,
+    protection,
     require_exactly_one,
     rules,
     valid_part,
 )
+from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Key, annotations_fingerprint
 from saml_operator.api.source import CertificateAuthority, SecretRef, Source
 from saml_operator.api.status import Condition, GrantedAttribute, Instant, StatusModel
@@ -214,7 +226,7 @@ class Approval(Model):
 
 
 class IdentityProviderSpec(Model):
-    model_config = ConfigDict(json_schema_extra=rules(_ITS_PRODUCT))
+    model_config = ConfigDict(json_schema_extra=rules(_ITS_PRODUCT, *protections_stay("defaults")))
 
     product: ProductName
     """It decides what can be enforced, and how."""
@@ -242,7 +254,7 @@ class IdentityProviderSpec(Model):
     """Which identity provider to take from metadata. Needed for an aggregate or an MDQ server."""
     keycloak: Keycloak | None = None
     """Keep a SAML client in Keycloak for each published entity."""
-    require_approval: bool = False
+    require_approval: bool = protection(False)
     """Hold every tenant's changes until they are approved, but for entities under a --trusted-signer."""
     approvals: list[Approval] = Field(
         [], json_schema_extra={"x-kubernetes-list-type": "map", "x-kubernetes-list-map-keys": ["entityID", "digest"]}
@@ -287,6 +299,13 @@ class IdentityProviderSpec(Model):
     def block_for(self, namespace: str, entity_id: str | None) -> Block | None:
         by_entity, by_namespace = self._blocks
         return by_entity.get(entity_id or "") or by_namespace.get(namespace)
+
+    def is_reserved(self, entity_id: str) -> bool:
+        return self.reserved_entity_ids is not None and full_matcher(self.reserved_entity_ids)(entity_id)
+
+    def cuts_off(self, namespace: str, entity_id: str, is_trusted: bool) -> bool:
+        """Whether an entity may not be delivered for this namespace, whatever its registration's status says."""
+        return bool(self.block_for(namespace, entity_id)) or (not is_trusted and self.is_reserved(entity_id))
 
     @cached_property
     def _blocks(self) -> tuple[dict[str, Block], dict[str, Block]]:
@@ -380,6 +399,8 @@ class IdentityProvider:
     # The fields of an unusable spec that are valid, so that a mistake elsewhere stops no block.
     valid_fields: IdentityProviderSpec | None = None
     created: float = 0
+    # The object is gone. Its last spec is in `valid_fields`.
+    is_deleted: bool = False
 
     @classmethod
     def from_json(cls, body: Json) -> "IdentityProvider":
@@ -392,13 +413,15 @@ class IdentityProvider:
             problem = Failure(Reason.INVALID_SPEC, explain(error, "spec", IdentityProviderSpec))
             if isinstance(given, dict):
                 valid_fields = valid_part(IdentityProviderSpec, given, {"product": given.get("product")})
+        if spec and (why := why_incomplete(body, spec)):
+            spec, problem, valid_fields = None, Failure(Reason.INVALID_SPEC, why), spec
         created = metadata.get("creationTimestamp")
         status = IdentityProviderStatus.model_validate(body.get("status") or {})
         return cls(
             Key.of(body),
             metadata.get("uid", ""),
             metadata.get("generation", 1),
-            annotations_fingerprint(metadata),
+            annotations_fingerprint(metadata, IdentityProviderSpec),
             spec,
             status,
             problem,

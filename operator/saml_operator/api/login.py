@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, PlainValidator, TypeAdapter, WithJsonSchema, model_validator
 
-from saml_operator.api.model import Model, in_words, rules
+from saml_operator.api.model import Model, in_words, protection, rules
 
 TRANSIENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:transient"
 PERSISTENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:persistent"
@@ -133,9 +133,40 @@ class NameId(Model):
         return None if uri == TRANSIENT else self.attribute or ("mail" if uri == EMAIL_ADDRESS else None)
 
 
+_GROUPS_OR_EVERYONE = (
+    "has(self.everyone) ? self.everyone && !has(self.groups) : has(self.groups)",
+    "set either groups, or everyone: true",
+)
+
+
 class Allow(Model):
-    groups: list[GroupName] = Field(max_length=64)
+    model_config = ConfigDict(json_schema_extra=rules(_GROUPS_OR_EVERYONE))
+    groups: list[GroupName] = Field([], max_length=64)
     """Only a member of one of these may log in. By their names in the SamlIdentityProvider."""
+    everyone: bool | None = Field(None, exclude=True)
+    """Write true in place of groups to drop the restriction. It equals a missing allow, so defaults still apply."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.everyone is False or ("groups" in self.model_fields_set) == bool(self.everyone):
+            raise ValueError(_GROUPS_OR_EVERYONE[1])
+        return self
+
+
+def protections_stay(field: str) -> list[tuple[str, str]]:
+    """The CRD's rules against an edit that drops `allow` or `mfa` from the login in this field by leaving it out."""
+    old = f"oldSelf.{field}"
+    new = f"self.{field}"
+    return [
+        (
+            f"!(has({old}) && has({old}.allow) && has({old}.allow.groups)) || (has({new}) && has({new}.allow))",
+            f"this edit drops {field}.allow.groups; if everyone is to log in, write allow: {{everyone: true}}",
+        ),
+        (
+            f"!(has({old}) && has({old}.mfa) && {old}.mfa) || (has({new}) && has({new}.mfa))",
+            f"this edit drops {field}.mfa; if no second factor is to be demanded, write mfa: false",
+        ),
+    ]
 
 
 class Roles(Model):
@@ -183,11 +214,11 @@ class Login(Model):
     """The subject's identifier. Default for a tenant: transient."""
     sign: Sign | None = None
     """What is signed. Default: the response, and the assertion if the metadata wants it."""
-    encrypt: bool | None = None
+    encrypt: bool | None = protection()
     """Encrypt assertions. Default: the product's own."""
-    mfa: bool | None = None
+    mfa: bool | None = protection()
     """Demand a second factor."""
-    allow: Allow | None = None
+    allow: Allow | None = protection()
     """Who may log in. Default: everyone."""
     roles: Roles | None = None
     """One attribute, with a value for each of these groups that the user is in."""
@@ -200,6 +231,8 @@ class Login(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.allow and self.allow.everyone:
+            self.allow = None
         if self.rename and len(set(self.rename.values())) < len(self.rename):
             raise ValueError("rename gives two attributes one name")
         for name in self.constants or ():

@@ -3,9 +3,11 @@
 import difflib
 import re
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, get_args
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 # By regular expression: what it asks for, and the words among which to look for a near miss.
@@ -39,10 +41,10 @@ def did_you_mean(written: object, choices: Iterable[str]) -> str:
 def _problem(item: ErrorDetails, model: type[BaseModel] | None) -> str:
     kind, context, written = item["type"], item.get("ctx", {}), item["input"]
     if kind == "extra_forbidden" and written is None:
-        meant = did_you_mean(item["loc"][-1], _fields_of(_model_at(model, item["loc"][:-1])))
+        meant = did_you_mean(item["loc"][-1], fields_of(_model_at(model, item["loc"][:-1])))
         return f"unknown field with no value{meant or '; if it is part of the value before it, put that in quotes'}"
     if kind == "extra_forbidden":
-        return "unknown field" + _where_it_belongs(str(item["loc"][-1]), _model_at(model, item["loc"][:-1]))
+        return unknown_field(str(item["loc"][-1]), _model_at(model, item["loc"][:-1]))
     if kind == "missing":
         return "it is required"
     if kind == "literal_error":
@@ -59,26 +61,34 @@ def _problem(item: ErrorDetails, model: type[BaseModel] | None) -> str:
     return item["msg"].removeprefix("Value error, ")
 
 
+def unknown_field(name: str, model: type[BaseModel] | None) -> str:
+    return f"unknown field{_where_it_belongs(name, model)}"
+
+
 def _where_it_belongs(name: str, model: type[BaseModel] | None) -> str:
-    fields = _fields_of(model)
+    fields = fields_of(model)
     if name.lower() not in map(str.lower, fields):
-        for holder, annotation in fields.items():
-            if name in _fields_of(_model_in(annotation)):
+        for holder, field in fields.items():
+            if name in fields_of(model_in(field.annotation)):
                 return f" (it belongs under {holder})"
     return did_you_mean(name, fields) or (f" (there are {', '.join(fields)})" if fields else "")
 
 
 def _model_at(model: type[BaseModel] | None, path: Sequence[int | str]) -> type[BaseModel] | None:
     for part in path:
-        model = model if isinstance(part, int) else _model_in(_fields_of(model).get(part))
+        if isinstance(part, str):
+            field = fields_of(model).get(part)
+            model = model_in(field.annotation) if field else None
     return model
 
 
-def _fields_of(model: type[BaseModel] | None) -> dict[str, Any]:
-    return {field.alias or name: field.annotation for name, field in model.model_fields.items()} if model else {}
+@cache
+def fields_of(model: type[BaseModel] | None) -> dict[str, FieldInfo]:
+    """By their names in a manifest."""
+    return {field.alias or name: field for name, field in model.model_fields.items()} if model else {}
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
+def model_in(annotation: Any) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)
+    return next(filter(None, map(model_in, get_args(annotation))), None)

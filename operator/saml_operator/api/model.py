@@ -42,6 +42,11 @@ def rules(*pairs: tuple[str, str]) -> Json:
     return {"x-kubernetes-validations": [{"rule": rule, "message": message} for rule, message in pairs]}
 
 
+def protection(default: bool | None = None) -> Any:
+    """Declares a field that must not be left empty. The API server keeps its null, for `dropped_keys.py` to refuse."""
+    return Field(default, json_schema_extra={"nullable": True})
+
+
 def exactly_one(*fields: str) -> tuple[str, str]:
     return (
         " + ".join(f"(has(self.{name}) ? 1 : 0)" for name in fields) + " == 1",

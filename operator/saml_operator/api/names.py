@@ -16,4 +16,7 @@ MANAGER = "saml-operator"
 MANAGED_BY_LABEL = "app.kubernetes.io/managed-by"
 OUTPUT_SELECTOR = f"{MANAGED_BY_LABEL}={MANAGER}"
 CACHE_CONFIG_MAP = "saml-operator-cache"
+# On the ConfigMaps in which the operator keeps what outlives a resource. Its value says which record they hold.
+RECORD_LABEL = f"{GROUP}/record"
+GIVEN_UP_ANNOTATION = f"{GROUP}/given-up"
 SINGLE_ENTITY_KEY = "metadata.xml"

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from pydantic import ValidationError
 
 from saml_operator.api import names
+from saml_operator.api.dropped_keys import dropped_when_last_applied, why_incomplete
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.login import Login
-from saml_operator.api.model import Json, explain, fingerprint, valid_part
+from saml_operator.api.model import Json, Model, explain, fingerprint, valid_part
 from saml_operator.api.patterns import ANY_ENTITY
 from saml_operator.api.spec import MAX_TARGET_NAME_LENGTH, ROLE_NAMES, Cas, Filter, Spec, Target
 from saml_operator.api.status import Status
@@ -27,9 +28,11 @@ class Key(NamedTuple):
         return cls(sys.intern(body["metadata"].get("namespace", "")), sys.intern(body["metadata"]["name"]))
 
 
-def annotations_fingerprint(metadata: Json) -> str:
+def annotations_fingerprint(metadata: Json, spec: type[Model] | None = None) -> str:
+    """Hashes the annotations. Of the last-applied one, only the keys count that were dropped from this kind of spec."""
     annotations = metadata.get("annotations") or {}
-    return fingerprint({key: value for key, value in annotations.items() if key != names.LAST_APPLIED_ANNOTATION})
+    others = {key: value for key, value in annotations.items() if key != names.LAST_APPLIED_ANNOTATION}
+    return fingerprint(others, *(dropped_when_last_applied(metadata, spec) if spec else ()))
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +61,7 @@ class Registration:
             uid=metadata.get("uid", ""),
             generation=metadata.get("generation", 1),
             created=metadata.get("creationTimestamp") or "",
-            annotations=annotations_fingerprint(metadata),
+            annotations=annotations_fingerprint(metadata, Spec),
             refresh_token=(metadata.get("annotations") or {}).get(names.REFRESH_ANNOTATION),
             spec=spec,
             status=status,
@@ -79,6 +82,8 @@ def _read_spec(body: Json) -> Spec:
         spec = Spec.model_validate(body.get("spec"))
     except ValidationError as error:
         raise Failure(Reason.INVALID_SPEC, explain(error, "spec", Spec)) from None
+    if why := why_incomplete(body, spec):
+        raise Failure(Reason.INVALID_SPEC, why)
     if not spec.target.name and len(body["metadata"]["name"] + "-metadata") > MAX_TARGET_NAME_LENGTH:
         raise Failure(Reason.INVALID_SPEC, "the name is too long to derive a ConfigMap's from; set spec.target.name")
     return spec

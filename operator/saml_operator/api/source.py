@@ -15,6 +15,7 @@ from saml_operator.api.model import (
     exactly_one,
     fingerprint,
     in_words,
+    protection,
     require_exactly_one,
     rules,
 )
@@ -300,7 +301,7 @@ class Source(Model):
     """Accept a url or mdq source with no signature check, over https only."""
     allow_insecure: bool = False
     """Accept a url or mdq source with no signature check, over plain http too."""
-    verify: Verify | None = None
+    verify: Verify | None = protection()
     """Check the XML signature."""
 
     @model_validator(mode="after")

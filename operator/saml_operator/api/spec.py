@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import ConfigDict, Field, model_validator
 
-from saml_operator.api.login import Login, ShortLine
+from saml_operator.api.login import Login, ShortLine, protections_stay
 from saml_operator.api.model import (
     OBJECT_NAME_PATTERN,
     Duration,
@@ -15,6 +15,7 @@ from saml_operator.api.model import (
     exactly_one,
     fingerprint,
     in_words,
+    protection,
     require_exactly_one,
     rules,
 )
@@ -114,7 +115,7 @@ _GENERATE = ("has(self.entityID) || !self.sources.exists(s, has(s.generate))", "
 
 
 class Spec(Model):
-    model_config = ConfigDict(json_schema_extra=rules(_ONE_SELECTOR, _GENERATE))
+    model_config = ConfigDict(json_schema_extra=rules(_ONE_SELECTOR, _GENERATE, *protections_stay("login")))
 
     entity_id: str | None = Field(
         None, alias="entityID", max_length=MAX_ENTITY_ID_LENGTH, pattern=in_words(r"\S", "more than white space")
@@ -147,7 +148,7 @@ class Spec(Model):
     """The ConfigMap to publish in."""
     login: Login | None = None
     """What the identity provider is to release and enforce. Needs a SamlIdentityProvider for the realm."""
-    require_approval: bool = False
+    require_approval: bool = protection(False)
     """Hold each change of its metadata or login until the realm's SamlIdentityProvider lists an approval for it."""
     display_name: ShortLine | None = None
     """The application's name, which users see in Keycloak and CAS."""

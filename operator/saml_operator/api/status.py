@@ -1,4 +1,4 @@
-"""`status`: what the operator reports, and all that it remembers across restarts."""
+"""`status`: what the operator reports of a registration, and remembers of it across restarts."""
 
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -64,6 +64,8 @@ class Skipped(StatusModel):
     """Why it was skipped, for people."""
     owner_namespace: str | None = None
     """For a conflict, the namespace that has it."""
+    is_successor: bool | None = None
+    """Another registration of this namespace publishes it. This one may follow when that is deleted."""
 
 
 class Finding(StatusModel):
@@ -306,6 +308,8 @@ class Pending(StatusModel):
     """What an approval must name."""
     changes: str = ""
     """How it differs from what is published, one difference a line."""
+    held_by: str | None = None
+    """The namespace that holds the entityID. The approval hands it over."""
 
 
 class SourceStatus(StatusModel):
@@ -411,6 +415,8 @@ class Status(StatusModel):
     """On CAS: what its definition does, in words."""
     trusted: bool | None = None
     """Whether the operator trusts the namespace. serve and sync go by this, unless they have --operator-namespace."""
+    operator_namespace: str | None = None
+    """Where serve and sync read the realm's blocks, unless they have --operator-namespace."""
     may_log_in: str | None = None
     """For kubectl get: everyone, nobody, the groups of login.allow, or that cas.service sets it."""
     attributes_without_source: list[str] | None = None
@@ -446,7 +452,7 @@ class Status(StatusModel):
     published_since: Instant | None = None
     """When this entityID or pattern was first published in this realm."""
     reserved_entity_id: str | None = Field(None, alias="reservedEntityID")
-    """An entityID that this namespace has published, and keeps for as long as the spec names it."""
+    """The entityID that the spec names, while the ownership record has it for this namespace."""
     sources: list[SourceStatus] | None = None
     """The state of each source, in the spec's order."""
     signers: list[SignerStatus] | None = None

@@ -6,6 +6,7 @@ from saml_operator.api import names
 from saml_operator.api.failure import Reason
 from saml_operator.api.mistakes import did_you_mean
 from saml_operator.api.registration import Key, Registration
+from saml_operator.api.status import Status
 from saml_operator.cli.reading import Listed, may_list_all, owner_among, readable_identity_providers
 from saml_operator.cli.settings import Flags
 from saml_operator.explaining.addresses import consumers_of
@@ -37,7 +38,8 @@ class Finder:
         for body in self._listed.bodies if addresses else ():
             if not (body.get("status") or {}).get("entityCount"):
                 continue
-            async for each in published_entities(self._cluster, body):
+            status = Status.model_validate(body["status"])
+            async for each in published_entities(self._cluster, Key.of(body).namespace, status):
                 is_its = any(one.location in addresses for one in consumers_of(xml.parse(each.form.body)))
                 if is_its and (found := await self.by_entity_id(each.entity_id)):
                     return found

@@ -13,6 +13,7 @@ from saml_operator.api.identity_provider import KEYCLOAK_SOURCES, IdentityProvid
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.text import printable
 from saml_operator.cli.audit import about_unused_approvals, certificate_rows, not_used_since
+from saml_operator.cli.free import about_held_entity_ids
 from saml_operator.cli.reading import list_registrations, readable_identity_providers
 from saml_operator.cli.rows import ALSO_SENT, HEADINGS, LAST_LOGIN, PERHAPS, Row, rows_of
 from saml_operator.cli.settings import Flags
@@ -45,6 +46,9 @@ async def list_entities(cluster: Cluster, flags: Flags) -> int:
     # Whoever names namespaces, and the operator's among them, is taken to name all that it watches.
     if not is_filtered and flags["operator_namespace"] in (listed.namespaces or [flags["operator_namespace"]]):
         for line in about_unused_approvals(idps, listed):
+            click.echo(line, err=flags["output"] != "table")
+    if not (is_filtered or flags["unused"]):
+        for line in await about_held_entity_ids(cluster, flags, listed):
             click.echo(line, err=flags["output"] != "table")
     return 0
 

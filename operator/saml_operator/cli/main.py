@@ -142,8 +142,8 @@ def show(**flags: Any) -> None:
 def list_entities(**flags: Any) -> None:
     """List each published entity: whether its login works, what it is sent, who may log in, and what expires next.
 
-    It also names the approvals that nothing uses. For --unused, KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD name an
-    administrator.
+    It also names the approvals that nothing uses, and the entityIDs that are held with no registration. For --unused,
+    KEYCLOAK_ADMIN and KEYCLOAK_ADMIN_PASSWORD name an administrator.
     """
     # Collections would walk the thousands of objects that it reads, again and again.
     gc.set_threshold(500_000)
@@ -221,6 +221,22 @@ def approve(**flags: Any) -> None:
     from saml_operator.cli.approve import approve
 
     sys.exit(_ask_cluster(lambda cluster: approve(cluster, flags)))
+
+
+@main.command()
+@click.argument("entity_ids", metavar="[ENTITY-ID]...", nargs=-1)
+@flag("--held-by", "Free all that this NAMESPACE, or this NAMESPACE/NAME, holds and does not publish.")
+@flag("--realm", "The realm to free them in.", default="default")
+@flag("--yes", "Do not ask.", "-y", is_flag=True)
+@options.operator_namespace_flag
+def free(**flags: Any) -> None:
+    """Free entityIDs that a namespace holds and no longer publishes, so that another registration can have them.
+
+    It edits the ownership record in the operator's namespace, with your own rights.
+    """
+    from saml_operator.cli.free import free
+
+    sys.exit(_ask_cluster(lambda cluster: free(cluster, flags)))
 
 
 @main.command("import-cas")
@@ -377,7 +393,8 @@ def _scope(flags: dict[str, Any]) -> "Scope":
     # The flag's default is the pod's own namespace, which need not be the operator's.
     named = [flags["operator_namespace"]] if options.is_given("operator_namespace") else []
     trust = Trust(frozenset([*named, *flags["trusted_namespace"]]), follows_operator=not named)
-    return Scope(flags["realm"], sorted(set(flags["namespace"])), flags["selector"], trust, flags["cache_duration"])
+    namespaces = sorted(set(flags["namespace"]))
+    return Scope(flags["realm"], namespaces, flags["selector"], trust, flags["cache_duration"], next(iter(named), None))
 
 
 def _ask_cluster(work: "Callable[[Cluster], Awaitable[int]]", error_code: int = 1) -> int:

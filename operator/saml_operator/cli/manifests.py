@@ -13,9 +13,9 @@ import click
 import yaml
 
 from saml_operator.api import names
+from saml_operator.api.dropped_keys import misplaced_keys
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.identity_provider import IdentityProvider, IdentityProviderSpec
-from saml_operator.api.login import Login
 from saml_operator.api.mistakes import did_you_mean
 from saml_operator.api.model import OBJECT_NAME_PATTERN, Json, Model
 from saml_operator.api.registration import Key, Registration
@@ -23,31 +23,11 @@ from saml_operator.api.spec import Spec
 from saml_operator.api.text import decode_text
 from saml_operator.api.yaml_text import documents_in
 
-_TOP_LEVEL = {"apiVersion", "kind", "metadata", "spec", "status"}
-_METADATA = {
-    "name",
-    "namespace",
-    "labels",
-    "annotations",
-    "generateName",
-    "uid",
-    "resourceVersion",
-    "generation",
-    "selfLink",
-    "creationTimestamp",
-    "deletionTimestamp",
-    "deletionGracePeriodSeconds",
-    "ownerReferences",
-    "finalizers",
-    "managedFields",
-}
 # What is certain to be read as text by every YAML parser. kubectl's differs from Python's on y, n, 1e3 and 0o7.
 _PLAIN = re.compile(r"(?![ynYN]$)[A-Za-z/].*")
 # Parsing takes some 30 times a file's size. So one that is larger is first searched for a sign that it is wanted.
 _ALWAYS_PARSED = 2**20
 _WANTED = re.compile(rb"""saml-operator\.io/v\d|kind["']?\s*:\s*["']?(Saml|ConfigMap|Secret|Namespace)""")
-# With no value, each of these would protect nothing.
-_PROTECTIONS = {"allow": "everyone may log in", "mfa": "no second factor is demanded", "encrypt": "it is not demanded"}
 
 
 class BadInput(click.ClickException):
@@ -182,7 +162,7 @@ class Manifests:
         if key in self.identity_providers:
             raise ValueError(f"the {names.IDP_KIND} {key} is given twice")
         idp = IdentityProvider.from_json(document | {"metadata": document["metadata"] | key._asdict(), "status": None})
-        if unknown := _unknown_fields(document, IdentityProviderSpec) or _empty_protections(document, "defaults"):
+        if unknown := _unknown_fields(document, IdentityProviderSpec):
             raise ValueError(f"the {names.IDP_KIND} {key}: {unknown}")
         if idp.problem:
             raise ValueError(f"the {names.IDP_KIND} {key}: {idp.problem.message}")
@@ -196,7 +176,7 @@ class Manifests:
             _texts(metadata, name)
         resource = self.resources[key] = document | {"metadata": metadata | key._asdict(), "status": None}
         registration = Registration.from_json(resource)
-        if unknown := _unknown_fields(document, Spec) or _empty_protections(document, "login"):
+        if unknown := _unknown_fields(document, Spec):
             registration = replace(registration, problem=Failure(Reason.INVALID_SPEC, unknown))
         self.registrations.append(registration)
 
@@ -207,28 +187,7 @@ def realms_missing_for(registrations: Sequence[Registration], idps: Sequence[Ide
 
 
 def _unknown_fields(document: Json, spec: type[Model]) -> str:
-    in_spec = {field.alias for field in spec.model_fields.values()}
-    problems = [
-        f"{prefix}{name}: unknown field"
-        + (" (it belongs under spec)" if name in in_spec else did_you_mean(name, known))
-        for prefix, holder, known in (("", document, _TOP_LEVEL), ("metadata.", document["metadata"], _METADATA))
-        for name in sorted(holder.keys() - known)
-    ]
-    return "; ".join(problems)
-
-
-def _empty_protections(document: Json, field: str) -> str:
-    """Names each protection of a login that has a key and no value. The API server would drop it without a word."""
-    spec = document.get("spec")
-    login = spec.get(field) if isinstance(spec, dict) else None
-    if not isinstance(login, dict) or login.keys() - {each.alias for each in Login.model_fields.values()}:
-        return ""
-    return "; ".join(
-        f"spec.{field}.{name}: it is empty, which Kubernetes reads as absent, and then {effect}; "
-        "give it a value, or take it out"
-        for name, effect in _PROTECTIONS.items()
-        if name in login and login[name] is None
-    )
+    return "; ".join(map(str, misplaced_keys(document, spec)))
 
 
 def _is_large_and_of_another_kind(path: Path) -> bool:

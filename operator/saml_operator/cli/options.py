@@ -208,6 +208,12 @@ def policy_flags(command: F) -> F:
             default="999kB",
         ),
         flag("--max-entities", "The most entities in one source.", type=click.IntRange(1), default=200_000),
+        flag(
+            "--max-owned-entities",
+            "The most entityIDs that one tenant holds, those of its deleted registrations included.",
+            type=click.IntRange(1),
+            default=20_000,
+        ),
         flag("--max-depth", "The deepest nesting of elements.", type=click.IntRange(4, 250), default=64),
     )(command)
 

@@ -13,7 +13,7 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.cli.settings import Flags, trusted_namespaces
 from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, own_namespace, path_of
 from saml_operator.kube.published import Copy, published_copy
-from saml_operator.resolution.ownership import Competitor, winner
+from saml_operator.resolution.ownership.precedence import Competitor, winner
 
 _FORBIDDEN = re.compile(r'cannot (\w+) resource "([^"]+)" in API group "[^"]*"(?: in the namespace "([^"]+)")?')
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
-from saml_operator.api.status import Delivery, GrantedLogin, LoginSummary
+from saml_operator.api.status import Delivery, GrantedLogin, LoginSummary, Status
 from saml_operator.api.times import earliest, format_instant, parse_instant
 from saml_operator.idps.summary import IN_CAS_SERVICE, unlisted_in, who_may_log_in
 from saml_operator.kube.client import Cluster
@@ -129,4 +129,5 @@ async def _expiries(cluster: Cluster, body: Json, now: float) -> list[tuple[str,
         return [
             (entity_id.strip(), earliest(*map(parse_instant, filter(None, [certificate, status.get("validUntil")]))))
         ]
-    return [(each.entity_id, each.next_expiry(now)) async for each in published_entities(cluster, body)]
+    published = published_entities(cluster, Key.of(body).namespace, Status.model_validate(status))
+    return [(each.entity_id, each.next_expiry(now)) async for each in published]

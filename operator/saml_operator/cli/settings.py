@@ -51,6 +51,7 @@ def policy_from(flags: Flags) -> Policy:
         default_refresh_interval=flags["default_refresh_interval"],
         min_refresh_interval=flags["min_refresh_interval"],
         max_refresh_interval=flags["max_refresh_interval"],
+        max_owned_entities=flags["max_owned_entities"],
     )
 
 

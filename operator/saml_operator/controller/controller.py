@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 from saml_operator.api import names
-from saml_operator.api.failure import Reason
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
@@ -17,6 +16,8 @@ from saml_operator.controller.metrics import Metrics
 from saml_operator.controller.queue import WorkQueue
 from saml_operator.controller.realms.keeper import Surroundings
 from saml_operator.controller.realms.known import Realms
+from saml_operator.controller.records.owners import OwnerStore
+from saml_operator.controller.registrations.claiming import Claiming
 from saml_operator.controller.registrations.config_maps import ConfigMaps
 from saml_operator.controller.registrations.dependencies import Dependencies
 from saml_operator.controller.registrations.fetches import Fetches
@@ -34,13 +35,9 @@ from saml_operator.kube.client import ALL_NAMESPACES, ApiError, Cluster, path_of
 from saml_operator.kube.namespaces import Namespaces
 from saml_operator.kube.references import ClusterReferences
 from saml_operator.kube.watch import Watch
-from saml_operator.metadata.entity import entity_key
 from saml_operator.policy import Policy
-from saml_operator.resolution.ownership import Claims, Competitor, blocked_entities
-from saml_operator.resolution.report import SKIPPED_SHOWN
+from saml_operator.resolution.ownership.claims import Claims
 
-# A successor can be reported after the deletion. Readers wait longer than this, so a move still has no gap.
-_HANDOVER_SECONDS = 1
 log = logging.getLogger(__name__)
 
 
@@ -62,20 +59,26 @@ class Controller(Observer):
         self.queue = WorkQueue(self._reconcile)
         self.cache = DownloadCache(cache_size)
         self._cluster = cluster
-        self._policy = policy
         self._namespaces = namespaces
         self._metrics = metrics
         self._by_location: defaultdict[str, set[Key]] = defaultdict(set)
 
         self.dependencies = dependencies = Dependencies(cluster, policy, self.queue.wake)
         self._census = Census(self._held, lambda key, body: self.remove(self.states[key], body))
-        self._claims = claims = Claims(self.queue.wake)
+        self.owners = OwnerStore(cluster, operator_namespace, lambda changed: self._claims.on_record_changed(changed))
+        self._claims: Claims = Claims(self.owners.record, policy.trusts, self.queue.wake)
+        claims = self._claims
         self._config_maps = config_maps = ConfigMaps(cluster, self.queue.wake, claims.unsettle)
         self._fetcher = fetcher = Fetcher(policy, ClusterReferences(cluster), directory, self.cache, observer=self)
         self._orphans = Orphans(config_maps, dependencies)
         last_good = LastGood(cluster, config_maps, directory)
         self._succession = Succession(fetcher, config_maps, last_good, claims.unsettle)
-        around = Surroundings(cluster, fetcher, policy, namespaces, self.queue.wake, self._wake_realm)
+        self._claiming = Claiming(
+            cluster, policy, config_maps, claims, self.owners, self._orphans, self.queue.wait_aside
+        )
+        around = Surroundings(
+            cluster, fetcher, policy, namespaces, self.owners, claims, self.queue.wake, self._wake_realm
+        )
         self.realms = Realms(around, operator_namespace)
         situations = Situations(
             cluster, policy, dependencies, config_maps, fetcher, claims, self._succession, self.realms
@@ -84,7 +87,7 @@ class Controller(Observer):
             situations,
             Fetches(fetcher, dependencies, self.queue.wake),
             Resolver(policy, dependencies, last_good),
-            Writer(cluster, policy, config_maps, claims, self._orphans, self.realms),
+            Writer(cluster, policy, config_maps, self._claiming, self.realms),
         )
 
         scopes = namespaces or [ALL_NAMESPACES]
@@ -145,25 +148,15 @@ class Controller(Observer):
                 self._orphans.left_behind(name, state.registration.uid)
         self.realms.note_files(key, None)
         self.dependencies.forget(key)
-        stand_in = Key(key.namespace, f"{key.name} (just deleted)")
-        self._claims.hold_after_deletion(key, stand_in)
         self._claims.withdraw(key)
-        asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, self._hand_over, stand_in)
         self.cache.release(key)
         # Clears its timer.
         self.queue.wake(key)
 
-    def _hand_over(self, stand_in: Key) -> None:
-        """Frees a deleted registration's entityIDs, once every possible successor has been reported."""
-        if any(key.namespace == stand_in.namespace for key in self._census.undelivered):
-            asyncio.get_running_loop().call_later(_HANDOVER_SECONDS, self._hand_over, stand_in)
-        else:
-            self._claims.withdraw(stand_in)
-
     async def run(self, is_leader: asyncio.Event) -> None:
         """Reads the cluster, and works once this replica leads. A standby reads too, so it can take over at once."""
         async with asyncio.TaskGroup() as tasks:
-            for watch in (*self.watches, self.realms.watch):
+            for watch in (*self.watches, self.owners.watch, self.realms.watch, self.realms.store.watch):
                 tasks.create_task(watch.run())
             tasks.create_task(self.namespaces.report())
             await self.namespaces.listed(self.watches)
@@ -180,8 +173,10 @@ class Controller(Observer):
             await self._retrying(self._restore_all_claims)
             log.info("working on %d registrations", len(self.states))
             self.is_working = True
+            self.realms.find_deleted()
             for key in self.states:
                 self.queue.wake(key)
+            tasks.create_task(self.owners.run(self._claiming.after_save))
             tasks.create_task(self.realms.lead())
             await (warming or self.queue.run())
 
@@ -195,7 +190,7 @@ class Controller(Observer):
             try:
                 with self._metrics.reconcile_seconds.time(), self._metrics.reconcile_errors.count_exceptions():
                     if not state.is_claimed:
-                        await self._restore_claims([state])
+                        await self._claiming.restore([state])
                     return await self._reconciler.reconcile(state)
             except Deleted as deleted:
                 self.remove(state, *deleted.args)
@@ -229,11 +224,11 @@ class Controller(Observer):
     def _index(self, state: State) -> None:
         registration = state.registration
         if registration.status.product:
-            self.realms.governed.add(registration.status.realm or "")
+            self.realms.note_governed(registration.status.realm or "")
         self._succession.follow(state)
         self._config_maps.follow(registration)
         self.dependencies.follow(registration)
-        self._claims.enrol(Competitor.of(registration, self._policy.trusts(registration.key.namespace)))
+        self._claims.enrol(registration)
         for location in _locations(registration):
             self._by_location[location].add(registration.key)
         self.queue.wake(registration.key)
@@ -264,13 +259,14 @@ class Controller(Observer):
         return [name for name in self._namespaces or [ALL_NAMESPACES] if name not in self.namespaces.refused()]
 
     async def _until_kopf_has_delivered(self) -> None:
-        while self.kopf_lag() or not self.realms.is_known:
+        while self.kopf_lag() or not (self.realms.is_known and self.owners.is_known):
             await asyncio.sleep(0.02)
 
     async def _catch_up(self) -> None:
         for scope in self._readable_scopes():
             await self._census.catch_up(self._cluster, path_of(names.PLURAL, scope))
         await self.realms.catch_up()
+        await self.owners.catch_up()
         await self._until_kopf_has_delivered()
 
     async def _retrying(self, work: Callable[[], Awaitable[None]]) -> None:
@@ -283,32 +279,7 @@ class Controller(Observer):
 
     async def _restore_all_claims(self) -> None:
         refused = self.namespaces.refused()
-        await self._restore_claims([state for key, state in self.states.items() if key.namespace not in refused])
-
-    async def _restore_claims(self, states: list[State]) -> None:
-        """Tells `Claims` what these registrations' statuses and ConfigMaps prove."""
-        found = [(state, await self._config_maps.owned_by(state.registration)) for state in states]
-        for state, owned in found:
-            state.mark_claimed()
-            if state.is_deleted or not state.registration.status.conditions:
-                continue
-            key = state.registration.key
-            status = state.registration.status
-            realm = status.realm or ""
-            refreshed = status.condition("Refreshed")
-            reserved = (realm, entity_key(status.reserved_entity_id)) if status.reserved_entity_id else None
-            lost = [
-                (realm, entity_key(s.entity_id)) for s in status.skipped or () if s.reason == Reason.ENTITY_CONFLICT
-            ]
-            self._claims.restore(key, owned.entities_in_realms() | blocked_entities(status), reserved, lost)
-            # Status does not say all that these are waiting for, so they have to look again.
-            if len(lost) == SKIPPED_SHOWN or (refreshed and refreshed.reason == Reason.TARGET_CONFLICT):
-                self._claims.unsettled.add(key)
-        for status in (state.registration.status for state in states):
-            for skip in status.skipped or ():
-                if skip.owner_namespace:
-                    self._claims.reserve_for(skip.owner_namespace, (status.realm or "", entity_key(skip.entity_id)))
-        self._claims.review(state.registration.key for state in states if not state.is_deleted)
+        await self._claiming.restore([state for key, state in self.states.items() if key.namespace not in refused])
 
 
 def _locations(registration: Registration) -> set[str]:

@@ -10,7 +10,7 @@ import kopf
 
 from saml_operator.api import names
 from saml_operator.api.identity_provider import IdentityProvider
-from saml_operator.api.model import Json
+from saml_operator.api.model import Json, Model
 from saml_operator.api.registration import Key, Registration, annotations_fingerprint
 from saml_operator.controller.controller import Controller
 from saml_operator.controller.realms.known import Realms
@@ -90,13 +90,15 @@ def handle_cluster_wide_invalidation(cluster: Cluster, controller: Controller, o
 class LastSeen(kopf.DiffBaseStorage):
     """What kopf compares an event with to find its cause. It would otherwise keep that in an annotation."""
 
-    def __init__(self, held: Callable[[Json], Registration | IdentityProvider | None]) -> None:
+    def __init__(self, spec: type[Model], held: Callable[[Json], Registration | IdentityProvider | None]) -> None:
         super().__init__()
+        self._spec = spec
         self._held = held
 
     def build(self, *, body: Any, **_: Any) -> Any:
         metadata = body["metadata"]
-        return {"spec": metadata["generation"], "metadata": {"annotations": annotations_fingerprint(metadata)}}
+        annotations = annotations_fingerprint(metadata, self._spec)
+        return {"spec": metadata["generation"], "metadata": {"annotations": annotations}}
 
     def fetch(self, *, body: Any) -> Any:
         if held := self._held(body):

@@ -81,6 +81,11 @@ class Metrics:
             f"{_PREFIX}_reconcile_errors", "Reconciles that ended early.", registry=registry
         )
         self.queue_depth = Gauge(f"{_PREFIX}_queue_depth", "Registrations waiting for a worker.", registry=registry)
+        self.record_writable = Gauge(
+            f"{_PREFIX}_ownership_record_writable",
+            "0 while the ownership record cannot be read or written, and so no new entityID is published.",
+            registry=registry,
+        )
         self.leader = Gauge(f"{_PREFIX}_leader", "1 in the replica that does the work.", registry=registry)
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from saml_operator.api.identity_provider import IdentityProviderSpec
+from saml_operator.api.spec import Spec
 from saml_operator.controller.controller import Controller
 from saml_operator.controller.handlers import (
     LastSeen,
@@ -56,11 +58,11 @@ def liveness_problem(controller: Controller) -> str | None:
 def _kopfs(cluster: Cluster, controller: Controller, lifecycle: Lifecycle) -> Iterator[Coroutine[Any, Any, None]]:
     registry = handle_registrations(new_registry(cluster), controller)
     realms = controller.realms
-    last_seen = LastSeen(lambda body: state.registration if (state := controller.state_of(body)) else None)
+    last_seen = LastSeen(Spec, lambda body: state.registration if (state := controller.state_of(body)) else None)
     for watch in controller.registration_watches:
         yield run_kopf(registry, last_seen, controller.kopf_lag, watch, lifecycle.claim_signals)
     registry = handle_identity_providers(new_registry(cluster), realms)
-    last_seen = LastSeen(lambda body: keeper.idp if (keeper := realms.keeper_of(body)) else None)
+    last_seen = LastSeen(IdentityProviderSpec, lambda body: keeper.idp if (keeper := realms.keeper_of(body)) else None)
     yield run_kopf(registry, last_seen, realms.census.lag, realms.watch, lifecycle.claim_signals)
 
 
@@ -84,6 +86,7 @@ async def run_operator(settings: Settings) -> None:
     is_leading = lease.is_held if lease else lambda: True
     cluster.may_write = is_leading
     metrics.leader.set_function(lambda: is_leading())
+    metrics.record_writable.set_function(lambda: controller.owners.problem is None)
     metrics.queue_depth.set_function(lambda: controller.queue.depth)
     metrics.cache_bytes.set_function(lambda: controller.cache.size)
     metrics.registry.register(

@@ -20,6 +20,7 @@ class WorkQueue:
     def __init__(self, work: Callable[[Key], Awaitable[float | None]]) -> None:
         self._work = work
         self._ready: asyncio.Queue[Key] = asyncio.Queue()
+        self._workers = asyncio.Semaphore(_WORKERS)
         self._wanted: set[Key] = set()
         self._running: set[Key] = set()
         self._timers: dict[Key, asyncio.TimerHandle] = {}
@@ -42,29 +43,35 @@ class WorkQueue:
 
     async def run(self) -> None:
         self._progressed = time.monotonic()
-        async with asyncio.TaskGroup() as workers:
-            for _ in range(_WORKERS):
-                workers.create_task(self._serve())
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                await self._workers.acquire()
+                tasks.create_task(self._serve(await self._ready.get()))
+
+    async def wait_aside(self, event: Awaitable[None]) -> None:
+        """Has a piece of work wait without taking up a worker. Many can so wait for one write."""
+        self._workers.release()
+        await event
+        await self._workers.acquire()
 
     def _enqueue(self, key: Key) -> None:
         if self._ready.empty():
             self._progressed = time.monotonic()
         self._ready.put_nowait(key)
 
-    async def _serve(self) -> None:
-        while True:
-            key = await self._ready.get()
-            self._wanted.discard(key)
-            self._running.add(key)
-            if timer := self._timers.pop(key, None):
-                timer.cancel()
-            delay = await self._attempt(key)
-            self._running.discard(key)
-            self._progressed = time.monotonic()
-            if key in self._wanted:
-                self._enqueue(key)
-            elif delay is not None:
-                self._timers[key] = asyncio.get_running_loop().call_later(delay, self.wake, key)
+    async def _serve(self, key: Key) -> None:
+        self._wanted.discard(key)
+        self._running.add(key)
+        if timer := self._timers.pop(key, None):
+            timer.cancel()
+        delay = await self._attempt(key)
+        self._workers.release()
+        self._running.discard(key)
+        self._progressed = time.monotonic()
+        if key in self._wanted:
+            self._enqueue(key)
+        elif delay is not None:
+            self._timers[key] = asyncio.get_running_loop().call_later(delay, self.wake, key)
 
     async def _attempt(self, key: Key) -> float | None:
         try:

@@ -1,11 +1,12 @@
 """Files in a directory that others write to as well."""
 
+import contextlib
 import errno
 import json
 import logging
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from pydantic import BaseModel, ValidationError
 from saml_operator.api.model import Json
 from saml_operator.api.status import GrantedLogin
 from saml_operator.kube.lifecycle import CannotRun
+from saml_operator.resolution.login.widening import is_wider
 
 FOLDERS = ("metadata", "services")
 # The second is for a CAS that may see no more than the metadata folder. IdPs read no subfolder of that.
@@ -54,35 +56,85 @@ class Directory:
         self.logins: dict[str, Json] = {owner: login.to_json() for owner, login in ledger.logins.items()}
         self.ours: set[str] = set(filter(_OUR_PATH.fullmatch, ledger.files))
         self._written: dict[str, tuple[object, tuple[int, int] | None]] = {}
+        # By path: the owner and the login that the file on disk was written for.
+        self._written_for: dict[str, tuple[str, Json | None]] = {
+            path: (owner, self.logins.get(owner)) for path, owner in self.owners.items()
+        }
         self._foreign: set[str] = set()
+        # By path: why the last `apply` could not write or remove a file.
+        self.failures: dict[str, str] = {}
+        # The same, of the one that is under way on another thread.
+        self._failures: dict[str, str] = {}
 
     def apply(self, wanted: Mapping[str, File], keep: set[str]) -> bool:
-        """Returns whether anything changed. Files of ours that are neither wanted nor to keep are removed."""
+        """Returns whether anything changed. Files of ours that are neither wanted nor to keep are removed.
+
+        A file that cannot be written holds up no other, and no removal. `failures` names it afterwards.
+        """
+        self._failures = {}
+        new = {path for path in wanted.keys() - self.ours if self._may_take(path, wanted[path])}
         # Listed before they are written, so that a crash leaves no file of ours unlisted.
-        self._record(
-            self.ours | {path for path in wanted.keys() - self.ours if self._may_take(path, wanted[path])}, wanted
-        )
+        with self._noting_failure(_LEDGER, *new):
+            self._record(self.ours | new, wanted)
         changed = False
         for path in sorted(wanted.keys() & self.ours):
-            file, stamp = wanted[path], self._stamp(path)
-            if self._written.get(path) == (file.version, stamp):
-                continue
-            content = file.content()
-            if stamp is None or (self.root / path).read_bytes() != content:
-                self._replace(path, content)
-                changed = True
-            self._written[path] = file.version, self._stamp(path)
+            with self._noting_failure(path):
+                changed |= self._write(path, wanted[path])
         stale = self.ours - wanted.keys() - keep
         # Definitions go before the metadata and the scripts that they point at.
-        for path in sorted(stale, reverse=True):
-            (self.root / path).unlink(missing_ok=True)
-            self._written.pop(path, None)
-        self._record(self.ours - stale, wanted)
-        return changed or bool(stale)
+        for path in sorted(stale | self._unsafe_to_keep(wanted), reverse=True):
+            with self._noting_failure(path):
+                changed |= self._remove(path)
+        with self._noting_failure(_LEDGER):
+            self._record(self.ours - (stale - self._failures.keys()), wanted)
+        self.failures = self._failures
+        return changed
+
+    @contextlib.contextmanager
+    def _noting_failure(self, *paths: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._failures |= dict.fromkeys(paths, error.strerror or type(error).__name__)
+
+    def _write(self, path: str, file: File) -> bool:
+        stamp = self._stamp(path)
+        is_changed = False
+        if self._written.get(path) != (file.version, stamp):
+            content = file.content()
+            is_changed = stamp is None or (self.root / path).read_bytes() != content
+            if is_changed:
+                self._replace(path, content)
+            self._written[path] = file.version, self._stamp(path)
+        self._written_for[path] = file.owner, file.login
+        return is_changed
+
+    def _remove(self, path: str) -> bool:
+        is_there = self._stamp(path) is not None
+        (self.root / path).unlink(missing_ok=True)
+        self._written.pop(path, None)
+        self._written_for.pop(path, None)
+        return is_there
+
+    def _unsafe_to_keep(self, wanted: Mapping[str, File]) -> set[str]:
+        """Lists the files that have to go, because their registration now gives less and that could not be written."""
+        failed = (path for path in self._failures.keys() & wanted.keys() if wanted[path].owner)
+        outdated = {wanted[path].owner for path in failed if self._gives_more(path, wanted[path])}
+        return {path for path in wanted.keys() & self.ours if wanted[path].owner in outdated}
+
+    def _gives_more(self, path: str, file: File) -> bool:
+        """Whether the IdP may give more with this file as it is than with the one that is wanted."""
+        if path not in self._written_for:
+            # Metadata with no definition of ours could fall to a hand-kept one.
+            return path.startswith("services/")
+        owner, login = self._written_for[path]
+        old, new = (GrantedLogin.model_validate(each or {}) for each in (login, file.login))
+        return owner != file.owner or is_wider(old, new)
 
     def _may_take(self, path: str, file: File) -> bool:
-        if self._stamp(path) is None or (self.root / path).read_bytes() == file.content():
-            return True
+        with self._noting_failure(path):
+            if self._stamp(path) is None or (self.root / path).read_bytes() == file.content():
+                return True
         if path not in self._foreign:
             self._foreign.add(path)
             log.warning(

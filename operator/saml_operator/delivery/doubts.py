@@ -9,13 +9,11 @@ import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from saml_operator.api.failure import Reason
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.api.times import DAY, parse_instant
 from saml_operator.delivery.member import Member, is_failing
-from saml_operator.idps import own_changes
-from saml_operator.resolution.login.fields import as_login, exceeds
+from saml_operator.resolution.login.widening import is_wider
 
 # How long a deleted registration's entities wait for a successor to appear, and then for it to publish.
 LINGER_SECONDS = 3
@@ -41,10 +39,7 @@ class Doubt(NamedTuple):
 
     def allows(self, login: GrantedLogin | None) -> bool:
         limit = self.limit
-        if limit is None or login == limit:
-            return True
-        is_wider = exceeds(as_login(login), as_login(limit)) or any(each.widens for each in own_changes(limit, login))
-        return not is_wider
+        return limit is None or not is_wider(login, limit)
 
 
 @dataclass(frozen=True)
@@ -112,10 +107,7 @@ def _waits_for(heir: Registration, entity_id: str) -> bool:
     skipped = heir.status.skipped or ()
     is_list_cut_short = (heir.status.skipped_count or 0) > len(skipped)
     return heir.problem is None and any(
-        skip.reason == Reason.ENTITY_CONFLICT
-        and skip.owner_namespace in (None, heir.key.namespace)
-        and (skip.entity_id == entity_id or is_list_cut_short)
-        for skip in skipped
+        skip.is_successor and (skip.entity_id == entity_id or is_list_cut_short) for skip in skipped
     )
 
 

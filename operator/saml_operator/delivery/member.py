@@ -6,7 +6,7 @@ from saml_operator.api.failure import WITHDRAWALS, Reason
 from saml_operator.api.registration import Registration
 from saml_operator.delivery.entities import Served
 from saml_operator.metadata.entity import entity_key
-from saml_operator.resolution.ownership import Competitor
+from saml_operator.resolution.ownership.precedence import Competitor
 
 
 @dataclass

@@ -29,6 +29,7 @@ from saml_operator.idps.cas.services import Plan, Services
 from saml_operator.kube.client import Cluster
 from saml_operator.kube.lifecycle import CannotRun, Lifecycle
 from saml_operator.kube.probes import Address, Probes, listening
+from saml_operator.metadata.changes import listed
 from saml_operator.metadata.entity import Published, entity_key
 from saml_operator.net.labels import label_of
 from saml_operator.net.threads import in_thread
@@ -86,18 +87,30 @@ class Sync:
         await self._write()
         if self._reload_due.is_set():
             await self._reload()
+        if self.problem:
+            raise CannotRun(self.problem)
+
+    @property
+    def failures(self) -> dict[str, str]:
+        return self._directory.failures
+
+    @property
+    def problem(self) -> str | None:
+        if not (failures := self.failures):
+            return None
+        why = failures[min(failures)]
+        return f"cannot write {listed(sorted(failures)[:3], len(failures))} in {self._settings.directory}: {why}"
 
     async def follow(self) -> None:
         await self._view.ready.wait()
         while True:
             self._view.changed.clear()
-            try:
-                wait = min(await self._write() - time.time(), _RECHECK_SECONDS)
-            except OSError as error:
-                log.error("writing to %s: %s; retrying", self._settings.directory, error)
-                # Some files may have changed before it failed.
-                self._reload_due.set()
-                wait = _RETRY_SECONDS
+            earlier = self.problem
+            wait = min(await self._write() - time.time(), _RECHECK_SECONDS)
+            if self.problem:
+                wait = min(wait, _RETRY_SECONDS)
+                if self.problem != earlier:
+                    log.error("%s; retrying", self.problem)
             if await wait_for_event(self._view.changed, max(wait, 0.001)):
                 await asyncio.sleep(_SETTLE_SECONDS)
 
@@ -126,7 +139,7 @@ class Sync:
         for key, member, served in sorted(entries, key=lambda entry: not self._is_live(entry[1])):
             owner = member.registration.key
             if owner not in logins:
-                logins[owner] = (member.registration.status.login or GrantedLogin()).to_json()
+                logins[owner] = _login_of(member)
             document = partial(self._document, served)
             wanted[f"metadata/{key}.xml"] = File(served.digest, document, str(owner), logins[owner])
             delivered.setdefault(owner, (member, {}))[1][served.entity_id] = served.body
@@ -138,7 +151,7 @@ class Sync:
             if keeper and _lists_output(keeper.registration):
                 delivered.setdefault(keeper.registration.key, (keeper, {}))[1][entity_id] = body
         plan = self._plan(delivered)
-        wanted |= self._files_of(plan)
+        wanted |= self._files_of(plan, {key: _login_of(member) for key, (member, _) in delivered.items()})
         if self._hand_kept.has_catch_all:
             # That definition would serve them, with policies that are meant for other SPs.
             for path in (f"metadata/{entity_key(entity_id)}.xml" for entity_id in plan.undefined):
@@ -159,7 +172,7 @@ class Sync:
                 len(plan.definitions),
             )
             self._reload_due.set()
-        self.has_synced = True
+        self.has_synced |= not self.failures
         return earliest(*{served.valid_until for _, _, served in entries}) or now + _RECHECK_SECONDS
 
     def _document(self, served: Served) -> bytes:
@@ -216,10 +229,10 @@ class Sync:
         self.without_salt = plan.without_salt
         return plan
 
-    def _files_of(self, plan: Plan) -> dict[str, File]:
+    def _files_of(self, plan: Plan, logins: dict[Key, Json]) -> dict[str, File]:
         files = {f"{self._scripts}/{each.name}": File(each.name, each.text.encode) for each in plan.scripts}
         for owner, name, content in plan.definitions:
-            files[f"services/{name}"] = File(content, partial(_json, content), str(owner))
+            files[f"services/{name}"] = File(content, partial(_json, content), str(owner), logins[owner])
         return files
 
     def _last_good(self, path: str, now: float) -> tuple[str, bytes] | None:
@@ -267,6 +280,10 @@ def _places(settings: Settings) -> tuple[str, str, Locations]:
     return SCRIPTS, given or f"{root}/metadata", Locations(f"{root}/metadata", f"{root}/{SCRIPTS}")
 
 
+def _login_of(member: Member) -> Json:
+    return (member.registration.status.login or GrantedLogin()).to_json()
+
+
 def _lists_output(registration: Registration) -> bool:
     return bool(registration.status.config_maps or registration.status.lost_config_maps)
 
@@ -291,6 +308,9 @@ async def sync(settings: Settings) -> None:
         text = "Entities that CAS is given no definition for, as their NameID needs --cas-salt-file."
         without_salt = Gauge("saml_operator_sync_entities_without_salt", text, registry=registry)
         without_salt.set_function(lambda: len(syncing.without_salt))
+        text = "Files that could not be written or removed at the last attempt."
+        unwritten = Gauge("saml_operator_sync_unwritten_files", text, registry=registry)
+        unwritten.set_function(lambda: len(syncing.failures))
         probes = Probes(
             lambda: None, lambda: None if syncing.has_synced else "the directory is not complete yet", registry
         )

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from saml_operator.api import names
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
+from saml_operator.delivery.blocks import Blocks
 from saml_operator.delivery.doubts import LINGER_SECONDS, Departure, Doubt, doubt_from
 from saml_operator.delivery.entities import Served, read_entities
 from saml_operator.delivery.member import Member
@@ -27,7 +28,7 @@ from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
 from saml_operator.net.waiting import wait_for_event
 from saml_operator.policy import Trust
-from saml_operator.resolution.ownership import Competitor, winner
+from saml_operator.resolution.ownership.precedence import Competitor, winner
 from saml_operator.resolution.shards import digest_of
 
 _CATCH_UP_SECONDS = 2
@@ -45,6 +46,8 @@ class Scope:
     selector: str | None = None
     trust: Trust = field(default_factory=Trust)
     cache_duration: float = 60
+    # Where the realm's blocks are read. With `trust.follows_operator`, the statuses say.
+    operator_namespace: str | None = None
 
 
 class _Withdrawn(NamedTuple):
@@ -73,6 +76,9 @@ class View:
         self._listed_by: defaultdict[Key, set[Key]] = defaultdict(set)
         # ConfigMaps that came before the status that lists them, and have to be read again.
         self._to_read: asyncio.Queue[Key] = asyncio.Queue()
+        self._blocks = Blocks(cluster, scope.realm, self.changed.set)
+        if scope.operator_namespace:
+            self._blocks.follow(scope.operator_namespace)
         scopes = scope.namespaces or [ALL_NAMESPACES]
         chosen = {"labelSelector": scope.selector} if scope.selector else None
         ours = {"labelSelector": names.OUTPUT_SELECTOR}
@@ -88,7 +94,7 @@ class View:
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
             readers = (self._read_again() for _ in range(_READERS))
-            for part in (*readers, self._end_transits(), self.namespaces.report()):
+            for part in (*readers, self._end_transits(), self._blocks.run(), self.namespaces.report()):
                 tasks.create_task(part)
             for watches in self._stages:
                 for watch in watches:
@@ -96,7 +102,7 @@ class View:
                 await self.namespaces.listed(watches)
             # The two lists are moments apart. If a write fell between them, the watches are about to close the gap.
             deadline = time.monotonic() + _CATCH_UP_SECONDS
-            while self._unknown and time.monotonic() < deadline:
+            while (self._unknown or not self._blocks.are_known) and time.monotonic() < deadline:
                 await asyncio.sleep(0.05)
             await self._to_read.join()
             self.ready.set()
@@ -147,7 +153,12 @@ class View:
             member = self._in_transit[key]
         else:
             return None
-        return None if member.entities[key].is_expired(now) else (member, member.entities[key])
+        served = member.entities[key]
+        registration = member.registration
+        is_governed = registration.status.product is not None
+        if self._blocks.cut_off(registration.key.namespace, served.entity_id, member.competitor.trusted, is_governed):
+            return None
+        return None if served.is_expired(now) else (member, served)
 
     def entries(self, now: float) -> Iterator[tuple[str, Member, Served]]:
         for key in sorted(self._publishers.keys() | self._in_transit.keys()):
@@ -181,6 +192,8 @@ class View:
         departure = withdrawn.departure if withdrawn else None
         last_owner = departure.key if departure else last_owner
         namespace = last_owner.namespace if last_owner else None
+        if self._blocks.cut_off(namespace or "", entity_id, namespace is None or self.trusts(namespace)):
+            return
         if departure and departure.is_lingering:
             yield Doubt("a successor may be about to appear", until=math.ceil(departure.at) + LINGER_SECONDS)
         if self._is_unread(namespace):
@@ -238,13 +251,15 @@ class View:
                 self._in_conflict.discard(key)
                 del self.members[key]
         if new:
+            if self.scope.trust.follows_operator and new.status.operator_namespace:
+                self._blocks.follow(new.status.operator_namespace)
             competitor = Competitor.of(new, self.scope.trust.covers(new))
             member = self.members.setdefault(key, Member(new, competitor))
             earlier = member.registration
             member.registration, member.competitor = new, competitor
             for name in self._config_maps(member):
                 self._listed_by[name].add(key)
-                if self._wanting(name):
+                if self._is_worth_reading(name):
                     self._to_read.put_nowait(name)
             self._update(member, earlier)
         self._transits_changed.set()
@@ -254,9 +269,18 @@ class View:
         registration = member.registration
         return {Key(registration.key.namespace, entry.name) for entry in registration.status.trusted_config_maps()}
 
-    def _wanting(self, name: Key, digest: str | None = None) -> list[Member]:
+    def _is_worth_reading(self, name: Key) -> bool:
+        """Whether a ConfigMap may hold content that a status lists and that is not here. It may have added keys too."""
+        if name not in self._digests:
+            return False
+        statuses = (self.members[key].registration.status for key in self._listed_by.get(name, ()))
+        settled = (entry for each in statuses if each.pending_config_maps is None for entry in each.config_maps)
+        digests = {self._digests[name], *(entry.digest for entry in settled if entry.name == name.name)}
+        return any(self._wanting(name, digest) for digest in digests)
+
+    def _wanting(self, name: Key, digest: str) -> list[Member]:
         """The members whose status lists this content, and that do not have it yet."""
-        content = name.name, digest or self._digests.get(name)
+        content = name.name, digest
         members = (self.members[key] for key in self._listed_by.get(name, ()))
         return [
             member for member in members if content not in member.contents and content in self._trusted_contents(member)
@@ -311,7 +335,7 @@ class View:
         while True:
             name = await self._to_read.get()
             try:
-                if self._wanting(name) and (body := await self._cluster.get("configmaps", name)):
+                if self._is_worth_reading(name) and (body := await self._cluster.get("configmaps", name)):
                     await self._take(name, body)
             except ApiError as error:
                 log.warning("reading the ConfigMap %s: %s; retrying", name, error)

@@ -30,7 +30,8 @@ METADATA_LIST = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v
 # For lists of whole ConfigMaps. Each can be 1 MiB, and several times that while it is parsed.
 CONFIG_MAP_PAGE = 8
 _JSON = "application/json"
-_TIMEOUT = 30
+TIMEOUT = 30
+_TOO_LARGE = ("request is too large", "larger than max")
 _PREFIXES = {
     names.PLURAL: f"/apis/{names.API_VERSION}",
     names.IDP_PLURAL: f"/apis/{names.API_VERSION}",
@@ -49,6 +50,11 @@ class ApiError(Exception):
         self.status = status
         self.message = message
         self.retry_after = retry_after
+
+    @property
+    def is_too_large(self) -> bool:
+        """Whether the object would outgrow what etcd takes. The API server passes etcd's own words on with a 500."""
+        return self.status == 413 or (self.status == 500 and any(each in self.message for each in _TOO_LARGE))
 
 
 def path_of(plural: str, namespace: str | None = None, name: str | None = None) -> str:
@@ -166,7 +172,7 @@ class Cluster:
         content_type: str = _JSON,
         accept: str = _JSON,
         token: str | None = None,
-        timeout: float = _TIMEOUT,
+        timeout: float = TIMEOUT,
     ) -> Json:
         """With `token`, the call is made as its bearer and with none of our own credentials."""
         headers = {"Accept": accept, "Content-Type": content_type}
@@ -214,7 +220,7 @@ class Cluster:
                     header_params=dict(headers),
                     auth_settings=["BearerToken"],
                 )
-                if method != "GET" and "/leases" not in path and not self.may_write():
+                if method != "GET" and not path.startswith(_PREFIXES["leases"]) and not self.may_write():
                     raise ApiError(0, "not the leader")
                 response = (
                     await api.call_api(method, url, signed, body, None, aiohttp.ClientTimeout(total=timeout))

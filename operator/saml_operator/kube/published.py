@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
-from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
 from saml_operator.api.times import earliest
@@ -47,11 +46,11 @@ class PublishedEntity(NamedTuple):
         return earliest(self.form.valid_until, *([each for each in expiries if each > now] or expiries))
 
 
-async def published_entities(cluster: Cluster, registration: Json) -> AsyncIterator[PublishedEntity]:
+async def published_entities(cluster: Cluster, namespace: str, status: Status) -> AsyncIterator[PublishedEntity]:
     """Only what its status lists."""
-    entries = Status.model_validate(registration["status"]).trusted_config_maps()
+    entries = status.trusted_config_maps()
     for name in dict.fromkeys(entry.name for entry in entries if entry.origins):
-        body = await cluster.get("configmaps", Key(Key.of(registration).namespace, name))
+        body = await cluster.get("configmaps", Key(namespace, name))
         if body and (part := trusted_part(body, {entry.digest for entry in entries if entry.name == name})):
             for _, document in entity_documents(part[1]):
                 form = Published.split(document)

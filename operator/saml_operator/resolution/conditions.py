@@ -61,7 +61,7 @@ def _progress(status: Status, registration: Registration, outcome: Outcome, read
     is_stalled = reason in NEEDS_A_PERSON or was_refused or registration.spec.suspend
     condition = _condition("Stalled" if is_stalled else "Reconciling", ready._replace(holds=True), old, status, now)
     # What it conflicts with is in its own namespace, and may be about to be deleted.
-    may_be_renamed = registration.key.namespace in outcome.selection.owners.values()
+    may_be_renamed = bool(outcome.selection.to_succeed_to)
     if reason == Reason.ENTITY_CONFLICT and may_be_renamed and not registration.spec.suspend:
         before = next((each for each in old.conditions if each.type in _PROGRESS and each.reason == reason), None)
         since = (before and before.last_transition_time) or math.floor(now)
@@ -198,6 +198,15 @@ def record_delivered(
     status.findings = findings or None
     status.findings_by_code = dict(+counts) or None
     status.finding_count = counts.total()
+
+
+def too_large(registration: Registration, now: float) -> Status:
+    """Returns a status that publishes nothing, and is smaller than any that does."""
+    old = registration.status
+    status = Status(observed_generation=registration.generation, realm=old.realm)
+    verdict = Verdict.no(Reason.LIMIT_EXCEEDED, "it is too large for etcd to take its status; make it smaller")
+    status.conditions = [_condition(kind, verdict, old, status, now) for kind in ("Ready", "LoginReady")]
+    return status
 
 
 def amended(registration: Registration, delivered: Delivered, wanted: Wanted, now: float) -> Status:

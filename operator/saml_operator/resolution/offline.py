@@ -2,21 +2,23 @@
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProvider
 from saml_operator.api.registration import Key, Registration
-from saml_operator.api.status import Observed, Result, Status
+from saml_operator.api.status import Condition, Observed, Result, Status
 from saml_operator.downloads.cache import DownloadCache
 from saml_operator.downloads.fetch import Fetcher, Observer, SourceResult
 from saml_operator.policy import Policy
 from saml_operator.resolution.inputs import Inputs
 from saml_operator.resolution.login.idp_metadata import application_data, fetch_idp_metadata
 from saml_operator.resolution.login.realm import Realm, application_data_for, why_no_application_data
-from saml_operator.resolution.outcome import Delivered, Outcome, Output
-from saml_operator.resolution.ownership import Claims, Competitor
+from saml_operator.resolution.outcome import Delivered, Outcome, Output, Resolution
+from saml_operator.resolution.ownership.claims import Claims
+from saml_operator.resolution.ownership.record import Record
+from saml_operator.resolution.ownership.settling import Settlement
 from saml_operator.resolution.provenance import describe
 from saml_operator.resolution.report import report
 from saml_operator.resolution.selection import Selection, check_bound
@@ -25,6 +27,8 @@ from saml_operator.resolution.steps import resolve
 
 Objects = Mapping[tuple[str, Key], Mapping[str, str | bytes]]
 Write = Callable[[Key, Mapping[str, bytes]], None]
+_Resolved = tuple[Registration, Resolution]
+_ATTEMPTED = Status(conditions=[Condition(type="Ready", status="Unknown")])
 _ONLY_IN_A_CLUSTER = {"observed": None, "wanted_login": None, "kept_claims": None}
 
 
@@ -68,27 +72,50 @@ async def resolve_all(
         for idp in identity_providers
     }
     answers = await asyncio.gather(*map(ask, registrations))
-    competitors = [Competitor.of(each, policy.trusts(each.key.namespace)) for each in registrations]
-    claims = Claims()
-    statuses = {}
-    config_maps = _ConfigMaps({key for kind, key in objects if kind == "ConfigMap"}, write)
-    # The strongest claim goes first, so nothing that is written has to be taken back.
-    contenders = zip(competitors, registrations, answers, strict=True)
-    for competitor, registration, results in sorted(contenders, key=lambda c: (not c[0].trusted, c[0].rank)):
+    resolved = []
+    for registration, results in zip(registrations, answers, strict=True):
         realm = realms.get(registration.spec.realm)
         signers = await fetcher.signers(registration)
         bound = bounds.get(registration.key.namespace)
-        resolution = resolve(Inputs(registration, results, [], policy, bound, clock(), signers, Status(), realm))
-        claims.enrol(competitor)
-        resolution = claims.settle(registration, resolution)
+        inputs = Inputs(registration, results, [], policy, bound, clock(), signers, Status(), realm)
+        resolved.append((registration, resolve(inputs)))
+    statuses = {}
+    config_maps = _ConfigMaps({key for kind, key in objects if kind == "ConfigMap"}, write)
+    for registration, resolution in _settled(resolved, policy, clock()):
         output = config_maps.publish(registration, resolution.selection)
         known = Status(login=resolution.applied.in_force.login, signs_requests=resolution.applied.signs_requests)
-        delivered = Delivered(config_maps.publish_idp(registration, realm, known))
+        delivered = Delivered(config_maps.publish_idp(registration, resolution.wanted.realm, known))
         outcome = Outcome(resolution, output, Observed(), not registration.spec.suspend, delivered)
         statuses[registration.key] = report(registration, outcome, policy, clock()).model_copy(
             update=_ONLY_IN_A_CLUSTER
         )
     return statuses
+
+
+def _settled(resolved: list[_Resolved], policy: Policy, now: float) -> list[_Resolved]:
+    """Gives each entityID to one registration, as if all had been applied at once to an empty cluster."""
+    claims = Claims(Record(), policy.trusts)
+    for registration, _ in resolved:
+        claims.enrol(registration)
+
+    def place(each: _Resolved) -> tuple[int, object]:
+        claimant = claims.claimants[each[0].key]
+        # A trusted pattern comes last, since it waits for a tenant that names an entity and protects it.
+        return (2 if claimant.is_pattern else 0) if claimant.is_trusted else 1, claimant.competitor.rank
+
+    def settle(registration: Registration, resolution: Resolution) -> Resolution:
+        settled = Settlement(claims, registration, resolution, policy.max_owned_entities, now).settle()
+        attempted = replace(registration, status=_ATTEMPTED)
+        claims.commit(attempted, [(registration.spec.realm, key) for key in settled.selection.chosen], False)
+        # An approval of a hand-over names the present holder, and only a cluster has one.
+        return replace(settled, approval=resolution.approval)
+
+    ordered = sorted(resolved, key=place)
+    first = [settle(*each) for each in ordered]
+    return [
+        (registration, settle(registration, resolution) if registration.key in claims.unsettled else settled)
+        for (registration, resolution), settled in zip(ordered, first, strict=True)
+    ]
 
 
 def _realms_whose_metadata_is_needed(

@@ -143,8 +143,10 @@ def _lost(registration: Registration, outcome: Outcome) -> list[ConfigMapStatus]
     is_hindered = outcome.output.failure or outcome.hold or resolution.freeze
     if has_all_downloads and not is_hindered:
         return []
-    # Nobody can tell which of the lost entities a block or a new policy would leave.
+    # Nobody can tell which of the lost entities a block, another owner or a new policy would leave.
     if resolution.cut_off.failure or resolution.cut_off.keys or resolution.applied.outdates_copies:
+        return []
+    if outcome.selection.is_displaced:
         return []
     if old.observed is None or old.observed.policy != outcome.observed.policy:
         return []
@@ -195,6 +197,7 @@ def _skipped(old: Status | None, selection: Selection) -> tuple[list[Skipped], i
             reason=skip.reason,
             message=skip.message,
             owner_namespace=selection.owners.get(skip.entity_id or ""),
+            is_successor=skip.entity_id in selection.to_succeed_to or None,
         )
         for skip in skips[:SKIPPED_SHOWN]
     ]

@@ -84,27 +84,40 @@ class Selection:
     failure: Failure | None = None
     # By entityID: the namespace that it was given up to.
     owners: dict[str, str] = field(default_factory=dict)
+    # The entityIDs that it gets when another registration of its namespace is deleted.
+    to_succeed_to: set[str] = field(default_factory=set)
+    # Something that it has published is now another's.
+    is_displaced: bool = False
 
-    def give_up(self, key: str, message: str, owner_namespace: str | None = None) -> None:
+    def give_up(self, key: str, message: str, owner_namespace: str | None = None, is_successor: bool = False) -> None:
         """Leaves out an entity that is another registration's."""
+        entity_id = self.chosen[key].entity.entity_id
         if owner_namespace:
-            self.owners[self.chosen[key].entity.entity_id] = owner_namespace
-        self._leave_out(key, Reason.ENTITY_CONFLICT, message)
+            self.owners[entity_id] = owner_namespace
+        if is_successor:
+            self.to_succeed_to.add(entity_id)
+        self.leave_out(key, Failure(Reason.ENTITY_CONFLICT, message))
 
     def copy(self) -> "Selection":
-        return replace(self, chosen=dict(self.chosen), skipped=list(self.skipped), owners=dict(self.owners))
+        return replace(
+            self,
+            chosen=dict(self.chosen),
+            skipped=list(self.skipped),
+            owners=dict(self.owners),
+            to_succeed_to=set(self.to_succeed_to),
+        )
 
     def without(self, refused: Mapping[str, Failure]) -> "Selection":
         """Returns a copy in which these entities are skipped."""
         rest = self.copy()
         for key, failure in refused.items():
-            rest._leave_out(key, failure.reason, failure.message)
+            rest.leave_out(key, failure)
         return rest
 
-    def _leave_out(self, key: str, reason: Reason, message: str) -> None:
-        self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, reason, message))
+    def leave_out(self, key: str, failure: Failure) -> None:
+        self.skipped.append(Skip(self.chosen.pop(key).entity.entity_id, failure.reason, failure.message))
         if not self.chosen:
-            self.failure = Failure(reason, f"{self.skipped[-1].entity_id}: {message}")
+            self.failure = Failure(failure.reason, f"{self.skipped[-1].entity_id}: {failure.message}")
 
 
 def needs_last_good(results: list[SourceResult], spec: Spec, published: Container[str]) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Container
 
 from saml_operator.api.failure import Failure, Reason
-from saml_operator.api.patterns import full_matcher
 from saml_operator.resolution.approval.baseline import may_be_held
 from saml_operator.resolution.approval.decide import approve
 from saml_operator.resolution.findings import gather_findings
@@ -68,9 +67,8 @@ def _select(inputs: Inputs, is_frozen: bool) -> Selection:
 def _without_reserved(inputs: Inputs, selection: Selection) -> Selection:
     if inputs.is_trusted or not (inputs.idp and inputs.idp.reserved_entity_ids):
         return selection
-    is_reserved = full_matcher(inputs.idp.reserved_entity_ids)
     message = "it is among the realm's reservedEntityIDs, which only a trusted namespace may publish"
     refusal = Failure(Reason.ENTITY_NOT_ALLOWED, message)
     return selection.without(
-        {key: refusal for key, each in selection.chosen.items() if is_reserved(each.entity.entity_id)}
+        {key: refusal for key, each in selection.chosen.items() if inputs.idp.is_reserved(each.entity.entity_id)}
     )

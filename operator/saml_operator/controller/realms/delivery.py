@@ -19,9 +19,11 @@ from saml_operator.api.times import earliest
 from saml_operator.controller.realms.evidence import BEHIND, Evidence
 from saml_operator.controller.realms.leftovers import Judge
 from saml_operator.controller.realms.orders import Refresh, Snapshot, take_snapshots
+from saml_operator.controller.realms.ownership import heed_marks
 from saml_operator.controller.realms.removals import Removals
 from saml_operator.controller.realms.tenure import Tenure
 from saml_operator.controller.realms.withdrawals import Withdrawals, plan_withdrawals
+from saml_operator.controller.records.owners import OwnerStore
 from saml_operator.delivery.view import View
 from saml_operator.idps import product_named
 from saml_operator.idps.clients import ClientKeeper, Connection, Order, Owner, SeenClient
@@ -29,6 +31,7 @@ from saml_operator.kube.client import Cluster
 from saml_operator.metadata.changes import listed
 from saml_operator.migrations import UnmarkedClients
 from saml_operator.net.waiting import wait_for_event
+from saml_operator.resolution.ownership.claims import Claims
 from saml_operator.resolution.report import SKIPPED_SHOWN
 from saml_operator.sources.base import Context
 
@@ -55,6 +58,8 @@ class ClientDelivery:
     tenure: Tenure
     unmarked: UnmarkedClients
     evidence: Evidence
+    owners: OwnerStore
+    claims: Claims
     may_write: Callable[[], bool]
     # Called after each pass.
     report: Callable[[], None]
@@ -128,7 +133,7 @@ class ClientDelivery:
             await self.view.ready.wait()
 
     def _new_client_keeper(self) -> ClientKeeper:
-        snapshots = take_snapshots(self.view, self.spec, time.time()).values()
+        snapshots = take_snapshots(self.view, self.spec, self.claims, time.time()).values()
         self.unmarked.read_registrations(
             (each.uid, each.status, {served.entity_id for served in each.entities}) for each in snapshots
         )
@@ -198,7 +203,11 @@ class ClientDelivery:
         if any(each.last_refresh.annotations != self._refreshes[each.key].annotations for each in refreshed):
             clients.check_assurances_soon()
         self._refreshes = refreshes
-        if self.view.changed.is_set():
+        # While the record is not read, a mark could overrule an entry that is newer.
+        has_new_owners = not self.owners.why_unread and heed_marks(
+            self.claims, self.view.scope.realm, self.spec, clients
+        )
+        if has_new_owners or self.view.changed.is_set():
             self._take_snapshots()
             self.view.changed.set()
         self._note_look(clients)
@@ -215,7 +224,7 @@ class ClientDelivery:
 
     def _take_snapshots(self) -> None:
         self.view.changed.clear()
-        self._snapshots = take_snapshots(self.view, self.spec, time.time())
+        self._snapshots = take_snapshots(self.view, self.spec, self.claims, time.time())
         self._orders = {served.entity_id: each.order for each in self._snapshots.values() for served in each.entities}
         for key, member in self.view.members.items():
             if key not in self._snapshots and member.is_in_step:

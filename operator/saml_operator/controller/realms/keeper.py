@@ -19,6 +19,7 @@ from saml_operator.controller.realms.delivery import ClientDelivery
 from saml_operator.controller.realms.evidence import Evidence
 from saml_operator.controller.realms.metadata import MetadataFollower, about_certificates
 from saml_operator.controller.realms.tenure import Tenure, cluster_ids_of
+from saml_operator.controller.records.owners import OwnerStore
 from saml_operator.delivery.view import Scope, View
 from saml_operator.downloads.fetch import Fetcher
 from saml_operator.idps import client_settings_of
@@ -29,6 +30,7 @@ from saml_operator.policy import Policy, Trust
 from saml_operator.resolution.login.idp_metadata import application_data, as_registration
 from saml_operator.resolution.login.realm import NOT_YET, Realm
 from saml_operator.resolution.outcome import Verdict
+from saml_operator.resolution.ownership.claims import Claims
 
 _RETRY_SECONDS = 2
 # The least time between two writes of the status.
@@ -48,6 +50,8 @@ class Surroundings:
     fetcher: Fetcher
     policy: Policy
     namespaces: Sequence[str]
+    owners: OwnerStore
+    claims: Claims
     wake: Callable[[Key], None]
     wake_realm: Callable[[str], None]
 
@@ -172,6 +176,8 @@ class RealmKeeper:
             tenure,
             self._unmarked,
             self._evidence,
+            around.owners,
+            around.claims,
             lambda: around.cluster.may_write(),
             self._on_pass,
         )
@@ -271,6 +277,10 @@ class RealmKeeper:
 
     async def _write(self, status: IdentityProviderStatus) -> None:
         idp = self.idp
+        if idp.is_deleted:
+            # The metrics still read it.
+            self.idp = replace(idp, status=status)
+            return
         if status.to_json() == idp.status.to_json() and self._latest_version <= self._written_version:
             return
         try:

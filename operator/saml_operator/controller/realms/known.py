@@ -1,4 +1,7 @@
-"""The SamlIdentityProviders, as kopf reports them. Each has a `RealmKeeper`, which runs while this replica leads."""
+"""The SamlIdentityProviders, as kopf reports them. Each has a `RealmKeeper`, which runs while this replica leads.
+
+A deleted one keeps its keeper, until an administrator gives up the realm.
+"""
 
 import asyncio
 from functools import partial
@@ -11,6 +14,7 @@ from saml_operator.api.status import Delivery
 from saml_operator.controller.census import Census
 from saml_operator.controller.realms.keeper import RealmKeeper, Surroundings
 from saml_operator.controller.realms.leftovers import leftover_files
+from saml_operator.controller.records.realms import RealmStore
 from saml_operator.kube.client import version_of
 from saml_operator.kube.watch import Watch
 from saml_operator.resolution.login.realm import Realm, unreadable
@@ -20,7 +24,8 @@ class Realms:
     def __init__(self, around: Surroundings, namespace: str) -> None:
         self.keepers: dict[str, RealmKeeper] = {}
         # Realms that some registration's status shows to have had a SamlIdentityProvider.
-        self.governed: set[str] = set()
+        self._governed: set[str] = set()
+        self.store = RealmStore(around.cluster, namespace, self._review)
         self.census = Census(self._held, lambda key, _: self.remove(key.name))
         self.watch = Watch(
             around.cluster,
@@ -28,10 +33,10 @@ class Realms:
             namespace,
             self._on_metadata,
             metadata_only=True,
-            on_listed=self._wake_governed,
+            on_listed=self._review_all,
         )
         self._around = around
-        self._namespace = namespace
+        self.namespace = namespace
         # The newest resourceVersion that was taken under each name.
         self._versions: dict[str, int] = {}
         # By registration: its realm, and what `serve` and `sync` may hold for it.
@@ -39,14 +44,15 @@ class Realms:
         self._tasks: dict[str, asyncio.Task[None]] = {}
         # Set while this replica leads.
         self._task_group: asyncio.TaskGroup | None = None
+        self._has_all_statuses = False
 
     def get(self, name: str) -> Realm | None:
-        """Returns a realm, or None if it is known to have no SamlIdentityProvider."""
+        """Returns a realm, or None if it has never had a SamlIdentityProvider, or was given up."""
         if keeper := self.keepers.get(name):
             return keeper.realm
-        if Key(self._namespace, name) in self.census.undelivered:
+        if Key(self.namespace, name) in self.census.undelivered:
             return Realm(None, unreadable(name, "it has only just been made"))
-        if not self.watch.listed.is_set() and name in self.governed:
+        if not self.watch.listed.is_set() and self._was_governed(name):
             return Realm(None, unreadable(name, f"check its CRD and the operator's Role ({self.watch.refusal})"))
         return None
 
@@ -59,6 +65,8 @@ class Realms:
     @property
     def is_known(self) -> bool:
         """Whether work can start. It starts without the realms if their CRD is missing, or it may not list them."""
+        if not (self.store.watch.listed.is_set() or self.store.watch.is_refused):
+            return False
         if self.watch.listed.is_set():
             return not self.census.undelivered
         return self.watch.refusal is not None and self.watch.refusal.status in (403, 404)
@@ -69,7 +77,7 @@ class Realms:
 
     def keeper_of(self, body: Json) -> RealmKeeper | None:
         keeper = self.keepers.get(body["metadata"]["name"])
-        return keeper if keeper and keeper.idp.uid == body["metadata"]["uid"] else None
+        return keeper if keeper and keeper.idp.uid == body["metadata"]["uid"] and not keeper.idp.is_deleted else None
 
     def take(self, body: Json) -> None:
         """Takes a SamlIdentityProvider from an event or a reply, unless a newer one has come first."""
@@ -81,17 +89,28 @@ class Realms:
         if keeper := self.keeper_of(body):
             keeper.update(idp)
         else:
-            self.remove(name)
-            self.keepers[name] = RealmKeeper(self._around, idp, partial(self._files_in, name))
-            self._start(name)
+            self._keep(idp)
         self.census.on_delivered(idp.key, version_of(body))
+        self.store.save_soon()
         self._around.wake_realm(name)
 
     def remove(self, name: str) -> None:
-        if self.keepers.pop(name, None):
-            if task := self._tasks.pop(name, None):
-                task.cancel()
+        """Takes the deletion of a SamlIdentityProvider."""
+        keeper = self.keepers.get(name)
+        if keeper and not keeper.idp.is_deleted:
+            keeper.update(self.store.deleted(name, keeper.idp))
             self._around.wake_realm(name)
+            self._review(name)
+
+    def note_governed(self, name: str) -> None:
+        if name not in self._governed:
+            self._governed.add(name)
+            self._review(name)
+
+    def find_deleted(self) -> None:
+        """Looks for the realms that were deleted before the start. Call it before any registration is reconciled."""
+        self._has_all_statuses = True
+        self._review_all()
 
     def note_files(self, key: Key, registration: Registration | None) -> None:
         """Takes note of what `serve` and `sync` may hold for a registration. None is one that was deleted."""
@@ -111,7 +130,7 @@ class Realms:
         for name in list(self.keepers):
             if self.watch.is_refused:
                 return
-            body = await self._around.cluster.get(names.IDP_PLURAL, Key(self._namespace, name))
+            body = await self._around.cluster.get(names.IDP_PLURAL, Key(self.namespace, name))
             if body and name in self.keepers:
                 self.take(body)
 
@@ -121,9 +140,42 @@ class Realms:
             for name in self.keepers:
                 self._start(name)
             try:
-                await asyncio.Future()
+                await self.store.run(lambda: (keeper.idp for keeper in self.keepers.values()))
             finally:
                 self._task_group = None
+
+    def _was_governed(self, name: str) -> bool:
+        return (name in self._governed or name in self.store.stored) and not self.store.is_given_up(name, None)
+
+    def _review_all(self) -> None:
+        for name in sorted((self._governed | self.store.stored.keys()) - self.keepers.keys()):
+            self._review(name)
+            self._around.wake_realm(name)
+
+    def _review(self, name: str) -> None:
+        """Starts the keeper of a realm that is found to have been deleted, or ends that of one that is given up."""
+        if keeper := self.keepers.get(name):
+            if keeper.idp.is_deleted and self.store.is_given_up(name, keeper.idp):
+                self._end(name)
+                self._governed.discard(name)
+                self._around.wake_realm(name)
+            return
+        is_absent = self.watch.listed.is_set() and Key(self.namespace, name) not in self.census.undelivered
+        if self._has_all_statuses and is_absent and self._was_governed(name):
+            self._keep(self.store.deleted(name, None))
+            self.store.save_soon()
+            self._around.wake_realm(name)
+
+    def _keep(self, idp: IdentityProvider) -> None:
+        name = idp.key.name
+        self._end(name)
+        self.keepers[name] = RealmKeeper(self._around, idp, partial(self._files_in, name))
+        self._start(name)
+
+    def _end(self, name: str) -> None:
+        self.keepers.pop(name, None)
+        if task := self._tasks.pop(name, None):
+            task.cancel()
 
     def _start(self, name: str) -> None:
         if self._task_group:
@@ -133,7 +185,8 @@ class Realms:
         return [leftover for realm, leftover in self._files.values() if realm == name]
 
     def _held(self, key: Key) -> tuple[str, int] | None:
-        return (self.keepers[key.name].idp.uid, self._versions[key.name]) if key.name in self.keepers else None
+        keeper = self.keepers.get(key.name)
+        return (keeper.idp.uid, self._versions[key.name]) if keeper and not keeper.idp.is_deleted else None
 
     async def _on_metadata(self, key: Key, body: Json | None) -> None:
         was_undelivered = key in self.census.undelivered
@@ -141,8 +194,5 @@ class Realms:
         if body and (keeper := self.keeper_of(body)):
             keeper.on_version(version_of(body))
         if was_undelivered and body is None:
+            self._review(key.name)
             self._around.wake_realm(key.name)
-
-    def _wake_governed(self) -> None:
-        for name in self.governed - self.keepers.keys():
-            self._around.wake_realm(name)

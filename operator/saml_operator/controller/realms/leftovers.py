@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from saml_operator.api.identity_provider import IdentityProviderSpec, Leftover
-from saml_operator.api.patterns import full_matcher
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedLogin
 from saml_operator.delivery.doubts import AWAITED, LOST, Doubt, succession_ends
@@ -48,6 +47,9 @@ class Judge:
                 return doubt, login
         return None
 
+    def is_cut_off(self, client: SeenClient) -> bool:
+        return self.idp.cuts_off(client.registration.namespace, client.entity_id, self._is_trusted(client))
+
     def most_granted(self, client: SeenClient, login: GrantedLogin) -> GrantedLogin:
         """What the realm would grant now to a registration that asked for this login."""
         if not self.is_valid:
@@ -56,9 +58,6 @@ class Judge:
         return request.most_for(client.entity_id).login
 
     def _is_granted(self, client: SeenClient, login: GrantedLogin) -> bool:
-        reserved = self.idp.reserved_entity_ids
-        if reserved and not self._is_trusted(client) and full_matcher(reserved)(client.entity_id):
-            return False
         return not exceeds(as_login(login), as_login(self.most_granted(client, login)))
 
     def _is_trusted(self, client: SeenClient) -> bool:

@@ -13,6 +13,7 @@ from saml_operator.delivery.entities import Served
 from saml_operator.delivery.view import View
 from saml_operator.idps.clients import ClientKeeper, Order
 from saml_operator.metadata.changes import listed
+from saml_operator.resolution.ownership.claims import Claims
 from saml_operator.resolution.report import SKIPPED_SHOWN
 
 _KEPT_SHOWN = 100
@@ -113,15 +114,19 @@ class Snapshot:
         )
 
 
-def take_snapshots(view: View, idp: IdentityProviderSpec, now: float) -> dict[Key, Snapshot]:
-    """Gathers what is published, less what is blocked or has not been held to this realm's grants yet."""
+def take_snapshots(view: View, idp: IdentityProviderSpec, claims: Claims, now: float) -> dict[Key, Snapshot]:
+    """Gathers what is published, less what is blocked, is another's, or is not yet under this realm's grants."""
     snapshots: dict[Key, Snapshot] = {}
-    for _, member, served in view.entries(now):
+    for entity, member, served in view.entries(now):
         registration = member.registration
         key = registration.key
         status = registration.status
         is_governed = status.product == idp.product and status.realm == view.scope.realm
-        if view.members.get(key) is not member or not is_governed or idp.block_for(key.namespace, served.entity_id):
+        if view.members.get(key) is not member or not is_governed:
+            continue
+        if idp.cuts_off(key.namespace, served.entity_id, member.competitor.trusted):
+            continue
+        if not claims.may_deliver((view.scope.realm, entity), key):
             continue
         if key not in snapshots:
             snapshots[key] = Snapshot(

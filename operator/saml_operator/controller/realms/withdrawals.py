@@ -40,7 +40,7 @@ def plan_withdrawals(judge: Judge, owner: Owner, orders: Mapping[str, Order], as
     }
     for client in judge.clients.ours():
         namespace = client.registration.namespace
-        if judge.idp.block_for(namespace, client.entity_id):
+        if judge.is_cut_off(client):
             plan.add(client)
         elif order := orders.get(client.entity_id):
             if client.may_be_enabled and _lets_in_the_wrong_people(judge, client, order):

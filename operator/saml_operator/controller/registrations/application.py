@@ -3,15 +3,21 @@
 from saml_operator.api.failure import Reason
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Result, Status
-from saml_operator.controller.registrations.config_maps import Cached, ConfigMaps, body_for
-from saml_operator.kube.client import METADATA, ApiError, Cluster, path_of
+from saml_operator.controller.registrations.config_maps import ConfigMaps, metadata_for
+from saml_operator.kube.client import ApiError, Cluster
+from saml_operator.kube.config_map_writer import ConfigMapWriter
 from saml_operator.resolution.login.realm import Realm, application_data_for, why_no_application_data
 from saml_operator.resolution.shards import Summary, digest_of
 
+# A write that takes longer is reported and tried again. The registration's own ConfigMaps wait behind it.
+_TIMEOUT = 5
+
 
 class ApplicationConfigMaps:
+    """No failure here is raised, so that none holds up a withdrawal."""
+
     def __init__(self, cluster: Cluster, config_maps: ConfigMaps) -> None:
-        self._cluster = cluster
+        self._writer = ConfigMapWriter(cluster, _TIMEOUT)
         self._config_maps = config_maps
 
     async def publish(self, registration: Registration, realm: Realm | None, known: Status) -> Result | None:
@@ -26,7 +32,8 @@ class ApplicationConfigMaps:
             old = await self._config_maps.read(key) if may_exist else None
             if not is_wanted:
                 if old and old.seen.uid == registration.uid:
-                    await self._delete(key, old)
+                    await self._writer.delete(key, old.existing)
+                    self._config_maps.forget(key)
                 return None
             if is_target or (old and not self._config_maps.may_take(registration, old)):
                 self._config_maps.wait_for(registration, key)
@@ -35,29 +42,13 @@ class ApplicationConfigMaps:
             if not (data := application_data_for(realm, known)):
                 return Result() if old else why_no_application_data(realm, registration.spec.realm)
             if not (old and old.summary.digest == digest_of(data) and old.is_in_order_for(registration)):
-                await self._write(registration, key, data, old)
+                existing = old.existing if old else None
+                stored = await self._writer.write(key, metadata_for(registration, old), data, existing)
+                self._config_maps.record(stored, Summary.of(data))
         except ApiError as error:
             self._config_maps.forget(key)
-            if error.status in (0, 404, 409):
-                raise
             return Result(
                 reason=Reason.PUBLISH_FAILED,
                 message=f"the ConfigMap {key.name} could not be written: {str(error)[:500]}",
             )
         return Result()
-
-    async def _write(self, registration: Registration, key: Key, data: dict[str, bytes], old: Cached | None) -> None:
-        if old and old.is_immutable:
-            await self._delete(key, old)
-            old = None
-        path = path_of("configmaps", key.namespace, key.name if old else None)
-        reply = await self._cluster.call(
-            "PUT" if old else "POST", path, body_for(registration, key.name, data, old), accept=METADATA
-        )
-        self._config_maps.record(reply, Summary.of(data))
-
-    async def _delete(self, key: Key, old: Cached) -> None:
-        await self._cluster.call(
-            "DELETE", path_of("configmaps", *key), {"preconditions": {"resourceVersion": str(old.seen.version)}}
-        )
-        self._config_maps.forget(key)

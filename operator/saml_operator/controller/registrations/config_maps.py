@@ -12,6 +12,7 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import ConfigMapStatus
 from saml_operator.kube.client import CONFIG_MAP_PAGE, Cluster, data_of, path_of, version_of
+from saml_operator.kube.config_map_writer import Existing
 from saml_operator.kube.output import trusted_part, written_by_us
 from saml_operator.resolution.shards import Summary, Version
 
@@ -75,6 +76,10 @@ class Cached:
             summary or Summary.of(data_of(body)),
         )
 
+    @property
+    def existing(self) -> Existing:
+        return Existing(self.seen.version, self.is_immutable, tuple(self.foreign.get("finalizers", ())))
+
     def is_in_order_for(self, registration: Registration) -> bool:
         return (
             self.seen.uid == registration.uid
@@ -88,7 +93,7 @@ def labels_for(registration: Registration) -> dict[str, str]:
     return registration.spec.target.labels | _ONLY_OUR_LABEL
 
 
-def body_for(registration: Registration, name: str, data: Mapping[str, bytes], old: Cached | None) -> Json:
+def metadata_for(registration: Registration, old: Cached | None) -> Json:
     owner = {
         "apiVersion": names.API_VERSION,
         "kind": names.KIND,
@@ -96,20 +101,11 @@ def body_for(registration: Registration, name: str, data: Mapping[str, bytes], o
         "uid": registration.uid,
     }
     foreign = old.foreign if old else {}
-    metadata = {
-        "name": name,
+    return {
         "labels": foreign.get("labels", {}) | labels_for(registration),
         "annotations": foreign.get("annotations", {}) | registration.spec.target.annotations,
         "finalizers": foreign.get("finalizers"),
         "ownerReferences": [owner | {"controller": True}, *foreign.get("ownerReferences", ())],
-        # Makes the write fail if anyone has touched it since its owner was checked.
-        "resourceVersion": str(old.seen.version) if old else None,
-    }
-    return {
-        "apiVersion": "v1",
-        "kind": "ConfigMap",
-        "metadata": metadata,
-        "data": {key: value.decode() for key, value in data.items()},
     }
 
 
@@ -134,6 +130,13 @@ class Owned:
     @cached_property
     def entities(self) -> dict[str, Version]:
         return {key: version for name in self.verified for key, version in self.found[name].summary.entities.items()}
+
+    def mark_damaged(self, name: str) -> None:
+        """Takes a verified ConfigMap for one that somebody has edited."""
+        if entry := self.verified.pop(name, None):
+            self.damaged += [entry] if entry.origins else []
+            self.is_in_order = False
+            vars(self).pop("entities", None)
 
     def entities_in_realms(self) -> set[tuple[str, str]]:
         return {

@@ -15,6 +15,12 @@ from saml_operator.resolution.provenance import read_back
 from saml_operator.resolution.selection import Candidate
 
 
+class Edited(ApiError):
+    def __init__(self, name: str) -> None:
+        super().__init__(409, f"the ConfigMap {name} changed while it was being read")
+        self.name = name
+
+
 class LastGood:
     def __init__(self, cluster: Cluster, config_maps: ConfigMaps, directory: Path) -> None:
         self._cluster = cluster
@@ -22,7 +28,7 @@ class LastGood:
         self._directory = directory
 
     async def read(self, namespace: str, entries: Sequence[ConfigMapStatus]) -> list[Candidate]:
-        """Reads the entities of these ConfigMaps. Raises a 409 if one no longer matches its digest.
+        """Reads the entities of these ConfigMaps. Raises Edited if one no longer matches its digest.
 
         Where a crash has left an entity in two of them, the newer copy is taken.
         """
@@ -48,7 +54,7 @@ class LastGood:
             part = trusted_part(body, {entry.digest}) if body else None
             if part is None:
                 self._config_maps.forget(key)
-                raise ApiError(409, f"the ConfigMap {entry.name} changed while it was being read")
+                raise Edited(entry.name)
             for candidate in await in_thread(partial(read_back, entry, part[1], spool)):
                 found.setdefault(candidate.entity.entity_id, candidate)
         return list(found.values())

@@ -1,7 +1,7 @@
 """Output that has lost its owner, as in a restore, keeps its entityIDs for its namespace until it is adopted.
 
-Anyone can make such a ConfigMap, so it only holds back those who publish nothing yet, and only within its namespace's
-bound.
+This counts only for entityIDs that the ownership record lacks. Anyone can make such a ConfigMap, so it only holds back
+those who publish nothing yet, and only within its namespace's bound.
 """
 
 import asyncio
@@ -14,7 +14,7 @@ from saml_operator.api.registration import Key, Registration
 from saml_operator.controller.registrations.config_maps import ConfigMaps
 from saml_operator.controller.registrations.dependencies import Dependencies
 from saml_operator.kube.client import ApiError
-from saml_operator.resolution.ownership import EarlierOwner
+from saml_operator.resolution.ownership.settling import EarlierOwner
 from saml_operator.resolution.selection import Chosen, check_bound
 
 # How long it waits for a registration: after we saw one leave it behind, and when it turns up by itself.

@@ -15,16 +15,20 @@ from functools import partial
 
 from saml_operator.api import names
 from saml_operator.api.failure import Failure, Reason
+from saml_operator.api.model import Json
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import ConfigMapStatus, Status
-from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned, body_for
+from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned, metadata_for
 from saml_operator.downloads.download import SMALL
-from saml_operator.kube.client import METADATA, ApiError, Cluster, data_of, path_of
+from saml_operator.kube.client import ApiError, data_of
+from saml_operator.kube.config_map_writer import Altered, ConfigMapWriter
+from saml_operator.kube.output import trusted_part
 from saml_operator.metadata.changes import in_one_line
 from saml_operator.metadata.entity import entity_key
 from saml_operator.net.threads import in_thread
 from saml_operator.net.waiting import a_few_at_a_time
 from saml_operator.resolution.changes import Version, changes_between
+from saml_operator.resolution.login.widening import is_wider
 from saml_operator.resolution.outcome import Output, Resolution
 from saml_operator.resolution.provenance import describe, origins_of
 from saml_operator.resolution.shards import Shard, Summary, digest_of, lay_out, target_conflict
@@ -35,19 +39,22 @@ _WRITERS = 3
 _MAX_SHARDS = 1500
 # The API server will say the same again. Anything else is worth a quick retry.
 _REFUSALS = (400, 403, 413, 422)
+_FORBIDDING = (Reason.ENTITY_NOT_ALLOWED, Reason.ENTITY_CONFLICT, Reason.NOT_ENFORCEABLE)
 
 
 @dataclass
 class Publication:
     """The writes of one round. After `publish`, `output` says what the ConfigMaps hold."""
 
-    cluster: Cluster
+    writer: ConfigMapWriter
     config_maps: ConfigMaps
     registration: Registration
     owned: Owned
     write_status: Callable[[Status], Awaitable[None]]
     # Rewrites every ConfigMap, for labels or annotations that the spec no longer has.
     relabel: bool
+    # The operator's flags or the namespace's bound have changed since the status was written.
+    is_policy_new: bool
     now: float
     # After this monotonic time an error that may pass is reported like a refusal, and no longer retried in silence.
     give_up_at: float
@@ -67,6 +74,7 @@ class Publication:
         self._failure: Failure | None = None
         self._rewritten: set[str] = set()
         self._hidden: Failure | None = None
+        self._has_timed_out = False
 
     async def publish(self, resolution: Resolution) -> None:
         self._in_force = resolution.applied.in_force
@@ -99,6 +107,8 @@ class Publication:
             return True
         is_revoked = any(origin.signer in resolution.signers.review.revoked_keys for origin in origins_of(entry))
         is_blocked = any(map(resolution.cut_off.excludes, summary.entities))
+        if self.is_policy_new and _has_tags_to_strip(resolution, summary):
+            return False
         is_allowed = entry.realm == self.registration.spec.realm and forbidden.isdisjoint(summary.entities)
         return is_allowed and not (is_revoked or is_blocked or resolution.applied.outdates_copies)
 
@@ -169,33 +179,31 @@ class Publication:
         await self.write_status(status)
 
     async def _write(self, shard: Shard) -> None:
+        if self._has_timed_out:
+            return
         data = await _render(shard)
         old = self._found.get(shard.name)
         self._handled.add(shard.name)
         await self._describe_changes(shard, data)
-        if old and old.is_immutable:
-            if finalizers := old.foreign.get("finalizers"):
-                problem = (
-                    f"it is immutable, and the finalizer {finalizers[0]} keeps it from being replaced; remove that"
-                )
-                self._failure = self._failure or Failure(
-                    Reason.PUBLISH_FAILED, f"the ConfigMap {shard.name}: {problem}"
-                )
-                return
-            await self._delete(shard.name)
-            old = None
-        path = path_of("configmaps", self.registration.key.namespace, shard.name if old else None)
+        key = Key(self.registration.key.namespace, shard.name)
+        summary = shard.summary(data)
+        existing = old.existing if old else None
         try:
-            reply = await self.cluster.call(
-                "PUT" if old else "POST", path, body_for(self.registration, shard.name, data, old), accept=METADATA
-            )
+            stored = await self.writer.write(key, metadata_for(self.registration, old), data, existing)
+            if added := data_of(stored).keys() - data.keys():
+                _check_that_readers_find(summary, stored, min(added))
+        except Altered as error:
+            self.config_maps.record(error.stored)
+            self._written.pop(shard.name, None)
+            self.owned.mark_damaged(shard.name)
+            self._refused(shard.name, error)
+            return
         except ApiError as error:
             # A 409 for a name that is another's turns into TargetConflict when the watch has caught up.
             self._refused(shard.name, error)
             return
-        summary = shard.summary(data)
         self._rewritten.add(shard.name)
-        if not self.config_maps.record(reply, summary).seen.has_our_label:
+        if not self.config_maps.record(stored, summary).seen.has_our_label:
             self._hidden = Failure(
                 Reason.PUBLISH_FAILED,
                 f"an admission policy takes the label {names.OUTPUT_SELECTOR} off the ConfigMap {shard.name}, "
@@ -206,13 +214,11 @@ class Publication:
     async def _delete(self, name: str) -> None:
         self._handled.add(name)
         key = Key(self.registration.key.namespace, name)
-        only_if = {"preconditions": {"resourceVersion": str(self._found[name].seen.version)}}
         try:
-            await self.cluster.call("DELETE", path_of("configmaps", *key), only_if)
+            await self.writer.delete(key, self._found[name].existing)
         except ApiError as error:
-            if error.status != 404:
-                self._refused(name, error)
-                return
+            self._refused(name, error)
+            return
         self.config_maps.forget(key)
         self._rewritten.add(name)
         self._written.pop(name, None)
@@ -221,12 +227,14 @@ class Publication:
         """Notes a failed write for the status, or raises if it is worth a quick retry."""
         if error.status not in _REFUSALS:
             self.config_maps.forget(Key(self.registration.key.namespace, name))
-            if time.monotonic() < self.give_up_at or not self.cluster.may_write():
+            if time.monotonic() < self.give_up_at or not self.writer.cluster.may_write():
                 raise error
+        # Each further write would take as long, and the status waits for them.
+        self._has_timed_out |= error.status == 0
         is_quota = "exceeded quota" in error.message
         self._failure = self._failure or Failure(
             Reason.LIMIT_EXCEEDED if is_quota else Reason.PUBLISH_FAILED,
-            f"the API server refused to write the ConfigMap {name}: {str(error)[:500]}"
+            f"the ConfigMap {name} could not be written: {str(error)[:500]}"
             + ("; raise the namespace's ResourceQuota" if is_quota else ""),
         )
 
@@ -239,7 +247,9 @@ class Publication:
         self._described += len(changed)
         status = self.registration.status
         with contextlib.suppress(ApiError):
-            old = data_of(await self.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {})
+            old = data_of(
+                await self.writer.cluster.get("configmaps", Key(self.registration.key.namespace, shard.name)) or {}
+            )
             if digest_of(old) == self.owned.verified[shard.name].digest:
                 for chosen in changed:
                     key = f"{chosen.key}.xml"
@@ -249,10 +259,31 @@ class Publication:
                     self.details[chosen.entity.entity_id] = in_one_line(changes)
 
 
+def takes_access_away(registration: Registration, owned: Owned, resolution: Resolution) -> bool:
+    """Whether the status has to change even if no ConfigMap can be written."""
+    gone = owned.entities.keys() - resolution.selection.chosen.keys()
+    is_withdrawing = resolution.signers.review.revoked_keys or any(map(resolution.cut_off.excludes, gone))
+    if gone and (is_withdrawing or not gone.isdisjoint(_forbidden(resolution))):
+        return True
+    status = registration.status
+    return bool(status.entity_count) and is_wider(status.login, resolution.applied.in_force.login)
+
+
 def _forbidden(resolution: Resolution) -> set[str]:
-    """The keys of the entities that the realm or the namespace's bound forbids."""
+    """The keys of the entities that the realm or the namespace's bound forbids, or that are another's."""
     skipped = resolution.selection.skipped
-    return {entity_key(each.entity_id or "") for each in skipped if each.reason == Reason.ENTITY_NOT_ALLOWED}
+    return {entity_key(each.entity_id or "") for each in skipped if each.reason in _FORBIDDING}
+
+
+def _has_tags_to_strip(resolution: Resolution, published: Summary) -> bool:
+    chosen = resolution.selection.chosen
+    versions = ((chosen[key], version) for key, version in published.entities.items() if key in chosen)
+    return any(entity.lacks_tags and entity.content != version.content for entity, version in versions)
+
+
+def _check_that_readers_find(summary: Summary, stored: Json, added_key: str) -> None:
+    if trusted_part(stored, {summary.digest}) is None:
+        raise Altered(added_key, stored)
 
 
 async def _render(shard: Shard) -> dict[str, bytes]:

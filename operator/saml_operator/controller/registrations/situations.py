@@ -21,7 +21,7 @@ from saml_operator.downloads.signers import Signers
 from saml_operator.kube.client import METADATA, Cluster
 from saml_operator.policy import Policy
 from saml_operator.resolution.login.wanted import Wanted
-from saml_operator.resolution.ownership import Claims
+from saml_operator.resolution.ownership.claims import Claims
 from saml_operator.resolution.rules import needs_sources, rules_of
 
 # Timers run on the monotonic clock and expiry on the wall clock, so none is set further ahead than this.

@@ -74,7 +74,11 @@ class State:
     _unwritten_since: float | None = None
 
     def take_spec(self, body: Json) -> None:
-        self.registration = replace(read_registration(body), status=self.registration.status)
+        old = self.registration
+        self.registration = replace(read_registration(body), status=old.status)
+        if self.registration.problem != old.problem:
+            # The last-applied annotation can make a spec usable or not, with no new generation.
+            self.end_fetch()
 
     def take_status(self, status: Status, version: int) -> None:
         """Takes a status that someone else has written, or whose write we got no answer to."""

@@ -9,21 +9,25 @@ from saml_operator.api.status import Observed, Result, Status
 from saml_operator.controller.realms.known import Realms
 from saml_operator.controller.registrations import events
 from saml_operator.controller.registrations.application import ApplicationConfigMaps
+from saml_operator.controller.registrations.claiming import Claiming
 from saml_operator.controller.registrations.config_maps import ConfigMaps
-from saml_operator.controller.registrations.orphans import Orphans
-from saml_operator.controller.registrations.publisher import Publication
+from saml_operator.controller.registrations.publisher import Publication, takes_access_away
 from saml_operator.controller.registrations.situations import Round, confirm_alive
-from saml_operator.controller.registrations.state import Deleted, State
-from saml_operator.kube.client import ApiError, Cluster
+from saml_operator.controller.registrations.state import State
+from saml_operator.kube.client import TIMEOUT, ApiError, Cluster
+from saml_operator.kube.config_map_writer import ConfigMapWriter
 from saml_operator.policy import Policy
-from saml_operator.resolution.conditions import amended
+from saml_operator.resolution.conditions import amended, too_large
 from saml_operator.resolution.outcome import Delivered, Outcome, Output, Resolution
-from saml_operator.resolution.ownership import Claims, blocked_entities
+from saml_operator.resolution.ownership.claims import blocked_entities
 from saml_operator.resolution.report import report
 from saml_operator.resolution.rules import rules_of
 
 # How long failing writes are retried before status says so.
 _SILENT_RETRY_SECONDS = 10
+# The same where access is taken away, and how long one such write may take.
+_WITHDRAWAL_RETRY_SECONDS = 2
+_WITHDRAWAL_TIMEOUT = 5
 
 
 @dataclass
@@ -31,8 +35,7 @@ class Writer:
     cluster: Cluster
     policy: Policy
     config_maps: ConfigMaps
-    claims: Claims
-    orphans: Orphans
+    claiming: Claiming
     realms: Realms
 
     async def publish_idp(self, round: Round, resolution: Resolution | None) -> Result | None:
@@ -46,16 +49,22 @@ class Writer:
 
     async def publish(self, round: Round, resolution: Resolution, idp_config_map: Result | None) -> None:
         registration = round.registration
-        earlier_owner = await self.orphans.earlier_owner_for(registration)
-        if round.state.is_deleted:
-            raise Deleted
-        resolution = self.claims.settle(registration, resolution, earlier_owner)
-        with self.claims.writing(registration.key):
-            publication = await self._write_config_maps(round, resolution)
-            status = self._status(round, resolution, publication.output, idp_config_map)
-            await self._write_status(round.state, status)
-        held = publication.output.entities_in_realms() | blocked_entities(status)
-        self.claims.commit(registration.key, held, bool(status.lost_config_maps))
+        claims = self.claiming.claims
+        resolution = await self.claiming.claim(round, resolution)
+        is_urgent = takes_access_away(registration, round.owned, resolution)
+        with claims.writing(registration.key):
+            try:
+                publication = await self._write_config_maps(round, resolution, is_urgent)
+                status = self._status(round, resolution, publication.output, idp_config_map)
+                await self._write_status(round.state, status)
+            except ApiError as error:
+                if is_urgent and error.is_too_large:
+                    # A tenant could otherwise keep what it has, by filling its registration up to etcd's limit.
+                    await self._write_status(round.state, too_large(registration, time.time()))
+                raise
+        if not round.state.is_deleted:
+            held = publication.output.entities_in_realms() | blocked_entities(status)
+            claims.commit(round.state.registration, held, bool(status.lost_config_maps))
         await events.post_changes(self.cluster, registration, status, resolution.selection, publication)
 
     async def amend(self, round: Round, idp_config_map: Result | None) -> None:
@@ -71,18 +80,20 @@ class Writer:
         """Asks what was seen of the clients. That is done last, since it can stop being true during a write."""
         return Delivered(idp_config_map, self.realms.delivery_of(round.registration))
 
-    async def _write_config_maps(self, round: Round, resolution: Resolution) -> Publication:
+    async def _write_config_maps(self, round: Round, resolution: Resolution, is_urgent: bool) -> Publication:
         state = round.state
         old = round.registration.status.observed
+        patience = _WITHDRAWAL_RETRY_SECONDS if is_urgent else _SILENT_RETRY_SECONDS
         publication = Publication(
-            self.cluster,
+            ConfigMapWriter(self.cluster, _WITHDRAWAL_TIMEOUT if is_urgent else TIMEOUT),
             self.config_maps,
             round.registration,
             round.owned,
             partial(self._write_status, state),
             relabel=old is not None and old.target != round.observed.target,
+            is_policy_new=old is not None and old.policy != round.observed.policy,
             now=time.time(),
-            give_up_at=state.begin_config_map_writes() + _SILENT_RETRY_SECONDS,
+            give_up_at=state.begin_config_map_writes() + patience,
         )
         await publication.publish(resolution)
         if publication.output.failure is None:
@@ -94,13 +105,15 @@ class Writer:
         fetch = round.fetch
         observed = _acted_on(round)
         delivered = self._delivered(round, idp_config_map)
-        is_reserved = self.claims.is_reserved(registration.key)
+        is_reserved = self.claiming.claims.is_reserved(registration.key)
         outcome = Outcome(resolution, output, observed, fetch is not None, delivered, is_reserved)
         as_fetched = replace(registration, refresh_token=fetch.refresh_token if fetch else None)
         status = report(as_fetched, outcome, self.policy, time.time())
         # Which rules concern it depends on the new status.
         rules = rules_of(registration, status, round.signers, round.wanted)
-        return status.model_copy(update={"observed": observed.model_copy(update={"rules": rules})})
+        status.observed = observed.model_copy(update={"rules": rules})
+        status.operator_namespace = self.realms.namespace if status.product else None
+        return status
 
     async def _write_status(self, state: State, status: Status) -> None:
         registration = state.registration

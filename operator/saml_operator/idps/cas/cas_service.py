@@ -58,6 +58,11 @@ def keys_deciding(part: str, service: Json) -> list[str]:
     return [key for key in _KEYS[part] if untyped(service.get(key)) not in unset]
 
 
+def protections_in(service: Json) -> Json:
+    """The keys that say who may log in, or demand a second factor."""
+    return {key: service[key] for part in ("allow", "mfa") for key in keys_deciding(part, service)}
+
+
 def parts_decided_by(service: Json) -> list[str]:
     return [part for part in _KEYS if keys_deciding(part, service)]
 

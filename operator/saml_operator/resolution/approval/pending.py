@@ -69,6 +69,7 @@ def _still_waiting(inputs: Inputs, idp: IdentityProviderSpec, known_anew: set[st
         each
         for each in inputs.previous.pending or ()
         if each.entity_id not in known_anew
+        and each.held_by is None
         and inputs.spec.covers(each.entity_id)
         and each.digest not in idp.approved.get(each.entity_id, ())
     ]

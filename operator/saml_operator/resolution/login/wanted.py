@@ -7,6 +7,8 @@ from saml_operator import migrations
 from saml_operator.api.failure import Failure
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
+from saml_operator.api.mistakes import fields_of
+from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedCas, GrantedLogin, Status
 from saml_operator.idps import product_given, product_named
@@ -92,9 +94,10 @@ def _kept_claims(status: Status, idp: IdentityProviderSpec) -> list[str]:
 
 
 def requested_login_of(status: Status) -> Login | None:
-    """The login that the one in force was granted for. Fields that a newer release wrote are left out."""
-    stored = status.requested_login
-    if stored is None:
-        return None
-    known = {field.alias for field in Login.model_fields.values()}
-    return Login.model_validate({name: value for name, value in stored.items() if name in known})
+    """The login that the one in force was granted for."""
+    return None if status.requested_login is None else stored_login(status.requested_login)
+
+
+def stored_login(stored: Json | None) -> Login:
+    """Reads a login that the operator has stored. Fields that a newer release wrote are left out."""
+    return Login.model_validate({name: value for name, value in (stored or {}).items() if name in fields_of(Login)})

@@ -1,0 +1,1 @@
+"""Keeps what has to outlive a deleted resource, in ConfigMaps in the operator's namespace."""

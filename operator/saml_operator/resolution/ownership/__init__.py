@@ -1,0 +1,1 @@
+"""Decides which registration publishes an entityID, as docs/ownership.md describes. Start at `rules.py`."""
