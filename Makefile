@@ -19,7 +19,8 @@ test: test-tools ## Set up all that the tests need, and run them
 	$(BIN)/pytest $(NEED_AN_IMAGE) $(PYTEST_ARGS)
 
 test-tools: .venv/dev.stamp ## Only set it up
-	@hack/tools.sh kube-apiserver kube-controller-manager etcd kubectl helm mongod valkey-server weed >/dev/null
+	@hack/tools.sh kube-apiserver kube-controller-manager kube-apiserver@lowest etcd kubectl helm helm@3 \
+		mongod valkey-server weed >/dev/null
 	@hack/system-packages.sh
 	@hack/peer.sh pysaml2 pyff satosa python3-saml djangosaml2 >/dev/null
 	@if command -v npm >/dev/null; then hack/peer.sh node-saml >/dev/null; fi

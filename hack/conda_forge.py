@@ -10,6 +10,7 @@ from pathlib import Path
 
 from rattler import Gateway, VirtualPackage, install, solve
 
+# After an @ stands which other version of that program it is.
 PACKAGES = {
     "kube-apiserver": "kubernetes-server==1.34.3",
     "kube-controller-manager": "kubernetes-server==1.34.3",
@@ -20,6 +21,8 @@ PACKAGES = {
     "argocd": "argocd-cli==3.4.3",
     "kubectl": "kubernetes-client==1.34.3",
     "helm": "kubernetes-helm==4.2.0",
+    "helm@3": "kubernetes-helm==3.19.0",
+    "kube-apiserver@lowest": "kubernetes-server==1.29.4",
     "etcd": "etcd==3.4.16",
     "actionlint": "actionlint==1.7.12",
     "mongod": "mongodb==8.0.23",
@@ -68,7 +71,7 @@ def main() -> None:
         asyncio.run(install_all(cache, {PACKAGES[name] for name in programs}))
         for name in programs:
             (folder / name).unlink(missing_ok=True)
-            (folder / name).symlink_to(prefix_of(cache, PACKAGES[name]) / "bin" / name)
+            (folder / name).symlink_to(prefix_of(cache, PACKAGES[name]) / "bin" / name.partition("@")[0])
     # rattler's threads can crash an interpreter that is shutting down.
     os._exit(0)
 

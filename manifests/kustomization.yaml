@@ -1,5 +1,4 @@
-# A plain `kubectl delete -k` would delete the CRDs, and with them every registration. To uninstall:
-#   kubectl delete -k manifests -l '!saml-operator.io/keep'
+# Apply manifests/setup first. It is not listed here, so that deleting this leaves every registration and realm.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

@@ -27,7 +27,7 @@ jobs:
             echo "OWNER=$REGISTRY/${GITHUB_REPOSITORY_OWNER,,}"
           } >>"$GITHUB_ENV"
       - uses: azure/setup-helm@v4
-      - name: Package the chart and install.yaml
+      - name: Package the chart and the manifests
         run: hack/package.sh "$VERSION" "$OWNER/saml-operator" dist
       - uses: docker/setup-qemu-action@v3
       - uses: docker/setup-buildx-action@v3
@@ -41,7 +41,7 @@ jobs:
         run: docker buildx build --platform linux/amd64,linux/arm64 --tag "$OWNER/saml-operator:$VERSION" --push .
       - name: Publish the chart
         run: helm push "dist/saml-operator-$VERSION.tgz" "oci://$OWNER/charts"
-      - name: Publish install.yaml
+      - name: Publish the manifests
         env:
           GH_TOKEN: ${{ github.token }}
-        run: gh release create "$GITHUB_REF_NAME" dist/install.yaml --verify-tag --generate-notes
+        run: gh release create "$GITHUB_REF_NAME" dist/setup.yaml dist/install.yaml --verify-tag --generate-notes

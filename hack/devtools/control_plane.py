@@ -76,7 +76,7 @@ def cluster_environment(kubeconfig: Path, caches: Path) -> dict[str, str]:
 
 
 class ControlPlane:
-    def __init__(self, directory: Path, api_flags: Sequence[str] = ()) -> None:
+    def __init__(self, directory: Path, api_flags: Sequence[str] = (), api_server: str = "kube-apiserver") -> None:
         self.directory = directory
         self.url = f"https://127.0.0.1:{free_port()}"
         self.etcd_url = f"http://127.0.0.1:{free_port()}"
@@ -84,6 +84,7 @@ class ControlPlane:
         self.ca = directory / "certificates" / "apiserver.crt"
         self.kubeconfig = self.write_kubeconfig(directory / "kubeconfig", self.token)
         self._api_flags = api_flags
+        self._api_server = api_server
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -126,7 +127,7 @@ class ControlPlane:
 
     def start_api_server(self) -> None:
         self._start(
-            "kube-apiserver",
+            self._api_server,
             f"--etcd-servers={self.etcd_url}",
             f"--cert-dir={self.ca.parent}",
             f"--secure-port={self.url.rpartition(':')[2]}",

@@ -50,8 +50,8 @@ def values_schema() -> str:
     return json.dumps(schema, indent=2) + "\n"
 
 
-def kustomize_base() -> str:
-    command = [tool("helm"), "template", "saml-operator", str(CHART), "--namespace=saml-operator"]
+def rendered_for_kustomize(*flags: str) -> str:
+    command = [tool("helm"), "template", "saml-operator", str(CHART), "--namespace=saml-operator", *flags]
     environment = own_environment() | {"KUBECONFIG": "/dev/null"}
     rendered = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment).stdout
     documents = list(filter(None, yaml.safe_load_all(rendered)))
@@ -151,7 +151,8 @@ def generated() -> Iterator[tuple[Path, str]]:
     yield CRD.with_name("samlidentityproviders.yaml"), crd
     yield CHART / "files" / "crd-identity-provider.yaml", crd
     yield CHART / "values.schema.json", values_schema()
-    yield ROOT / "manifests" / "base" / "saml-operator.yaml", kustomize_base()
+    yield ROOT / "manifests" / "base" / "saml-operator.yaml", rendered_for_kustomize("--set=crds.enabled=false")
+    yield ROOT / "manifests" / "setup" / "crds.yaml", rendered_for_kustomize("--show-only=templates/crd.yaml")
     pins = (ROOT / "requirements" / "python3-saml.txt").read_text()
     yield ROOT / "manifests" / "examples" / "wiki" / "requirements.txt", f"# {NOTICE}\n{pins}"
     yield ROOT / "docs" / "fields.md", fields_page()

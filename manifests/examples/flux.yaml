@@ -1,4 +1,4 @@
-# The chart from your copy of this repository, then a folder of registrations.
+# The chart from your copy of this repository, then a folder with the realm, and one of registrations.
 apiVersion: source.toolkit.fluxcd.io/v1
 kind: GitRepository
 metadata: {name: saml-operator, namespace: flux-system}
@@ -24,6 +24,24 @@ spec:
   values:
     image: {repository: YOUR-REPOSITORY/saml-operator}
 ---
+# One refused manifest stops a whole Kustomization. The realm has its own, so that no team's mistake holds up a block.
+apiVersion: kustomize.toolkit.fluxcd.io/v1
+kind: Kustomization
+metadata: {name: realm, namespace: flux-system}
+spec:
+  interval: 10m
+  retryInterval: 30s
+  timeout: 2m
+  sourceRef: {kind: GitRepository, name: flux-system}
+  path: ./realm
+  prune: true
+  wait: true
+  healthCheckExprs:
+    - apiVersion: saml-operator.io/v1
+      kind: SamlIdentityProvider
+      failed: status.conditions.exists(c, c.type == 'Ready' && c.status == 'False')
+      current: status.conditions.exists(c, c.type == 'Ready' && c.status == 'True')
+---
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata: {name: service-providers, namespace: flux-system}
@@ -48,7 +66,3 @@ spec:
       # This fails at once, so a rename can fail once. It is retried.
       failed: status.conditions.exists(c, c.type == 'LoginReady' && c.status == 'False')
       current: status.conditions.exists(c, c.type == 'LoginReady' && c.status == 'True')
-    - apiVersion: saml-operator.io/v1
-      kind: SamlIdentityProvider
-      failed: status.conditions.exists(c, c.type == 'Ready' && c.status == 'False')
-      current: status.conditions.exists(c, c.type == 'Ready' && c.status == 'True')

@@ -72,8 +72,12 @@ def resolved(login, **realm):
     [
         ("{constants: {account: 012345678901}}", "quotes"),
         ("{constants: {active: y}}", "quotes"),
-        ("{allow: }", "everyone may log in"),
-        ("{mfa: }", "no second factor"),
+        ("{allow: }", "spec.login.allow: it is empty"),
+        ("{mfa: }", "spec.login.mfa: it is empty"),
+        ("{encrypt: }", "spec.login.encrypt: it is empty"),
+        ("{allow: {}}", "everyone: true"),
+        ("{allow: {everyone: false}}", "everyone: true"),
+        ("{allow: {everyone: true, groups: [staff]}}", "everyone: true"),
         ("{allow: {groups: }}", "spec.login.allow.groups"),
         ("{allow: {groups: [Domain Users]}}", "goes in from"),
         ("{roles: {attribute: r, groups: {staff: cn=a,dc=b}}}", "quotes"),
@@ -88,7 +92,7 @@ def test_what_yaml_turns_into_something_else_is_refused(login, words):
 @pytest.mark.parametrize(
     ("realm", "words"),
     [
-        ({"defaults": {"allow": None}}, "everyone may log in"),
+        ({"defaults": {"allow": None}}, "spec.defaults.allow: it is empty"),
         ({"groups": [{"name": "staff", "from": "cn=staff", "dc=example": None}]}, "quotes"),
         ({"groups": [{"name": "/it/staff"}]}, "goes in from"),
     ],

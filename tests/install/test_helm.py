@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shlex
 import subprocess
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +13,19 @@ import yaml
 from devtools.control_plane import ROOT, tool, wait_for
 from tests.support.charts import CHART, EXAMPLES, RESTRICTED, Pod, install, make_the_sidecars_salt, quietly, token_of
 from tests.support.resolving import secret
-from tests.support.saml import SP, entity, file_of, keys, registration, sha1, sign, tags, verify, xmlsec_accepts
+from tests.support.saml import (
+    SP,
+    entity,
+    file_of,
+    identity_provider,
+    keys,
+    registration,
+    sha1,
+    sign,
+    tags,
+    verify,
+    xmlsec_accepts,
+)
 from tests.support.tools import run
 
 LOOKUP = f"/entities/{{sha1}}{sha1(SP)}"
@@ -119,14 +130,9 @@ def test_install_work_upgrade_and_uninstall(box, origin, scope, tmp_path):
     box.plane.write_kubeconfig(tmp_path / "saml-operator-run.kubeconfig", token_of(box, box.home, "saml-operator-run"))
     wait_for(lambda: box.plane.client(old).get("/version").status_code == 401, "the old token to be refused", pause=0.5)
     box.refresh()
-    operator.stop()
 
-    assert box.plane.command("helm", "uninstall", "saml-operator", "-n", box.home).returncode == 0
-    assert (
-        kubectl("-n", box.home, "get", "deployments", "-o", "name"),
-        box.status()["entityCount"],
-        bool(box.data()),
-    ) == ("", 1, True)
+    assert_only_the_operator_goes(box, "helm", "uninstall", "saml-operator", "-n", box.home, home=box.home)
+    assert (box.status()["entityCount"], bool(box.data())) == (1, True)
 
 
 def assert_least_privilege(box, scope):
@@ -157,7 +163,8 @@ def assert_least_privilege(box, scope):
 
 
 def test_the_kustomize_base_and_the_examples(box, tmp_path):
-    quietly(box, "kubectl", "apply", "-k", ROOT / "manifests")
+    for folder in ("manifests/setup", "manifests"):
+        quietly(box, "kubectl", "apply", "-k", ROOT / folder)
     assert box.plane.command("kubectl", "diff", "-k", str(ROOT / "manifests")).stdout == ""
     box.plane.kubectl("create", "namespace", "apps")
     box.plane.kubectl("create", "namespace", "idp")
@@ -187,17 +194,26 @@ def test_the_kustomize_base_and_the_examples(box, tmp_path):
     box.patch("Namespace", "apps", {"metadata": {"annotations": {"saml-operator.io/allowed-entity-ids": "none"}}})
     box.reaches("EntityNotAllowed", "payroll", "apps")
 
-    (uninstall,) = re.findall(r"(?m)^kubectl delete -k manifests .*", (ROOT / "docs" / "install.md").read_text())
-    quietly(box, *(ROOT / word if word == "manifests" else word for word in shlex.split(uninstall)))
-    assert_only_the_operator_is_gone(box)
+    assert_only_the_operator_goes(box, "kubectl", "delete", "-k", ROOT / "manifests")
 
 
-def assert_only_the_operator_is_gone(box):
+def assert_only_the_operator_goes(box, *uninstall, home="saml-operator"):
+    def stored():
+        found = json.loads(kubectl("get", "crds,namespaces,samlsp,samlidp,configmaps", "-A", "-o", "json"))["items"]
+        found.append(box.get("Secret", "keycloak", home))
+        return {(each["metadata"]["uid"], each["metadata"].get("deletionTimestamp")): each for each in found}
+
     kubectl = box.plane.kubectl
+    box.create(secret("keycloak", clientID="operator"), home)
+    box.create(identity_provider("staff"), home)
+    wait_for(lambda: box.get("ConfigMap", "saml-operator-realm-staff", home), "the realm to be noted")
+    before = stored()
+    quietly(box, *uninstall)
     assert kubectl("get", "deployments,clusterroles", "-A", "-l", "app.kubernetes.io/name=saml-operator") == ""
-    kept = json.loads(kubectl("get", "-f", ROOT / "crds", "-f", ROOT / "manifests/base/namespace.yaml", "-o", "json"))
-    assert [each["metadata"].get("deletionTimestamp") for each in kept["items"]] == [None] * 3
-    assert kubectl("get", "samlsp", "-A", "-o", "name")
+    after = stored()
+    lost = {each["metadata"]["name"] for key, each in before.items() if key not in after}
+    assert lost <= {f"saml-operator-{name}" for name in ("cache", "dashboard", "extra")}
+    assert any(each["metadata"]["name"].startswith("saml-operator-owners-") for each in after.values())
 
 
 def test_values(plane):
@@ -238,10 +254,10 @@ def test_what_a_release_publishes_installs(box, tmp_path):
         subprocess.run([package, "9.9.9", "ours/saml", tmp_path], env=environment, capture_output=True).returncode == 1
     )
     run(package, release, "ours/saml", tmp_path, env=environment)
-    quietly(box, "kubectl", "apply", "-f", tmp_path / "install.yaml")
+    for name in ("setup.yaml", "install.yaml"):
+        quietly(box, "kubectl", "apply", "-f", tmp_path / name)
     assert Pod(box, "saml-operator", "saml-operator-run").container["image"] == f"ours/saml:{release}"
     start_pod(box, "saml-operator", "saml-operator-run")
     box.declare(entity())
     box.reaches("Published")
-    quietly(box, "kubectl", "delete", "-f", tmp_path / "install.yaml", "-l", "!saml-operator.io/keep")
-    assert_only_the_operator_is_gone(box)
+    assert_only_the_operator_goes(box, "kubectl", "delete", "-f", tmp_path / "install.yaml")

@@ -11,16 +11,17 @@ from devtools.control_plane import ROOT, wait_for
 from tests.support.argocd import NAMESPACE, Application, argo_cd
 from tests.support.charts import EXAMPLES
 from tests.support.git import Repository
-from tests.support.pods import HOME
+from tests.support.pods import HOME, earlier_release
 
 
 @pytest.fixture
 def application(cluster, tmp_path):
-    """Makes the example's Application, under that name."""
+    """Makes the example's Application of that name, or one like its first."""
     repository = Repository(tmp_path / "repository")
 
     def make(name):
-        manifest = yaml.safe_load((EXAMPLES / "argocd" / "application.yaml").read_text())
+        examples = list(yaml.safe_load_all((EXAMPLES / "argocd" / "application.yaml").read_text()))
+        manifest = next((each for each in examples if each["metadata"]["name"] == name), examples[0])
         manifest["metadata"]["name"] = manifest["spec"]["source"]["path"] = name
         return Application(cluster, repository, manifest)
 
@@ -37,20 +38,38 @@ def frozen(process):
         os.killpg(process.pid, signal.SIGCONT)
 
 
-def test_the_health_of_a_registration_is_that_of_its_login(cluster, keycloak, wiki, application):
-    base = cluster.kubectl("kustomize", ROOT / "manifests").replace(
-        "image: saml-operator:0.2.0", f"image: {cluster.image}"
-    )
-    operator, providers = application("operator"), application("service-providers")
-    operator.push({"base.yaml": base})
-    wait_for(lambda: operator.status["health"]["status"] == "Healthy", "the operator's pods", 120, 0.5)
+def built(cluster, folder):
+    return cluster.kubectl("kustomize", folder).replace("image: saml-operator:0.2.0", f"image: {cluster.image}")
+
+
+def test_an_upgrade_prunes_nothing_and_health_is_that_of_the_login(cluster, keycloak, wiki, application, tmp_path):
+    if not (old := earlier_release("deaa62d", tmp_path)):
+        pytest.skip("this checkout lacks the commit deaa62d: run git fetch --unshallow")
+    operator, setup, realm, providers = map(application, ("operator", "setup", "realm", "service-providers"))
+    # That release has the CRDs and the namespace in the operator's own folder.
+    operator.push({"base.yaml": built(cluster, old / "manifests")})
     cluster.add_namespaces("apps")
+    realm.push({"realm.yaml": yaml.safe_dump(wiki.identity_provider)})
+    kept = [("samlidp", "default", "-n", HOME), ("crd", "samlserviceproviders.saml-operator.io"), ("namespace", HOME)]
+
+    def identities():
+        found = (cluster.get(*each)["metadata"] for each in kept)
+        return [(each["uid"], each.get("deletionTimestamp")) for each in found]
+
+    # The worse order: the folder loses them before another Application has them.
+    before = identities()
+    operator.push({"base.yaml": built(cluster, ROOT / "manifests")})
+    results = operator.status["operationState"]["syncResult"]["resources"]
+    assert [each["status"] for each in results].count("PruneSkipped") == 3
+    setup.push({"setup.yaml": built(cluster, ROOT / "manifests" / "setup")})
+    operator.await_being_in_sync()
+    assert identities() == before
+    wait_for(lambda: operator.status["health"]["status"] == "Healthy", "the operator's pods", 120, 0.5)
 
     # Without its Secret the operator cannot reach Keycloak.
-    providers.push({"realm.yaml": yaml.safe_dump(wiki.identity_provider)})
-    assert providers.becomes("Degraded", "default") == "Degraded"
+    assert realm.becomes("Degraded", "default") == "Degraded"
     wiki.set_up_keycloak()
-    assert providers.becomes("Healthy", "default") == "Healthy"
+    assert realm.becomes("Healthy", "default") == "Healthy"
 
     # Keycloak does not answer for now, so the client is on its way.
     with frozen(keycloak.process):
@@ -77,11 +96,15 @@ def test_the_health_of_a_registration_is_that_of_its_login(cluster, keycloak, wi
     assert providers.becomes("Degraded", "wiki") == "Degraded"
     cluster.reaches("wiki", "DeliveryFailed")
 
-    # Deleting the operator's Application, with all that it has made, loses no registration.
+    # Deleting both Applications, with all that they have made, loses nothing.
+    kept += [
+        ("samlsp", "wiki", "-n", "apps"),
+        ("secret", wiki.identity_provider["spec"]["keycloak"]["secretRef"]["name"], "-n", HOME),
+    ]
+    before = identities()
     cascade = '{"metadata": {"finalizers": ["resources-finalizer.argocd.argoproj.io"]}}'
-    cluster.kubectl("-n", NAMESPACE, "patch", "application", "operator", "--type=merge", "-p", cascade)
-    cluster.kubectl("-n", NAMESPACE, "delete", "application", "operator", "--timeout=2m")
+    for name in ("operator", "setup"):
+        cluster.kubectl("-n", NAMESPACE, "patch", "application", name, "--type=merge", "-p", cascade)
+    cluster.kubectl("-n", NAMESPACE, "delete", "application", "operator", "setup", "--timeout=2m")
     wait_for(lambda: not cluster.pods(), "the pods to go", pause=0.5)
-    kept = [cluster.get("samlsp", "wiki", "-n", "apps"), cluster.get("samlidp", "default", "-n", HOME)]
-    kept += [cluster.get("crd", "samlserviceproviders.saml-operator.io"), cluster.get("namespace", HOME)]
-    assert [each["metadata"].get("deletionTimestamp") for each in kept] == [None] * 4
+    assert identities() == before

@@ -101,18 +101,19 @@ def a_failed_write_leaves_the_old_group_in():
     return mock.patch.object(withdrawals, "_lets_in_the_wrong_people", but_for_the_login)
 
 
-def _without_refusal(cause):
+def _without_refusal(cause, holds=lambda _: True):
     why_refused = claims.why_refused
 
-    def lenient(*arguments):
-        refusal = why_refused(*arguments)
-        return None if refusal and refusal.cause is cause else refusal
+    def lenient(claimant, rivals, defaults):
+        refusal = why_refused(claimant, rivals, defaults)
+        return None if refusal and refusal.cause is cause and holds(rivals) else refusal
 
     return mock.patch.object(claims, "why_refused", lenient)
 
 
 def a_tenant_takes_anothers_entity():
-    return _without_refusal(Cause.OTHER_NAMESPACE)
+    """It does so once the owner publishes nothing."""
+    return _without_refusal(Cause.OTHER_NAMESPACE, lambda rivals: rivals.publisher is None)
 
 
 def a_feed_takes_a_protected_entity():

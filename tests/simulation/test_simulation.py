@@ -64,7 +64,7 @@ _SHOWN_BY = {
     ],
     "a_wider_pattern_follows_a_deletion": ["where ada gets in", ("create", "sibling"), ("delete", "wiki")],
     "a_deleted_realm_is_given_up": [
-        "is gone|is blocked",
+        "invalid or gone",
         _ON_CAS,
         ("edit_realm", "blocked", [{"entityID": FIRST}]),
         ("delete_realm",),

@@ -168,6 +168,8 @@ class World(Site, Readings):
         self.refresh(slot)
 
     def join_federation(self, entity_id, acs):
+        """The entity that had joined before leaves."""
+        self.checks.on_edit()
         self.vendors.join_federation(entity_id, acs)
         self.refresh("federation")
 

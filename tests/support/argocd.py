@@ -117,6 +117,10 @@ class Application:
 
         wait_for(is_synced, "Argo CD to sync", 120, 0.3)
 
+    def await_being_in_sync(self):
+        self._refresh()
+        wait_for(lambda: self.status["sync"]["status"] == "Synced", "Argo CD to find nothing to do", 60, 0.3)
+
     def _refresh(self):
         self._manifest["metadata"]["annotations"] = {"argocd.argoproj.io/refresh": "normal"}
         self._cluster.apply(self._manifest)

@@ -16,10 +16,11 @@ _ADMISSION = "admissionregistration.k8s.io/v1"
 
 def _verdict_in_cel():
     """Flux takes the first of the three expressions that holds, and waits if none does."""
-    *_, kustomization = yaml.safe_load_all((EXAMPLES / "flux.yaml").read_text())
+    manifests = yaml.safe_load_all((EXAMPLES / "flux.yaml").read_text())
     cases = [
         (check["kind"], name, re.sub(r"(?<![.\w])status\.", "object.subject.status.", check[name]))
-        for check in kustomization["spec"]["healthCheckExprs"]
+        for manifest in manifests
+        for check in manifest["spec"].get("healthCheckExprs", ())
         for name in ("inProgress", "failed", "current")
         if name in check
     ]

@@ -156,8 +156,9 @@ def why_no_node():
 
 
 def earlier_release(commit, folder):
-    """Unpacks that commit's chart and source. Returns None if this checkout does not have it."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit, "helm", "operator"], capture_output=True)
+    """Unpacks that commit's chart, manifests and source. Returns None if this checkout does not have it."""
+    command = ["git", "-C", ROOT, "archive", commit, "helm", "manifests", "operator"]
+    archive = subprocess.run(command, capture_output=True)
     if archive.returncode:
         return None
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)

@@ -225,7 +225,7 @@ def approve(**flags: Any) -> None:
 
 @main.command()
 @click.argument("entity_ids", metavar="[ENTITY-ID]...", nargs=-1)
-@flag("--held-by", "Free all that this NAMESPACE, or this NAMESPACE/NAME, holds and does not publish.")
+@flag("--held-by", "Free all that a namespace, or the registration namespace/name, holds and does not publish.")
 @flag("--realm", "The realm to free them in.", default="default")
 @flag("--yes", "Do not ask.", "-y", is_flag=True)
 @options.operator_namespace_flag

@@ -1,4 +1,4 @@
-# It holds the SamlIdentityProviders and their Secrets, and Keycloak's clients know the cluster by it. So it is kept.
+# It holds the realms, their Secrets and the ownership record, and Keycloak's clients know the cluster by it.
 apiVersion: v1
 kind: Namespace
 metadata:
