@@ -78,7 +78,7 @@ def resolved(login, **realm):
         ("{allow: {}}", "everyone: true"),
         ("{allow: {everyone: false}}", "everyone: true"),
         ("{allow: {everyone: true, groups: [staff]}}", "everyone: true"),
-        ("{allow: {groups: }}", "spec.login.allow.groups"),
+        ("{allow: {groups: }}", "spec.login.allow: set either groups"),
         ("{allow: {groups: [Domain Users]}}", "goes in from"),
         ("{roles: {attribute: r, groups: {staff: cn=a,dc=b}}}", "quotes"),
         ("{idpInitiated: {relayState: /a,b}}", "quotes"),
