@@ -4,16 +4,9 @@ import pytest
 
 from devtools.control_plane import wait_for
 from saml_operator.api.times import parse_instant
-from tests.support.saml import MAIL, SP, after, condition, entity, group, keys, role, sp, tags
+from tests.support.saml import MAIL, SP, after, condition, entity, group, idp_metadata, keys, sp, tags
 
 ONLY_DISPLAY_NAME = [{"name": "mail"}, {"name": "displayName", "selfService": True}]
-
-
-def idp_metadata(*names):
-    return entity(
-        "urn:idp",
-        roles="".join(role("IDPSSODescriptor", "https://idp.example.org/sso", keys(name).base64) for name in names),
-    )
 
 
 @pytest.mark.parametrize("product", ["CAS", "Shibboleth"])

@@ -88,19 +88,7 @@ def test_an_edit_that_cannot_be_undone_is_not_ready(box):
 
 
 def test_a_policy_that_overwrites_our_label_shows_in_status(box):
-    patch = 'Object{metadata: Object.metadata{labels: {"app.kubernetes.io/managed-by": "policy"}}}'
-    policy = {"matchConstraints": {"resourceRules": [WRITES]} | in_apps(box), "reinvocationPolicy": "Never"}
-    policy["mutations"] = [{"patchType": "ApplyConfiguration", "applyConfiguration": {"expression": patch}}]
-    for plural, spec in (("ies", policy), ("ybindings", {"policyName": box.apps})):
-        box.api.post(
-            f"{ADMISSION}beta1/mutatingadmissionpolic{plural}", json={"metadata": {"name": box.apps}, "spec": spec}
-        ).raise_for_status()
-    wait_for(
-        lambda: (
-            '"policy"' in box.api.post(box.path("ConfigMap") + "?dryRun=All", json={"metadata": {"name": "a"}}).text
-        ),
-        "the policy",
-    )
+    box.mutate('metadata: Object.metadata{labels: {"app.kubernetes.io/managed-by": "policy"}}', '"policy"')
     box.operator()
     box.declare(entity())
     assert "takes the label" in condition(box.reaches("PublishFailed"))["message"]

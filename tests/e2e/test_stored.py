@@ -6,6 +6,7 @@ Versions 2 to 4 need Keycloak, so their tests are in `tests/idps/keycloak/test_u
 import json
 from pathlib import Path
 
+from devtools.control_plane import wait_for
 from tests.support.saml import condition, entity, file_of, sha1, sp
 
 
@@ -27,3 +28,8 @@ def test_version_1_is_served_kept_as_last_good_and_proves_ownership(box):
     )
     assert (box.versions(), box.published()) == (versions, {file_of(sp(n)) for n in (1, 2, 3)})
     box.reaches("EntityConflict", namespace=box.other)
+    # The upgrade has recorded the owner.
+    box.delete()
+    wait_for(lambda: not box.outputs(), "garbage collection")
+    assert condition(box.refresh(namespace=box.other))["reason"] == "EntityConflict"
+    assert f"{sp(3)}, last by {box.apps}/sp" in box.report("list").stdout

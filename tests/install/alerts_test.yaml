@@ -55,6 +55,10 @@ tests:
       - {series: 'saml_operator_leader{pod="a"}', values: 1x1600}
       - {series: 'saml_operator_namespace_readable{namespace="gone"}', values: 0x1600}
       - {series: 'saml_operator_identity_provider_ready{name="default"}', values: 0x1600}
+      - {series: 'saml_operator_ownership_record_writable{pod="a"}', values: 0x1600}
+      - {series: 'saml_operator_ownership_record_writable{pod="b"}', values: 1x1600}
+      - {series: 'saml_operator_sync_unwritten_files{namespace="idp",pod="full"}', values: 2x1600}
+      - {series: 'saml_operator_sync_unwritten_files{namespace="idp",pod="well"}', values: 0x1600}
       - {series: 'saml_operator_identity_provider_failed_withdrawals{name="default"}', values: 1x1600}
       - {series: 'saml_operator_identity_provider_failed_withdrawals{name="well"}', values: 0x1600}
       - {series: 'saml_operator_registration_condition{namespace="a",name="refused",type="Ready"}', values: 1x1600}
@@ -73,6 +77,8 @@ tests:
         eval_time: 25h
         exp_samples:
           - {labels: '{alertname="SamlNamespaceUnreadable"}', value: 1}
+          - {labels: '{alertname="SamlOwnershipRecordUnwritable"}', value: 1}
+          - {labels: '{alertname="SamlSyncCannotWrite"}', value: 1}
           - {labels: '{alertname="SamlIdentityProviderNotReady",name="default"}', value: 1}
           - {labels: '{alertname="SamlWithdrawalFailed",name="default"}', value: 1}
           - {labels: '{alertname="SamlLoginNotReady",name="refused"}', value: 1}

@@ -1,230 +1,296 @@
 """Who gets an entityID that several registrations want."""
 
-from types import SimpleNamespace
-
 import pytest
 
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Blocked, Status
-from saml_operator.resolution.ownership import Claims, Competitor, blocked_entities, winner
-from saml_operator.resolution.selection import Selection
-from tests.support.saml import SP, registration, sha1, sp
+from saml_operator.kube.ownership_pages import read_page, render_page
+from saml_operator.resolution.ownership.claims import blocked_entities
+from saml_operator.resolution.ownership.precedence import Competitor, winner
+from saml_operator.resolution.ownership.record import Owner
+from tests.support.claimants import NOTHING, Claimants, key_of
+from tests.support.rounds import metadata
+from tests.support.saml import SP, entity, group, registration, sha1, sp
 
-ENTITY, OTHER = ("default", sha1(SP)), ("default", sha1(sp(2)))
-
-
-def competitor(place, since=None, created="2030", **spec):
-    """The namespaces home and admin are trusted."""
-    namespace, name = place.split("/")
-    body = registration(name, namespace, [{"inline": "x"}], **spec) | {"status": {"publishedSince": since}}
-    body["metadata"]["creationTimestamp"] = created
-    return Competitor.of(Registration.from_json(body), namespace in ("home", "admin"))
-
-
-class Claimants:
-    def __init__(self):
-        self.woken = []
-        self.claims = Claims(self.woken.append)
-
-    def add(self, place, **options):
-        self.claims.enrol(added := competitor(place, **options))
-        return added.key
-
-    def claim(self, key, *entity_ids, realm="default", earlier_owner=None):
-        chosen = {sha1(each): SimpleNamespace(entity=SimpleNamespace(entity_id=each)) for each in entity_ids or [SP]}
-        self.claims.claim(key, realm, selection := Selection(chosen), earlier_owner)
-        self.selection = selection
-        return [each.entity.entity_id for each in selection.chosen.values()]
-
-    def publish(self, key, *entity_ids, realm="default"):
-        won = self.claim(key, *entity_ids, realm=realm)
-        self.claims.commit(key, [(realm, sha1(each)) for each in won])
-        self.claims.unsettled.discard(key)
-        return won
-
-    def publishing(self, place, **options):
-        key = self.add(place, **options)
-        assert self.publish(key) == [SP]
-        self.woken.clear()
-        return key
+ENTITY = "default", sha1(SP)
+PATTERN = {"entityIDPattern": ".+"}
+FOR_STAFF, WITH_MFA = {"login": {"allow": {"groups": ["staff"]}}}, {"login": {"mfa": True}}
+ELSEWHERE = metadata(acs="elsewhere")
+# Each way in which a registration can come to publish nothing.
+ABSENCES = {
+    "expired": lambda claimants, place, **spec: claimants.apply(place, NOTHING, **spec),
+    "deleted": lambda claimants, place, **_: claimants.delete(place),
+    "names another": lambda claimants, place, **_: claimants.apply(place, metadata(sp(2)), entityID=sp(2)),
+    "in another realm": lambda claimants, place, **spec: claimants.apply(place, realm="students", **spec),
+}
 
 
 @pytest.fixture
-def claimants():
-    return Claimants()
+def claimants(tmp_path):
+    return Claimants(tmp_path)
 
 
-PATTERN = {"entityIDPattern": ".+"}
+def free(claimants):
+    claimants.claims.on_record_changed(claimants.claims.record.load({ENTITY: (SP, Owner(since=1))}))
+    claimants.settle()
+
+
+def save(claimants):
+    claimants.claims.record.load(dict(claimants.claims.record.unsaved))
 
 
 @pytest.mark.parametrize(
     ("holder", "rival", "is_taken"),
     [
-        (("apps/a", {}), ("other/b", {"evaluationOrder": -1, "created": "2020"}), False),
-        (("apps/a", {}), ("home/b", {"evaluationOrder": 9}), True),
+        (("apps/a", {}), ("other/b", {"evaluationOrder": -1}), False),
+        (("apps/a", FOR_STAFF), ("home/b", {"evaluationOrder": 9}), True),
+        (("apps/a", {}), ("home/b", PATTERN), True),
+        (("apps/a", {"login": {"encrypt": True, "mfa": False}}), ("home/b", PATTERN), True),
+        (("apps/a", FOR_STAFF), ("home/b", PATTERN), False),
+        (("apps/a", WITH_MFA | PATTERN), ("home/b", PATTERN | WITH_MFA), False),
         (("home/a", {"evaluationOrder": 9}), ("apps/b", {}), False),
         (("home/a", {}), ("admin/b", {"evaluationOrder": -1}), True),
         (("home/a", {}), ("admin/b", {"evaluationOrder": 1}), False),
+        (("home/a", {}), ("home/b", PATTERN | {"evaluationOrder": -1}), False),
+        (("home/a", PATTERN | {"evaluationOrder": -1}), ("admin/b", {}), True),
         (("apps/a", {}), ("apps/b", {"evaluationOrder": -1}), True),
         (("apps/a", PATTERN), ("apps/b", {}), True),
         (("apps/b", {}), ("apps/a", PATTERN), False),
-        (("apps/a", {}), ("apps/b", {"created": "2020"}), True),
-        (("apps/a", {}), ("apps/b", {}), False),
-        (("apps/b", {}), ("apps/a", {}), True),
+        (("apps/b", {}), ("apps/a", {}), False),
+        (("apps/a", {}), ("apps/b", PATTERN | {"evaluationOrder": -1}), True),
+        (("apps/a", FOR_STAFF), ("apps/b", PATTERN | {"evaluationOrder": -1}), False),
     ],
 )
 def test_who_takes_a_published_entity(claimants, holder, rival, is_taken):
-    first, second = claimants.publishing(holder[0], **holder[1]), claimants.add(rival[0], **rival[1])
-    assert claimants.claim(second) == [SP] * is_taken
-    # The holder gives way only once the other has written.
-    assert claimants.claims.displaced == set()
-    claimants.publish(second)
-    assert claimants.claims.displaced == ({first} if is_taken else set())
-    assert claimants.publish(first) == [SP] * (not is_taken)
-    assert (claimants.claims.displaced, claimants.claims.unsettled) == (set(), set())
+    claimants.apply(holder[0], **holder[1])
+    claimants.apply(rival[0], **rival[1])
+    assert claimants.publishers() == [(rival if is_taken else holder)[0]]
+    claimants.restart()
+    assert claimants.publishers() == [(rival if is_taken else holder)[0]]
 
 
-def test_the_loser_is_told_whose_it_is_and_keeps_the_rest(claimants):
-    claimants.publishing("apps/a")
-    rival = claimants.add("other/b", **PATTERN)
-    assert claimants.claim(rival, SP, sp(2)) == [sp(2)]
-    (skip,) = claimants.selection.skipped
-    assert skip.message == "it belongs to apps/a in the realm default; remove it there, or use another realm"
-    assert claimants.selection.owners == {SP: "apps"}
-    assert claimants.claim(rival, realm="students") == [SP]
+@pytest.mark.parametrize("absence", ABSENCES)
+@pytest.mark.parametrize("spec", [{}, PATTERN], ids=["named", "pattern"])
+def test_no_absence_gives_an_entity_to_another_tenant(claimants, absence, spec):
+    claimants.apply("apps/a", **spec)
+    claimants.apply("other/b")
+    ABSENCES[absence](claimants, "apps/a", **spec)
+    claimants.restart()
+    claimants.apply("other/c")
+    assert not {"other/b", "other/c"} & set(claimants.publishers())
+    claimants.apply("apps/again")
+    assert "apps/again" in claimants.publishers()
 
 
-def test_a_claim_holds_before_it_is_written_and_beside_what_is_published(claimants):
-    first, rival = claimants.add("apps/a", **PATTERN), claimants.add("other/b", **PATTERN)
-    claimants.publish(first, sp(2))
-    claimants.claim(first, SP)
-    assert claimants.claim(rival, SP, sp(2)) == []
-    claimants.claims.commit(first, [ENTITY])
-    assert claimants.woken == [rival]
-    assert claimants.claim(rival, SP, sp(2)) == [sp(2)]
+@pytest.mark.parametrize("absence", ABSENCES)
+@pytest.mark.parametrize("protection", [FOR_STAFF, WITH_MFA], ids=["allow", "mfa"])
+@pytest.mark.parametrize(
+    ("holder", "feed"),
+    [("apps/a", "home/feed"), ("home/a", "home/feed"), ("admin/a", "home/feed"), ("apps/a", "apps/f")],
+)
+def test_no_absence_gives_a_protected_entity_to_a_feed(claimants, absence, protection, holder, feed):
+    claimants.apply(holder, **protection)
+    claimants.apply(feed, **PATTERN)
+    ABSENCES[absence](claimants, holder, **protection)
+    claimants.restart()
+    claimants.reconcile(feed)
+    assert feed not in claimants.publishers()
 
 
-def test_lost_output_frees_nothing(claimants):
-    first, rival = claimants.publishing("apps/a", **PATTERN), claimants.add("other/b")
-    claimants.claims.commit(first, [], has_lost_output=True)
-    assert claimants.claim(rival) == []
-    claimants.claims.commit(first, [])
-    assert claimants.claim(rival) == [SP]
+def test_the_refused_is_told_who_holds_it_and_what_to_do_and_keeps_the_rest(claimants):
+    claimants.apply("apps/a")
+    claimants.delete("apps/a")
+    claimants.apply("other/b", group(metadata(), metadata(sp(2))), **PATTERN)
+    assert claimants.refusal("other/b") == (
+        "it belongs to apps/a in the realm default, whose namespace keeps it, even after a deletion, until an "
+        f"administrator approves this (saml-operator approve other/b), or frees it (saml-operator free {SP})"
+    )
+    assert claimants.publishers(sp(2)) == ["other/b"]
+    claimants.apply("other/b", realm="students")
+    assert claimants.publishers() == ["other/b"]
 
 
-def test_a_named_entity_is_kept_through_an_outage_until_another_is_named(claimants):
-    first, rival = claimants.publishing("apps/a"), claimants.add("other/b")
-    claimants.claims.commit(first, [])
-    claimants.add("apps/a", evaluationOrder=1)
-    assert (claimants.claim(rival), claimants.claims.is_reserved(first), claimants.woken) == ([], True, [])
-    assert not claimants.claims.is_reserved(rival)
-    claimants.add("apps/a", entityID=sp(2))
-    assert (claimants.claims.is_reserved(first), claimants.woken, claimants.claims.displaced) == (False, [rival], set())
-    assert claimants.claim(rival) == [SP]
+def test_an_entity_id_stays_text_in_the_command_that_frees_it(claimants):
+    claimants.realm, hostile = None, "-y;$(id)"
+    for place in ("apps/a", "other/b"):
+        claimants.apply(place, entity(hostile), entityID=hostile, realm="students")
+    assert claimants.refusal("other/b").endswith("(saml-operator free --realm students -- '-y;$(id)')")
 
 
-def test_a_reservation_does_not_hold_up_its_own_namespace(claimants):
-    claimants.claims.commit(claimants.publishing("apps/a"), [])
-    successor = claimants.add("apps/b")
-    assert (claimants.claims.is_reserved(successor), claimants.woken) == (True, [successor])
-    assert claimants.claim(successor) == [SP]
+def test_a_trusted_name_keeps_every_pattern_off_before_it_publishes(claimants):
+    claimants.apply("home/feed", **PATTERN)
+    claimants.apply("admin/exception", NOTHING, **FOR_STAFF)
+    assert (claimants.publishers(), "trusted and names it" in claimants.refusal("home/feed")) == ([], True)
+    claimants.apply("admin/exception", **FOR_STAFF)
+    assert claimants.publishers() == ["admin/exception"]
 
 
-def test_an_edit_of_the_holder_wakes_those_who_wait_in_their_order_and_no_edit_does_not(claimants):
-    claimants.publishing("apps/a", **PATTERN)
-    late, early = claimants.add("b/b", created="2040"), claimants.add("c/c", created="2035")
-    assert claimants.claim(late) == claimants.claim(early) == []
-    claimants.add("apps/a", **PATTERN)
-    assert claimants.woken == []
-    claimants.add("apps/a", evaluationOrder=5, **PATTERN)
-    assert (claimants.woken, claimants.claims.unsettled) == ([early, late], {early, late})
+def test_a_tenants_name_alone_holds_nothing(claimants):
+    claimants.apply("other/squatter", NOTHING, **FOR_STAFF)
+    claimants.apply("apps/a")
+    assert claimants.publishers() == ["apps/a"]
 
 
-@pytest.mark.parametrize("has_successor", [True, False])
-def test_a_deletion_frees_an_entity_but_for_a_successor_in_the_namespace(claimants, has_successor):
-    first, rival = claimants.publishing("apps/a", **PATTERN), claimants.add("other/b")
-    claimants.claim(rival)
-    if has_successor:
-        successor = claimants.add("apps/b", **PATTERN)
-        assert claimants.publish(successor, SP, sp(2)) == [sp(2)]
-    claimants.claims.unsettle(first, displaced=True)
-    claimants.claims.withdraw(first)
-    assert (rival in claimants.woken, first in claimants.claims.unsettled | claimants.claims.displaced) == (True, False)
-    assert claimants.claim(rival, SP, sp(2)) == ([] if has_successor else [SP, sp(2)])
+@pytest.mark.parametrize("first", ["home/feed", "apps/a"])
+def test_applied_at_once_a_protected_tenant_comes_before_the_feed(claimants, first):
+    claimants.declare("home/feed", **PATTERN)
+    claimants.declare("apps/a", **FOR_STAFF)
+    claimants.reconcile(first)
+    claimants.settle()
+    assert claimants.publishers() == ["apps/a"]
 
 
-def test_a_deleted_registration_holds_and_waits_for_nothing(claimants):
-    first, rival = claimants.publishing("apps/a"), claimants.add("other/b")
-    claimants.claim(rival)
-    claimants.claims.withdraw(rival)
-    for _ in range(2):
-        claimants.claims.withdraw(first)
-    claimants.claims.commit(first, [ENTITY])
-    claimants.claims.unsettle(first)
-    assert claimants.woken == []
-    assert claimants.publish(claimants.add("apps/c", **PATTERN)) == [SP]
-    assert not claimants.claims.is_reserved(first)
+def test_a_tenant_keeps_a_protected_entity_while_the_feed_lists_its_acs_and_both_say_so(claimants):
+    claimants.apply("apps/a", **FOR_STAFF)
+    claimants.apply("home/feed", **PATTERN)
+    assert [each.code for each in claimants.resolutions["apps/a"].findings.shown] == ["Contested"]
+    assert "whose login has allow or mfa" in claimants.refusal("home/feed")
+    claimants.apply("apps/a", ELSEWHERE, **FOR_STAFF)
+    assert claimants.publishers() == []
+    assert f"home/feed does not list the ACS {SP}/elsewhere" in claimants.refusal("apps/a")
+    claimants.apply("home/feed", ELSEWHERE, **PATTERN)
+    assert claimants.publishers() == ["apps/a"]
+    claimants.apply("apps/a", ELSEWHERE)
+    assert claimants.publishers() == ["home/feed"]
 
 
-@pytest.mark.parametrize("spec", [PATTERN, {}], ids=["published", "reserved"])
-def test_a_stand_in_keeps_what_a_deleted_registration_held(claimants, spec):
-    first, rival, stand_in = claimants.publishing("apps/a", **spec), claimants.add("other/b"), Key("apps", "(gone)")
-    claimants.claims.commit(first, [ENTITY] if spec else [])
-    claimants.claims.hold_after_deletion(Key("apps", "unknown"), stand_in)
-    claimants.claims.hold_after_deletion(first, stand_in)
-    claimants.claims.withdraw(first)
-    assert claimants.claim(rival) == []
-    assert "apps/(gone)" in claimants.selection.skipped[0].message
-    claimants.claims.withdraw(stand_in)
-    assert claimants.claim(rival) == [SP]
+@pytest.mark.parametrize("absence", ABSENCES)
+def test_a_squatter_that_the_feed_contradicts_gains_nothing_by_its_absence(claimants, absence):
+    claimants.apply("other/squatter", ELSEWHERE, **FOR_STAFF)
+    claimants.apply("home/feed", **PATTERN)
+    ABSENCES[absence](claimants, "home/feed", **PATTERN)
+    claimants.restart()
+    claimants.reconcile("other/squatter")
+    assert "other/squatter" not in claimants.publishers()
 
 
-def test_another_status_reserves_an_entity_only_for_its_namespace_and_only_if_it_is_free(claimants):
-    ours, theirs = claimants.add("apps/a"), claimants.add("other/b")
-    claimants.claims.reserve_for("apps", ENTITY)
-    claimants.claims.reserve_for("other", ENTITY)
-    assert [claimants.claims.is_reserved(each) for each in (ours, theirs)] == [True, False]
+@pytest.mark.parametrize("approved", ["other/squatter", "home/feed"])
+def test_an_approval_settles_a_contest_either_way(claimants, approved):
+    claimants.apply("other/squatter", ELSEWHERE, **FOR_STAFF)
+    claimants.apply("home/feed", **PATTERN)
+    claimants.reconcile("home/feed")
+    claimants.approve(approved)
+    claimants.restart()
+    assert claimants.publishers() == [approved]
 
 
-def test_output_with_no_registration_keeps_a_free_entity_from_tenants(claimants):
-    def earlier_owner(chosen):
-        return Key("apps", "a-metadata") if chosen.entity.entity_id == SP else None
-
-    assert claimants.claim(claimants.add("other/b", **PATTERN), sp(2), SP, earlier_owner=earlier_owner) == [sp(2)]
-    message = "it belongs to the ConfigMap apps/a-metadata, which waits for its registration; delete that to free it"
-    assert (claimants.selection.skipped[0].message, claimants.selection.owners) == (message, {})
-    assert claimants.claim(claimants.add("home/c"), earlier_owner=earlier_owner) == [SP]
-    holder = claimants.add("third/d", realm="students")
-    claimants.publish(holder, realm="students")
-    assert claimants.claim(holder, realm="students", earlier_owner=earlier_owner) == [SP]
-
-
-def test_after_a_start_the_namespace_that_published_first_stays(claimants):
-    places = {"apps/a": 200, "apps/b": None, "other/c": 300, "third/d": None, "third/e": None}
-    ours, sibling, later, waiting, free = (claimants.add(place, since=since) for place, since in places.items())
-    claimants.claims.restore(ours, [ENTITY], None, [])
-    claimants.claims.restore(later, [ENTITY], None, [])
-    claimants.claims.restore(waiting, [], None, [ENTITY])
-    claimants.claims.restore(free, [], OTHER, [ENTITY, OTHER])
-    claimants.claims.review([waiting])
-    assert (waiting in claimants.claims.unsettled, claimants.claims.displaced) == (False, set())
-    claimants.claims.review()
-    assert (claimants.claims.displaced, claimants.claims.unsettled) == ({later}, {ours, sibling, later, free})
-    assert not claimants.claims.is_reserved(free)
+@pytest.mark.parametrize(
+    ("last", "pattern", "widens"),
+    [
+        ({"allow": {"groups": ["staff"]}}, {}, "login.allow"),
+        ({"allow": {"groups": ["staff"]}}, {"allow": {"groups": ["staff", "admins"]}}, "login.allow"),
+        ({"allow": {"groups": ["staff", "admins"]}}, {"allow": {"groups": ["staff"]}}, None),
+        ({"mfa": True}, {"allow": {"groups": ["staff"]}}, "login.mfa"),
+        ({"mfa": True}, {"mfa": True}, None),
+        ({"encrypt": True}, {}, "login.encrypt"),
+        ({"attributes": ["mail"]}, {"attributes": ["mail", "displayName"]}, "login.attributes"),
+        ({"attributes": ["mail"]}, {"attributes": []}, None),
+    ],
+)
+def test_after_a_deletion_a_pattern_of_the_namespace_follows_if_it_widens_nothing(claimants, last, pattern, widens):
+    claimants.apply("apps/a", login=last)
+    claimants.apply("apps/feed", login=pattern, **PATTERN)
+    claimants.delete("apps/a")
+    assert claimants.publishers() == ([] if widens else ["apps/feed"])
+    if widens:
+        assert f"widen its access by {widens}." in claimants.refusal("apps/feed")
 
 
-def test_a_late_write_of_the_weaker_displaces_nobody(claimants):
-    tenant = claimants.publishing("apps/a", **PATTERN)
-    trusted = claimants.add("home/b", **PATTERN)
-    claimants.publish(trusted)
-    claimants.claims.commit(tenant, [ENTITY])
-    claimants.claims.commit(trusted, [ENTITY])
-    assert (claimants.claims.displaced, claimants.woken) == ({tenant}, [tenant])
+def test_what_cas_service_protects_counts_too(claimants):
+    claimants.apply("home/a", cas={"service": {"accessStrategy": {"enabled": False}}})
+    claimants.apply("home/feed", **PATTERN)
+    claimants.delete("home/a")
+    assert (claimants.publishers(), "by cas.service" in claimants.refusal("home/feed")) == ([], True)
 
 
-def test_a_stored_reservation_holds_after_a_start(claimants):
-    claimants.claims.restore(claimants.add("apps/a"), [], ENTITY, [])
-    assert claimants.claim(claimants.add("other/b")) == []
+def test_an_unprotected_exception_falls_back_to_the_feed(claimants):
+    claimants.apply("home/a", login={"attributes": []})
+    claimants.apply("home/feed", login={"attributes": ["mail"]}, **PATTERN)
+    claimants.delete("home/a")
+    assert claimants.publishers() == ["home/feed"]
+
+
+def test_an_approval_names_the_holder_and_is_good_for_one_hand_over(claimants):
+    claimants.apply("apps/a")
+    claimants.apply("other/b", ELSEWHERE)
+    (pending,) = claimants.pending("other/b")
+    assert (pending.held_by, pending.changes.splitlines()[:2]) == (
+        "apps",
+        ["TAKES the entityID from apps/a, and with it the users' NameIDs", f"assertions go to: {SP}/elsewhere"],
+    )
+    claimants.approve("other/b")
+    assert claimants.publishers() == ["other/b"]
+    claimants.approve("apps/a")
+    claimants.reconcile("other/b")
+    assert claimants.publishers() == ["apps/a"]
+
+
+@pytest.mark.parametrize("change", [{"document": metadata(acs="third")}, {"login": {"attributes": ["mail"]}}])
+def test_an_approval_hands_over_only_what_was_shown(claimants, change):
+    claimants.apply("apps/a")
+    claimants.apply("other/b")
+    claimants.declare("other/b", **change)
+    claimants.approve("other/b")
+    assert claimants.publishers() == ["apps/a"]
+
+
+def test_what_is_freed_goes_to_a_trusted_registration_before_a_squatter(claimants):
+    claimants.apply("apps/squatter", ELSEWHERE, **FOR_STAFF)
+    claimants.apply("home/feed", **PATTERN)
+    save(claimants)
+    free(claimants)
+    assert claimants.publishers() == ["home/feed"]
+
+
+def test_a_tenant_holds_no_more_than_its_cap_and_loses_nothing_at_it(claimants):
+    claimants.limit, documents = 2, [metadata(sp(n)) for n in range(3)]
+    claimants.apply("apps/a", group(*documents[:2]), **PATTERN)
+    claimants.apply("apps/a", group(*documents[1:]), **PATTERN)
+    assert [claimants.publishers(sp(n)) for n in range(3)] == [[], ["apps/a"], []]
+    assert "holds 2 entityIDs, the most that a tenant may" in claimants.refusal("apps/a")
+    claimants.apply("home/b", group(*documents), **PATTERN)
+    assert len(claimants.resolutions["home/b"].selection.chosen) == 3
+
+
+def test_output_with_no_registration_keeps_an_unrecorded_entity_from_tenants(claimants):
+    claimants.earlier_owner = lambda _: Key("apps", "a-metadata")
+    claimants.apply("other/b")
+    assert "the ConfigMap apps/a-metadata, which waits for its registration" in claimants.refusal("other/b")
+    claimants.apply("home/c")
+    assert claimants.publishers() == ["home/c"]
+
+
+def test_the_holder_gives_way_only_once_the_other_has_written(claimants):
+    claimants.apply("apps/a")
+    claimants.declare("home/b")
+    claims = claimants.claims
+    claims.give(claims.claimants[key_of("home/b")], {ENTITY: SP})
+    assert claims.displaced == set()
+    claims.commit(claimants.registrations["home/b"], [ENTITY], False)
+    assert claims.displaced == {key_of("apps/a")}
+
+
+def test_a_failed_write_has_it_select_again(claimants):
+    claimants.apply("apps/a")
+    with pytest.raises(OSError), claimants.claims.writing(key := key_of("apps/a")):
+        raise OSError
+    assert claimants.claims.unsettled == {key}
+
+
+def test_a_page_of_the_record_reads_back_and_is_a_stored_format(claimants):
+    claimants.apply("apps/a", **FOR_STAFF)
+    claimants.apply("home/feed", group(metadata(), entity('urn:"\u2028\\')), **PATTERN)
+    entries = claimants.claims.record.unsaved
+    assert read_page({"data": {key: value.decode() for key, value in render_page(entries).items()}}) == entries
+    line = '{"realm":"a","owner":{"namespace":"b","name":"c","uid":"d","login":{"mfa":true}},"entities":{"e":"f"}}'
+    ((entity_in_realm, (entity_id, owner)),) = read_page({"data": {"owners.jsonl": line}}).items()
+    assert (entity_in_realm, entity_id, owner.key, owner.is_protected) == (("a", "e"), "f", ("b", "c"), True)
+
+
+def competitor(place, since=None, **spec):
+    namespace, name = place.split("/")
+    body = registration(name, namespace, [{"inline": "x"}], **spec) | {"status": {"publishedSince": since}}
+    return Competitor.of(Registration.from_json(body), namespace in ("home", "admin"))
 
 
 def test_the_winner_among_publishers():
@@ -234,22 +300,6 @@ def test_the_winner_among_publishers():
     assert winner([its_successor, rival, unknown]) is rival
     first, second = competitor("home/a", since=500), competitor("admin/b", since=400)
     assert winner([old, second, first]) is first
-
-
-def test_a_failed_write_has_it_select_again(claimants):
-    key = claimants.publishing("apps/a")
-    with pytest.raises(OSError), claimants.claims.writing(key):
-        raise OSError
-    assert claimants.claims.unsettled == {key}
-
-
-def test_settling_leaves_the_resolution_that_it_is_given_alone(claimants, rounds):
-    rounds.run()
-    claimants.add("apps/sp")
-    settled = claimants.claims.settle(rounds.registration, rounds.resolution, lambda _: Key("other", "output"))
-    assert (settled.selection.chosen, list(rounds.resolution.selection.chosen)) == ({}, [sha1(SP)])
-    claimants.publishing("other/b")
-    assert claimants.claims.settle(rounds.registration, rounds.resolution).selection.owners == {SP: "other"}
 
 
 def test_what_is_blocked_stays_its_publishers():

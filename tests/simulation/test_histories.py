@@ -15,7 +15,7 @@ from tests.simulation import keycloak
 from tests.simulation.api_server import REALMS
 from tests.simulation.checks import condition
 from tests.simulation.model import TRUSTED
-from tests.simulation.site import ADMINS, CHAT, WIKI
+from tests.simulation.site import ADMINS, CHAT, FIRST, WIKI
 from tests.simulation.world import simulate
 
 DAY = 86400
@@ -319,3 +319,37 @@ async def test_a_setting_in_the_gate_that_is_edited_is_noticed_within_ten_minute
 async def test_a_client_that_cannot_be_rid_of_a_group_whose_role_others_hold_is_disabled(world, hindrance):
     await do(world, hindrance, ("move_role", "too"), then=50)
     assert admitted(world) == {}
+
+
+@story
+async def test_a_deleted_registrations_client_is_not_given_to_the_rival_that_waits(world):
+    await do(world, ("create", "rival"), ("delete", "wiki"), ("restart",), then=60)
+    assert (admitted(world), said(world, "rival")["reason"]) == ({}, "EntityConflict")
+    await do(world, ("hand_over", "rival"))
+    assert len(admitted(world)) == 3
+
+
+@story
+async def test_a_vendor_joins_the_feed_and_its_own_copy_expires(world):
+    await do(world, ("create", "federation"), ("join_federation", WIKI, "acs"))
+    assert (admitted(world), said(world)["status"]) == ({"sam": False}, "True")
+    await do(world, ("let_expire", "wiki"))
+    assert admitted(world) == {}
+
+
+@story
+async def test_after_a_rebuild_from_git_the_marks_on_the_clients_name_the_owners(world):
+    await do(world, ("create", "rival"), ("rebuild_from_git",), ("name_this_cluster",), then=40)
+    assert (said(world)["status"], said(world, "rival")["reason"]) == ("True", "EntityConflict")
+    assert admitted(world) == {"sam": False}
+
+
+@pytest.mark.parametrize("restart", [[], [("restart",)]])
+@story
+async def test_a_deleted_realm_keeps_its_block_and_its_clients_and_less_access_still_acts(world, restart):
+    await do(world, ("edit_realm", "blocked", [{"entityID": FIRST}]), ("delete_realm",), *restart)
+    assert (admitted(world, FIRST), admitted(world)) == ({}, {"sam": False})
+    await do(world, ("edit", "wiki", "login.allow", None), ("edit", "chat", "login.allow", {"groups": ["staff"]}))
+    assert (admitted(world), admitted(world, CHAT)) == ({"sam": False}, {"sam": False})
+    await do(world, ("delete", "wiki"), ("let_expire", "chat"))
+    assert (admitted(world), admitted(world, CHAT)) == ({}, {})

@@ -226,19 +226,40 @@ class Sandbox:
         items = self.api.get(self.path("Event", namespace=namespace)).json()["items"]
         return [(e["reason"], e["message"]) for e in sorted(items, key=lambda e: int(e["metadata"]["resourceVersion"]))]
 
-    def deny(self, operations=("CREATE", "UPDATE")):
-        """Has admission refuse writes of our ConfigMaps in `apps`. Returns a function that lifts that."""
-        base, name = "/apis/admissionregistration.k8s.io/v1/validatingadmissionpolic", self.apps
+    def ownership_record(self):
+        query = {"labelSelector": "saml-operator.io/record=owners"}
+        items = self.api.get(self.path("ConfigMap", namespace=self.home), params=query).json()["items"]
+        return {item["metadata"]["name"]: item for item in items}
+
+    def deny(self, operations=("CREATE", "UPDATE"), namespace=None):
+        """Has admission refuse writes of ConfigMaps, by default in `apps`. Returns a function that lifts that."""
+        policy = {"validations": [{"expression": "false", "message": "not today"}]}
+        binding = {"validationActions": ["Deny"]}
+        return self._admit("v1/validating", operations, namespace or self.apps, policy, binding, "not today")
+
+    def mutate(self, fields, sign):
+        """Has admission set these fields, in CEL, of each ConfigMap in `apps`. `sign` shows in one that it changes."""
+        mutation = {"patchType": "ApplyConfiguration", "applyConfiguration": {"expression": f"Object{{{fields}}}"}}
+        policy = {"mutations": [mutation], "reinvocationPolicy": "Never"}
+        return self._admit("v1beta1/mutating", ("CREATE", "UPDATE"), self.apps, policy, {}, sign)
+
+    def _admit(self, kind, operations, name, policy, binding, sign):
+        def is_in_force():
+            probe = {"metadata": {"name": "probe"}, "data": {"probe": " probe "}}
+            return sign in self.api.post(self.path("ConfigMap", namespace=name) + "?dryRun=All", json=probe).text
+
+        def lift():
+            self.api.delete(f"{base}ybindings/{name}").raise_for_status()
+            wait_for(lambda: not is_in_force(), "the policy to end")
+
+        base = f"/apis/admissionregistration.k8s.io/{kind}admissionpolic"
         rule = {"apiGroups": [""], "apiVersions": ["v1"], "operations": operations, "resources": ["configmaps"]}
         match = {"resourceRules": [rule], "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": name}}}
-        policy = {"matchConstraints": match, "validations": [{"expression": "false", "message": "not today"}]}
-        for plural, spec in (("ies", policy), ("ybindings", {"policyName": name, "validationActions": ["Deny"]})):
+        specs = {"ies": policy | {"matchConstraints": match}, "ybindings": binding | {"policyName": name}}
+        for plural, spec in specs.items():
             self.api.post(base + plural, json={"metadata": {"name": name}, "spec": spec}).raise_for_status()
-        probe = {"metadata": {"name": "probe"}}
-        wait_for(
-            lambda: "not today" in self.api.post(self.path("ConfigMap") + "?dryRun=All", json=probe).text, "the policy"
-        )
-        return lambda: self.api.delete(f"{base}ybindings/{name}").raise_for_status()
+        wait_for(is_in_force, "the policy")
+        return lift
 
     def settle(self):
         """Gives the operator its chance to do something that it should not.

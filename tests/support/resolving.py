@@ -74,4 +74,6 @@ def resolve(source, *objects, flags=(LOOPBACK,), **spec):
 def resolve_bytes(data, *, flags=(), verify=None, **spec):
     with tempfile.TemporaryDirectory() as root:
         Path(root, "in.xml").write_bytes(data)
-        return resolve({"file": "in.xml"} | ({"verify": verify} if verify else {}), flags=(f"--file-root={root}", *flags), **spec)
+        return resolve(
+            {"file": "in.xml"} | ({"verify": verify} if verify else {}), flags=(f"--file-root={root}", *flags), **spec
+        )

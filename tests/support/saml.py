@@ -86,6 +86,11 @@ def entity(
     return f'<md:EntityDescriptor xmlns:md="{MD}"{attributes}>{head}\n{roles}\n</md:EntityDescriptor>'
 
 
+def idp_metadata(*key_names):
+    roles = (role("IDPSSODescriptor", "https://idp.example.org/sso", keys(name).base64) for name in key_names)
+    return entity("urn:idp", roles="".join(roles))
+
+
 def with_parts(*parts, entity_id=SP, requested=(), **attributes):
     """An SP with these elements before its ACS. `requested` has the XML attributes of each RequestedAttribute."""
     asked = "".join(f"<md:RequestedAttribute{_attributes(each)}/>" for each in requested)
