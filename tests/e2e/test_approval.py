@@ -210,8 +210,8 @@ def test_a_narrower_allow_is_never_held_and_a_wider_one_is(box):
         box.edit(login={"allow": {"groups": groups}})
         assert allowed(box.reaches("Published")) == groups
     for allow, meanwhile in (
-        (None, ["staff"]),
-        ({"groups": ["staff", "guests"]}, ["staff"]),
+        ({"groups": None, "everyone": True}, ["staff"]),
+        ({"groups": ["staff", "guests"], "everyone": None}, ["staff"]),
         ({"groups": ["guests"]}, []),
     ):
         box.edit(login={"allow": allow})

@@ -1,9 +1,14 @@
 """How long a take-over lasts is measured by `make bench`."""
 
+import asyncio
 import os
 import signal
 
+import pytest
+from kubernetes.aio.config import kube_config
+
 from devtools.control_plane import free_port, wait_for
+from saml_operator.kube.client import ApiError, Cluster, path_of
 from tests.support.saml import entity
 
 
@@ -80,3 +85,17 @@ def test_a_warm_standby_knows_who_owns_what_and_repeats_no_work(box, origin, pro
     proxy.fault = lambda call: None
     box.reaches("EntityConflict", namespace=box.other)
     assert (len(origin.seen), proxy.writes(box.apps)) == (1, [])
+
+
+def test_who_is_not_the_leader_writes_no_config_map_whatever_its_name(box, monkeypatch):
+    async def write():
+        cluster = await Cluster.connect()
+        cluster.may_write = lambda: False
+        try:
+            await cluster.call("PUT", path_of("configmaps", box.apps, "leases-metadata"), {})
+        finally:
+            await cluster.close()
+
+    monkeypatch.setattr(kube_config, "KUBE_CONFIG_DEFAULT_LOCATION", str(box.plane.kubeconfig))
+    with pytest.raises(ApiError, match="not the leader"):
+        asyncio.run(write())

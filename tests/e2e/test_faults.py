@@ -111,8 +111,8 @@ def test_what_happens_while_the_watches_are_cut_and_history_is_compacted(box, pr
     box.declare(entity(sp(1)), name="edited", entityID=sp(1))
     box.reaches("Published")
     box.reaches("Published", "edited")
-    box.declare(entity(acs="https://heir"), namespace=box.other)
-    box.reaches("EntityConflict", namespace=box.other)
+    box.declare(entity(acs="https://heir"), name="successor")
+    box.reaches("EntityConflict", "successor")
     proxy.fault = lambda call: (
         410 if call.is_watch else 503 if call.path.endswith("s") and call.method == "GET" else None
     )
@@ -121,7 +121,7 @@ def test_what_happens_while_the_watches_are_cut_and_history_is_compacted(box, pr
     box.delete("ConfigMap", "edited-metadata")
     wait_for(lambda: "saml_operator_view_connected 0" in server.http.get("/metrics").text, "the cut")
     proxy.fault = lambda call: None
-    box.reaches("Published", namespace=box.other)
+    box.reaches("Published", "successor")
     wait_for(lambda: box.data("edited-metadata"), "the repair")
     wait_for(lambda: "heir" in server.http.get(f"/entities/{{sha1}}{sha1(SP)}").text, "the new owner to be served")
 

@@ -26,7 +26,7 @@ def test_on_cas_an_endpoint_for_ecp_goes_and_comes_with_allow(box, origin):
     origin.routes["/metadata"] = WITH_ECP
     box.refresh()
     operator.stop()
-    box.realm(defaults=None)
+    box.drop_defaults()
     box.operator()
     box.until(lambda status: "allow" not in status["login"] and has_ecp(box))
 

@@ -53,7 +53,7 @@ def test_a_row_for_each_published_entity(box):
 
 def test_approvals_that_nothing_uses_are_named(box):
     def unused():
-        lines = box.report("list", "-o", "json").stderr.splitlines()
+        lines = [line for line in box.report("list", "-o", "json").stderr.splitlines() if "Held" not in line]
         assert [line for line in box.report("list").stdout.splitlines() if "Unused" in line] == lines
         return [line.split("(")[1].partition(")")[0] for line in lines]
 

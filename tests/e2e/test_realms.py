@@ -77,9 +77,13 @@ def test_what_is_published_stays_when_the_realm_goes_or_the_login_cannot_be_enfo
     box.realm(attributes=ONLY_DISPLAY_NAME)
     box.until(lambda status: status["login"]["attributes"] == [])
     box.delete("SamlIdentityProvider", "default", box.home)
-    assert box.reaches("ReferenceNotFound")["entityCount"] == 1
+    box.reaches("ReferenceNotFound", kind="Refreshed")
+    box.edit(login={"mfa": False})
     box.edit(login=None)
-    assert "login" not in box.reaches("Published")
+    assert (box.reaches("ReferenceNotFound", kind="Refreshed")["mayLogIn"], "https://new" in str(box.data())) == (
+        "nobody",
+        False,
+    )
 
 
 def test_a_realm_that_cannot_be_read_is_not_an_absent_one(box, origin, proxy):

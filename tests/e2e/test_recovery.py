@@ -174,13 +174,15 @@ def test_a_rename_has_no_gap(box, origin, readers, vendor, target):
 
 
 def test_a_move_has_no_gap_and_a_deletion_withdraws_whoever_else_names_it(box, origin, readers):
+    box.realm()
     (server, file), _ = readers, box.operator()
     box.declare(entity())
     with without_a_gap(server, file):
         box.declare(entity(), namespace=box.other)
         box.reaches("EntityConflict", namespace=box.other)
-        box.delete()
+        assert box.approve("--yes", namespace=box.other).returncode == 0
         box.reaches("Published", namespace=box.other)
+        box.delete()
     box.declare(origin.source(503), name="squatter")
     box.declare(origin.source(503), name="unrelated", namespace=box.other, entityIDPattern=sp(1))
     box.reaches("FetchFailed", "squatter")

@@ -76,7 +76,7 @@ def test_a_refusal_names_the_offer_and_an_event_says_who_may_now_log_in(box):
     assert offer in condition(box.reaches("GroupNotFound", kind="LoginReady"), "LoginReady")["message"]
     box.edit(login={"allow": {"groups": ["staff"]}})
     assert offer in condition(box.reaches("AttributeNotGranted", kind="LoginReady"), "LoginReady")["message"]
-    box.edit(login={"allow": None})
+    box.drop_allow()
     assert box.until(lambda status: "allow" not in status["login"])["mayLogIn"] == "everyone"
     assert box.approve("--yes").returncode == 0
     for words in ("may log in: everyone (was staff)", "now sent: employeeNumber (from empno) as "):

@@ -8,7 +8,7 @@ EVIL = entity(acs="https://evil")
 
 
 @pytest.mark.parametrize("restart", [False, True])
-def test_a_namespace_cannot_take_anothers_entity_id_and_gets_it_once_it_is_let_go(box, restart):
+def test_a_namespace_cannot_take_anothers_entity_id_and_gets_it_once_it_is_freed(box, restart):
     operator = box.operator()
     box.declare(entity(sp(1)), name="older", namespace=box.other, entityID=sp(1), evaluationOrder=-9)
     box.reaches("Published", "older", box.other)
@@ -33,6 +33,7 @@ def test_a_namespace_cannot_take_anothers_entity_id_and_gets_it_once_it_is_let_g
     box.delete()
     if restart:
         box.operator()
+    box.free(SP)
     box.reaches("Published", "older", box.other)
     wait_for(
         lambda: sum(file_of(SP) in item.get("data", ()) for item in box.outputs(box.other).values()) == 1,
@@ -63,6 +64,7 @@ def test_naming_an_entity_id_keeps_it_but_does_not_win_it(box, origin):
     box.edit("squatter", box.other, sources=[{"inline": EVIL}])
     box.reaches("EntityConflict", "squatter", box.other)
     box.edit(entityID=sp(1))
+    box.free(SP)
     box.reaches("Published", "squatter", box.other)
 
 
@@ -76,6 +78,7 @@ def test_a_trusted_namespace_wins_and_only_it_keeps_its_tags(box):
     box.reaches("Published", namespace=box.home)
     assert (box.data(), "research" in box.data(namespace=box.home)["metadata.xml"]) == ({}, True)
     box.edit(namespace=box.home, realm="staging")
+    box.free(SP)
     box.reaches("Published")
 
 

@@ -11,7 +11,7 @@ from saml_operator.api.login import PERSISTENT, TRANSIENT
 from saml_operator.idps.cas.jackson import untyped
 from tests.support.idps import SERVICES
 from tests.support.pods import earlier_release
-from tests.support.saml import condition, name_id_format, with_parts
+from tests.support.saml import SP, condition, entity, name_id_format, sp, with_parts
 from tests.support.tools import need, run
 
 RELEASE = {"attributeReleasePolicy": {"@class": f"{SERVICES}ReturnAllAttributeReleasePolicy"}}
@@ -58,10 +58,16 @@ def box(empty_cluster):
     return empty_cluster
 
 
-def test_no_name_id_changes_but_those_that_the_changelog_lists(box, tmp_path):
+@pytest.fixture
+def earlier(tmp_path):
+    """The options that start a command of 0.1.0."""
     if not (old := earlier_release("deaa62d", tmp_path)):
         pytest.skip("this checkout lacks the commit deaa62d: run git fetch --unshallow")
-    earlier, folder = {"environment": {"PYTHONPATH": str(old / "operator")}}, tmp_path / "idp"
+    return {"environment": {"PYTHONPATH": str(old / "operator")}}
+
+
+def test_no_name_id_changes_but_those_that_the_changelog_lists(box, earlier, tmp_path):
+    folder = tmp_path / "idp"
     box.realm()
     operator = box.operator(**earlier)
     places = {name: box.home if is_trusted else box.apps for name, (is_trusted, _, _) in SITE.items()}
@@ -72,7 +78,7 @@ def test_no_name_id_changes_but_those_that_the_changelog_lists(box, tmp_path):
     box.start("sync", folder, **earlier).stop()
     before = name_ids_in(folder)
 
-    changing, to_mend = run_the_changelogs_commands(box)
+    _, changing, to_mend = run_the_changelogs_commands(box)
     assert (changing, to_mend) == (["leaking urn:leaking", "mended urn:mended"], ["both attributes", "both-ids nameID"])
     box.edit("mended", box.home, cas={})
     box.reaches("Published", "mended", box.home)
@@ -91,3 +97,26 @@ def test_no_name_id_changes_but_those_that_the_changelog_lists(box, tmp_path):
     reasons = {name: condition(status)["reason"] for name, status in statuses.items()}
     assert {name for name, reason in reasons.items() if reason == "NotEnforceable"} == {"both", "both-ids"}
     assert (box.versions(), [each["entityCount"] for each in statuses.values()]) == (versions, [1] * len(SITE))
+
+
+def test_todays_owners_are_recorded_and_what_a_feed_has_taken_can_be_given_back(box, earlier):
+    box.realm(groups=[{"name": "staff"}])
+    operator = box.operator(**earlier)
+    box.declare(entity(), login={"allow": {"groups": ["staff"]}})
+    box.declare(entity(sp(1)), name="retired", entityID=sp(1))
+    box.reaches("Published", "retired")
+    box.declare(entity(sp(1)), namespace=box.other, entityID=sp(1))
+    box.declare(entity(), name="feed", namespace=box.home, entityIDPattern=".+")
+    box.reaches("EntityConflict")
+    (displaced,), *_ = run_the_changelogs_commands(box)
+    assert displaced.startswith(f"sp {SP}: it belongs to {box.home}/feed")
+
+    operator.stop()
+    box.operator()
+    box.until(lambda status: status.get("pendingCount") == 1)
+    assert box.refresh("feed", box.home)["entityCount"] == 1
+    assert box.approve("--yes").returncode == 0
+    assert box.reaches("Ready", kind="LoginReady")["mayLogIn"] == "staff"
+    box.reaches("EntityConflict", "feed", box.home)
+    box.delete(name="retired")
+    assert condition(box.refresh(namespace=box.other))["reason"] == "EntityConflict"

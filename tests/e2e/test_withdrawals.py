@@ -1,5 +1,6 @@
 """Taking away depends on nothing else: not on a tenant's objects, on another write, or on a disk."""
 
+import contextlib
 import json
 import resource
 
@@ -20,12 +21,18 @@ class Readers:
         self.serve, self.sync = box.start("serve"), box.start("sync", self.folder)
 
     def definitions(self):
-        return "".join(each.read_text() for each in (self.folder / "services").glob("*.json"))
+        """By the registration's name. One may be removed while they are read."""
+        found = {}
+        for file in (self.folder / "services").glob("*.json"):
+            with contextlib.suppress(FileNotFoundError):
+                definition = json.loads(file.read_text())
+                found[definition["name"]] = definition
+        return found
 
     def await_entity(self, is_there=True):
         def is_so():
             has_file = (self.folder / "metadata" / file_of(SP)).exists()
-            found = self.serve.look_up(SP).status_code == 200, has_file, "sp.example.org" in self.definitions()
+            found = self.serve.look_up(SP).status_code == 200, has_file, "sp" in self.definitions()
             return found == (is_there,) * 3
 
         wait_for(is_so, f"serve and sync to {'have' if is_there else 'drop'} it")
@@ -43,8 +50,8 @@ def test_a_config_map_that_cannot_be_replaced_holds_up_nothing(box, stuck, cause
     box.patch("ConfigMap", stuck, STUCK | ({"data": {"entity-id": "changed"}} if stuck == "sp-idp" else {}))
     if cause == "block":
         box.realm(blocked=BLOCK)
-    status = box.until(lambda status: not status.get("entityCount"))
-    assert condition(status)["reason"] == ("Blocked" if cause == "block" else "MetadataExpired")
+    status = box.until(lambda status: condition(status)["status"] == "False")
+    assert ("Blocked" if cause == "block" else "MetadataExpired") in str(status)
     readers.await_entity(False)
     box.patch("ConfigMap", stuck, {"metadata": {"finalizers": None}})
 
@@ -85,7 +92,7 @@ def test_sync_takes_away_while_its_disk_is_full_and_says_so(box):
     box.declare(entity())
     box.declare(entity("urn:narrowed"), name="narrowed", entityID="urn:narrowed")
     box.declare(entity("urn:moved"), name="moved", entityID="urn:moved")
-    wait_for(lambda: len(list((readers.folder / "services").glob("*.json"))) == 3, "the definitions")
+    wait_for(lambda: len(readers.definitions()) == 3, "the definitions")
     process, unlimited = psutil.Process(readers.sync.popen.pid), resource.RLIM_INFINITY
     process.rlimit(resource.RLIMIT_FSIZE, (0, unlimited))
     box.declare(entity("urn:new"), name="new", entityID="urn:new")
@@ -101,7 +108,7 @@ def test_sync_takes_away_while_its_disk_is_full_and_says_so(box):
     assert "saml_operator_sync_unwritten_files 0.0" not in readers.sync.http.get("/metrics").text
     process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
     wait_for(lambda: "saml_operator_sync_unwritten_files 0.0" in readers.sync.http.get("/metrics").text, "all writes")
-    assert (len(files()), "staff" in readers.definitions()) == (3, True)
+    assert (len(files()), "staff" in str(readers.definitions()["narrowed"])) == (3, True)
 
 
 @pytest.mark.parametrize("is_restarted", [False, True])

@@ -212,7 +212,7 @@ def assert_only_the_operator_goes(box, *uninstall, home="saml-operator"):
     assert kubectl("get", "deployments,clusterroles", "-A", "-l", "app.kubernetes.io/name=saml-operator") == ""
     after = stored()
     lost = {each["metadata"]["name"] for key, each in before.items() if key not in after}
-    assert lost <= {f"saml-operator-{name}" for name in ("cache", "dashboard", "extra")}
+    assert lost <= {f"saml-operator-{name}" for name in ("cache", "dashboard", "extra", "signers")}
     assert any(each["metadata"]["name"].startswith("saml-operator-owners-") for each in after.values())
 
 

@@ -16,6 +16,7 @@ from tests.simulation.api_server import REALMS
 from tests.simulation.checks import condition
 from tests.simulation.model import TRUSTED
 from tests.simulation.site import ADMINS, CHAT, FIRST, WIKI
+from tests.simulation.vendors import EXPIRES_AFTER
 from tests.simulation.world import simulate
 
 DAY = 86400
@@ -347,9 +348,10 @@ async def test_after_a_rebuild_from_git_the_marks_on_the_clients_name_the_owners
 @pytest.mark.parametrize("restart", [[], [("restart",)]])
 @story
 async def test_a_deleted_realm_keeps_its_block_and_its_clients_and_less_access_still_acts(world, restart):
+    await do(world, ("set_vendor", "chat", "expiring"), ("set_vendor", "chat", "down"))
     await do(world, ("edit_realm", "blocked", [{"entityID": FIRST}]), ("delete_realm",), *restart)
     assert (admitted(world, FIRST), admitted(world)) == ({}, {"sam": False})
     await do(world, ("edit", "wiki", "login.allow", None), ("edit", "chat", "login.allow", {"groups": ["staff"]}))
     assert (admitted(world), admitted(world, CHAT)) == ({"sam": False}, {"sam": False})
-    await do(world, ("delete", "wiki"), ("let_expire", "chat"))
+    await do(world, ("delete", "wiki"), then=EXPIRES_AFTER)
     assert (admitted(world), admitted(world, CHAT)) == ({}, {})

@@ -19,6 +19,8 @@ from tests.support import forking
 from tests.support.resolving import cli
 from tests.support.saml import check_invariants, condition, identity_provider, registration, sha1
 
+# As a merge patch of `allow`.
+EVERYONE = {"everyone": True, "groups": None}
 _MERGE = {"Content-Type": "application/merge-patch+json"}
 _PATHS = {
     "SamlServiceProvider": "/apis/saml-operator.io/v1/namespaces/{}/samlserviceproviders",
@@ -86,7 +88,8 @@ class Sandbox:
                 process.popen.wait(3)
             process.kill()
             print(f"--- {process.popen.args[3]}\n{log[-2500:]}")
-        assert not any("/saml_operator/" in log for log in logs), "a traceback through our code"
+        for log in logs:
+            assert (at := log.find("/saml_operator/")) < 0, f"a traceback: {log[max(at - 500, 0) : at + 3000]}"
 
     def spawn(self, arguments, port, kubeconfig=None, environment=None):
         environment = self.plane.environment() | {"TMPDIR": str(self.folder)} | (environment or {})
@@ -171,6 +174,20 @@ class Sandbox:
 
     def edit(self, name="sp", namespace=None, **spec):
         self.patch("SamlServiceProvider", name, {"spec": spec}, namespace)
+
+    def drop_allow(self, **login):
+        """Takes `allow` out of the login of `sp`, in the two steps that the CRD asks for."""
+        self.edit(login={"allow": EVERYONE})
+        self.edit(login={"allow": None} | login)
+
+    def drop_defaults(self):
+        """Likewise, the realm's defaults."""
+        self.realm(defaults={"allow": EVERYONE, "mfa": False})
+        self.realm(defaults=None)
+
+    def free(self, *entity_ids):
+        """Runs the command once nothing publishes them."""
+        wait_for(lambda: self.command("free", *entity_ids, "--yes").returncode == 0, "them to be free", pause=0.3)
 
     def annotate(self, name="sp", namespace=None):
         token = secrets.token_hex(4)

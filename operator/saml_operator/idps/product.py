@@ -9,6 +9,7 @@ from saml_operator.api.failure import Failure
 from saml_operator.api.findings import Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import Login
+from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedCas, GrantedLogin, LoginSummary, Status
 from saml_operator.idps.clients import ClientKeeper, ClientSettings, Connection
@@ -132,6 +133,10 @@ class Product:
     ) -> GrantedLogin | None:
         """Returns the login with the settings, and without the parts that they decide."""
         return login
+
+    def own_protections(self, registration: Registration) -> Json:
+        """Those of the settings that say who may log in, or demand a second factor."""
+        return {}
 
     def own_changes(self, old: GrantedLogin | None, new: GrantedLogin | None) -> Iterator[Change]:
         yield from ()

@@ -52,6 +52,11 @@ class ApiError(Exception):
         self.retry_after = retry_after
 
     @property
+    def is_refusal(self) -> bool:
+        """Whether the API server will say the same again. Anything else is worth a quick retry."""
+        return self.status in (400, 403, 413, 422)
+
+    @property
     def is_too_large(self) -> bool:
         """Whether the object would outgrow what etcd takes. The API server passes etcd's own words on with a 500."""
         return self.status == 413 or (self.status == 500 and any(each in self.message for each in _TOO_LARGE))

@@ -17,7 +17,7 @@ def groups(site):
     listed = [{"name": "staff", "from": STAFF, "selfService": True}, {"name": "cloud-admins", "from": ADMINS}]
     site.box.realm(groups=listed)
     yield
-    site.box.realm(defaults=None)
+    site.box.drop_defaults()
 
 
 def admitted(site, name, **options):

@@ -174,5 +174,5 @@ def test_a_real_login_equals_the_summary(site, tmp_path, defaults):
                     is_encrypted = spec["login"].get("encrypt") or (service or {}).get("encryptAssertions")
                     assert answer["encrypted"] == bool(is_encrypted)
     finally:
-        box.realm(defaults=None)
+        box.drop_defaults()
     assert len(outcomes) == 4

@@ -75,7 +75,7 @@ def test_a_login_has_exactly_what_was_granted(box, realm, attempt, tmp_path):
     box.edit(login={"mfa": True, "nameID": {"format": "persistent"}, "rename": None})
     in_step(box)
     assert "totp" in attempt(key=key)["refused"]
-    box.edit(login={"mfa": None})
+    box.edit(login={"mfa": False})
     in_step(box)
     answer = attempt(key=key)
     assert (answer["nameID"][0], list(answer["attributes"])) == (PERSISTENT, [MAIL])
@@ -164,7 +164,7 @@ def test_withdrawals_edits_and_restarts(box, realm):
     box.realm(keycloak={"prune": True})
     wait_for(lambda: realm.client(sp(2)) is None, "pruning")
     box.delete("SamlIdentityProvider", "default", box.home)
-    box.reaches("ReferenceNotFound", "sp-0")
+    box.reaches("LoginNotInForce", "sp-0", kind="LoginReady")
     box.settle()
     assert realm.client(sp(0))["enabled"] and realm.client(sp(1))["enabled"]
 

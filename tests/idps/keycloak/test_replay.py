@@ -1,6 +1,7 @@
 """A history leaves a real API server and a real Keycloak as it leaves the simulated ones, after each of its steps."""
 
 import re
+from functools import partial
 from typing import NamedTuple
 
 import pytest
@@ -117,7 +118,13 @@ class RealSite(Site):
         body = body | {"metadata": {"name": body["metadata"]["name"]}}
         path = self._box.path(body["kind"], body["metadata"]["name"], namespace)
         headers = {"Content-Type": "application/apply-patch+yaml"}
-        reply = self._box.api.patch(path, params={"fieldManager": "site"}, json=body, headers=headers)
+        apply = partial(self._box.api.patch, path, params={"fieldManager": "site"}, headers=headers)
+        if "this edit drops" in (reply := apply(json=body)).text:
+            # The simulated API server has none of the CRDs' rules, and takes in one edit what takes two here.
+            field = "login" if "sources" in body["spec"] else "defaults"
+            explicit = {"allow": {"everyone": True}, "mfa": False} | body["spec"].get(field, {})
+            apply(json=body | {"spec": body["spec"] | {field: explicit}})
+            reply = apply(json=body)
         assert reply.is_success, reply.text
 
     def _apply(self, slot):

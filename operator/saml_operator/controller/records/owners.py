@@ -21,8 +21,8 @@ _PAGE_BYTES = 900_000
 # Between two writes, so that one write serves many registrations.
 _PAUSE_SECONDS = 0.2
 _RETRY_SECONDS = 2
-# How long a registration waits for its new entityIDs to be stored. It then publishes the rest.
-_PATIENCE_SECONDS = 2
+# How long an error that may pass is retried before it is reported.
+SILENT_RETRY_SECONDS = 10
 
 log = logging.getLogger(__name__)
 
@@ -78,11 +78,11 @@ class OwnerStore:
         )
         return self.why_unread or unwritten or None
 
-    async def saved(self) -> None:
-        """Waits until the changes so far are stored, or until that has failed or takes too long."""
+    async def saved(self, seconds: float) -> None:
+        """Waits until the changes so far are stored, or until that has failed, and for at most so long."""
         if self.record.unsaved and self.problem is None:
             self._is_due.set()
-            await wait_for_event(self._attempted, _PATIENCE_SECONDS)
+            await wait_for_event(self._attempted, seconds)
 
     async def catch_up(self) -> None:
         """Reads it anew. A standby's watch may be behind the last leader's writes."""
@@ -103,6 +103,17 @@ class OwnerStore:
             await asyncio.sleep(_PAUSE_SECONDS)
 
     async def _attempt(self) -> None:
+        give_up_at = time.monotonic() + (0 if self._write_error else SILENT_RETRY_SECONDS)
+        while error := await self._error_of_saving():
+            if error.is_refusal or time.monotonic() >= give_up_at:
+                if self._write_error is None:
+                    log.warning("writing the ownership record: %s; no new entityID is published meanwhile", error)
+                self._write_error = ApiError(error.status, error.message[:300])
+                return
+            await asyncio.sleep(max(_PAUSE_SECONDS, error.retry_after))
+        self._write_error = None
+
+    async def _error_of_saving(self) -> ApiError | None:
         try:
             try:
                 await self._save()
@@ -112,11 +123,8 @@ class OwnerStore:
                 await self.catch_up()
                 await self._save()
         except ApiError as error:
-            if self._write_error is None:
-                log.warning("writing the ownership record: %s; no new entityID is published until that works", error)
-            self._write_error = ApiError(error.status, error.message[:300])
-        else:
-            self._write_error = None
+            return error
+        return None
 
     async def _save(self) -> None:
         changes = dict(self.record.unsaved)

@@ -65,7 +65,9 @@ class RealmStore:
         last = last or self._read(name)
         give_up = f"kubectl -n {self._namespace} annotate configmap {_PREFIX}{name} {names.GIVEN_UP_ANNOTATION}=true"
         problem = Failure(
-            Reason.REFERENCE_NOT_FOUND, f"it was deleted. Apply it again, or give up the realm: {give_up}"
+            Reason.REFERENCE_NOT_FOUND,
+            f"the SamlIdentityProvider {name} was deleted, so nothing new is published. An administrator applies it "
+            f"again, or gives up the realm: {give_up}",
         )
         return replace(last, spec=None, problem=problem, valid_fields=last.spec or last.valid_fields, is_deleted=True)
 

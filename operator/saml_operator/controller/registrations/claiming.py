@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
-from saml_operator.controller.records.owners import OwnerStore
+from saml_operator.controller.records.owners import SILENT_RETRY_SECONDS, OwnerStore
 from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned
 from saml_operator.controller.registrations.orphans import Orphans
 from saml_operator.controller.registrations.situations import Round
@@ -21,6 +21,9 @@ from saml_operator.resolution.outcome import Resolution
 from saml_operator.resolution.ownership.claims import Claims, blocked_entities
 from saml_operator.resolution.ownership.settling import Settlement
 from saml_operator.resolution.report import SKIPPED_SHOWN
+
+# How long a registration that publishes something waits for the record. It may have to withdraw that meanwhile.
+_PATIENCE_SECONDS = 2
 
 
 @dataclass
@@ -47,7 +50,8 @@ class Claiming:
         limit = self.policy.max_owned_entities
         resolution = Settlement(self.claims, registration, resolution, limit, time.time(), earlier_owner).settle()
         if self._unrecorded(round, resolution):
-            await self.wait_aside(self.store.saved())
+            seconds = _PATIENCE_SECONDS if registration.status.config_maps else SILENT_RETRY_SECONDS
+            await self.wait_aside(self.store.saved(seconds))
             _check_alive(round.state)
         return self._without(round, resolution, self._unrecorded(round, resolution))
 

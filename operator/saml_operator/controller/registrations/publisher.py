@@ -37,8 +37,6 @@ _CHANGES_DESCRIBED = 3
 _WRITERS = 3
 # Status lists each, twice during a write, and must fit etcd's 1.5 MB.
 _MAX_SHARDS = 1500
-# The API server will say the same again. Anything else is worth a quick retry.
-_REFUSALS = (400, 403, 413, 422)
 _FORBIDDING = (Reason.ENTITY_NOT_ALLOWED, Reason.ENTITY_CONFLICT, Reason.NOT_ENFORCEABLE)
 
 
@@ -225,7 +223,7 @@ class Publication:
 
     def _refused(self, name: str, error: ApiError) -> None:
         """Notes a failed write for the status, or raises if it is worth a quick retry."""
-        if error.status not in _REFUSALS:
+        if not error.is_refusal:
             self.config_maps.forget(Key(self.registration.key.namespace, name))
             if time.monotonic() < self.give_up_at or not self.writer.cluster.may_write():
                 raise error

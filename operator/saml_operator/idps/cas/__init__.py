@@ -7,6 +7,7 @@ from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.findings import Code, Problem
 from saml_operator.api.identity_provider import IdentityProviderSpec
 from saml_operator.api.login import STANDARD_FORMATS, Login, format_uri
+from saml_operator.api.model import Json
 from saml_operator.api.registration import Registration
 from saml_operator.api.status import GrantedCas, GrantedLogin, LoginSummary, Status
 from saml_operator.idps.cas import cas_service
@@ -80,6 +81,10 @@ class _Cas(Product):
         if own is None and (login is None or login.cas is None):
             return login
         return policy_of((login or GrantedLogin()).model_copy(update={"cas": own}), is_trusted, has_realm=True).login
+
+    def own_protections(self, registration: Registration) -> Json:
+        cas = registration.spec.cas
+        return cas_service.protections_in(cas.service) if cas and cas.service else {}
 
     def own_changes(self, old: GrantedLogin | None, new: GrantedLogin | None) -> Iterator[Change]:
         return cas_service.service_changes(*(service_of(each.cas if each else None) for each in (old, new)))

@@ -35,7 +35,9 @@ class Realm:
     def of(
         cls, idp: IdentityProvider, data: Mapping[str, bytes] | None = None, why_no_data: Failure | None = None
     ) -> "Realm":
-        problem = unreadable(idp.key.name, idp.problem.message) if idp.problem else None
+        problem = idp.problem
+        if problem and not idp.is_deleted:
+            problem = unreadable(idp.key.name, problem.message)
         certificates: list[SigningCertificate] | None = None
         if data:
             certificates = signing_certificates(data["signing.pem"], idp.status.certificates or ())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from saml_operator.api.login import Login
 from saml_operator.api.model import Json, fingerprint
 from saml_operator.api.registration import Key, Registration
-from saml_operator.idps.cas.cas_service import protections_in
+from saml_operator.idps import product_given
 from saml_operator.metadata.entity import entity_key
 from saml_operator.resolution.login.fields import FIELDS, Effect, narrowed
 from saml_operator.resolution.login.wanted import requested_login_of
@@ -35,7 +35,7 @@ class Claimant:
         # What it gives up acts at once, and what it adds may wait for approval.
         login = narrowed(requested_login_of(status), spec.login, None) if status.product else spec.login
         kept, digest = recorded_login(login)
-        protections = protections_in(spec.cas.service or {}) if spec.cas and is_trusted else None
+        protections = product_given(None).own_protections(registration) if is_trusted else None
         owner = Owner(
             namespace=registration.key.namespace,
             name=registration.key.name,

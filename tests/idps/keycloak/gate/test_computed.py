@@ -136,6 +136,7 @@ def test_a_client_that_keeps_its_mappers_is_gated_and_stays_its_namespaces(box, 
 
     box.delete(namespace=box.home)
     wait_for(lambda: not realm.client(SP)["enabled"], "the client to be disabled, and not pruned")
+    box.free(SP)
     box.declare(entity(acs="https://tenant.example.org/acs"))
     assert "another namespace's" in says(box, "DeliveryConflict")
     assert realm.log_in_to(SP, "alice")[0] == "refused"

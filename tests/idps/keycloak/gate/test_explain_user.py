@@ -89,7 +89,7 @@ def test_the_verdict_and_what_is_sent_equal_real_logins(box, realm, is_lowest):
         f"Not sent     mail: {no_mail} has no value",
     )
 
-    box.edit(login={"allow": None, "nameID": {"format": "emailAddress"}})
+    box.drop_allow(nameID={"format": "emailAddress"})
     in_step(box)
     stranger = realm.person()
     people = {stranger: "open to everyone", no_mail: "has no value for mail, of which the NameID is made"}
@@ -103,7 +103,7 @@ def test_the_verdict_and_what_is_sent_equal_real_logins(box, realm, is_lowest):
         0,
         True,
     )
-    box.edit(login={"mfa": None})
+    box.edit(login={"mfa": False})
     in_step(box)
 
     realm.call("PUT", f"/clients/{realm.client(SP)['id']}", {"enabled": False})

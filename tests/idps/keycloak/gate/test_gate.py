@@ -40,7 +40,7 @@ def test_only_members_get_in_by_any_way_and_other_clients_are_as_before(box, rea
     box.until(lambda status: condition(status, "LoginReady")["reason"] == "GroupNotFound")
     wait_for(lambda: gate.allow_scope(STAFF) not in realm.client(SP)["defaultClientScopes"], "the narrower rule")
     assert (realm.ways_open_to(member), realm.ways_open_to(realm.person("cloud-admins"))) == ([], FOR_MEMBERS)
-    box.edit(login={"allow": None, "idpInitiated": None})
+    box.drop_allow(idpInitiated=None)
     in_step(box)
     assert "SAMLResponse" in realm.walk("password", other).fields
     assert "saml_idp_initiated_sso_url_name" not in realm.client(SP)["attributes"]
@@ -101,7 +101,7 @@ def test_the_condition_says_whether_the_second_factor_can_be_walked_round(box, r
 
     for flow, allow in (("two factors", None), ("two factors", {"groups": ["staff"]}), (None, None)):
         box.realm(mfa={"keycloakFlow": flow})
-        box.edit(login={"allow": allow})
+        box.edit(login={"allow": allow}) if allow else box.drop_allow()
         set_up(box)
         box.until(lambda status, flow=flow: status["login"].get("mfaProvider") == flow)
         says(box, "Ready")

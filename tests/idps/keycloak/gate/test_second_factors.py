@@ -133,7 +133,7 @@ def test_the_status_claims_the_context_exactly_where_assertions_state_it(box, re
     ]
 
     # A session that gave a second factor earlier says nothing of a login that asks for none.
-    box.edit(login={"mfa": None})
+    box.edit(login={"mfa": False})
     in_step(box)
     assert context_in(realm.browser.visit(realm.request_url(SP))) == UNSPECIFIED
     assert "acr.loa.map" not in realm.client(SP)["attributes"]

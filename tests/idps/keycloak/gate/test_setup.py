@@ -70,7 +70,7 @@ def test_a_dry_run_and_a_second_run_change_nothing_and_an_interrupted_one_can_be
     assert [realm.ways_open_to(realm.person(group)) for group in ("staff", "staff-alumni")] == [FOR_MEMBERS, []]
     wrong_password = {"KEYCLOAK_ADMIN": "admin", "KEYCLOAK_ADMIN_PASSWORD": "x"}
     assert "refused admin" in setup_keycloak(box, env=wrong_password).output
-    box.edit(login={"allow": None})
+    box.drop_allow()
     in_step(box)
     set_up(box, "--undo")
     assert realm.export()["authenticationFlows"] == untouched["authenticationFlows"]
@@ -163,7 +163,7 @@ def test_undo_is_refused_while_a_client_relies_on_the_gate_and_keeps_what_was_ed
         before, refused = realm.changes(), setup_keycloak(box, "--undo")
         assert (refused.exit_code, f"still needed by {SP}" in refused.output) == (1, True)
         assert realm.changes() == before
-    box.edit(login={"allow": None})
+    box.drop_allow()
     in_step(box)
     assert "as reset credentials as edited" in set_up(box, "--undo").stderr
     assert [realm.ways_open_to(realm.person(), each) for each in (SP, "urn:theirs")] == [list(WAYS)] * 2
