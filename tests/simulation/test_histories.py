@@ -17,7 +17,7 @@ from tests.simulation.checks import condition
 from tests.simulation.model import TRUSTED
 from tests.simulation.site import ADMINS, CHAT, FIRST, WIKI
 from tests.simulation.vendors import EXPIRES_AFTER
-from tests.simulation.world import simulate
+from tests.simulation.world import run_history, simulate
 
 DAY = 86400
 INVALID = {"mail": "x", "sn": "x"}
@@ -355,3 +355,24 @@ async def test_a_deleted_realm_keeps_its_block_and_its_clients_and_less_access_s
     assert (admitted(world), admitted(world, CHAT)) == ({"sam": False}, {"sam": False})
     await do(world, ("delete", "wiki"), then=EXPIRES_AFTER)
     assert (admitted(world), admitted(world, CHAT)) == ({}, {})
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [("delete_realm",), ("edit", "chat", "login.attributes", None)],
+        [("edit_realm", "product", "CAS"), ("delete_realm",), ("edit", "mail", "login.mfa", True)],
+        [("create", "rival"), ("rebuild_from_git",), ("restore_cluster", True)],
+        [("create", "sibling"), ("rebuild_from_git",), ("edit_realm", "groups", [ADMINS]), ("delete", "wiki")],
+        [("fail_keycloak", 90, 1000, "ignored", "writes"), ("create", "federation")],
+    ],
+    ids=[
+        "a field is dropped with the realm gone",
+        "mfa cannot be enforced with the realm gone",
+        "a rival is restored before the marks are read",
+        "a mark has a group that is no longer listed",
+        "a new client is acknowledged and not made",
+    ],
+)
+def test_the_checks_hold_when(steps):
+    run_history([(step, 12) for step in steps])

@@ -59,8 +59,12 @@ class Widening:
         namespace, uid = metadata["namespace"], metadata["uid"]
         listed = set(self._world.listed_by(namespace, status)) if status.get("realm") == "default" else set()
         before, self._listed[uid] = self._listed.get(uid, set()), listed
-        is_named = "reservedEntityID" in status or "entityID" in body["spec"]
+        named = body["spec"].get("entityID")
+        is_named = "reservedEntityID" in status or named is not None
         new = Publisher(namespace, metadata["name"], uid, is_named, status.get("requestedLogin", {}))
+        if status.get("product") and new.login == body["spec"].get("login", {}):
+            # An edit of its login counts even while it publishes nothing.
+            self._last |= {name: new for name, each in self._last.items() if each.uid == uid and name == named}
         for entity_id in listed:
             last = self._last.get(entity_id, new)
             if last.uid != uid and entity_id in before:

@@ -124,13 +124,16 @@ async def _published(cluster: Cluster, namespaces: set[str]) -> set[EntityInReal
 
 async def _mark_freed(cluster: Cluster, home: str, unused: Entries) -> None:
     """Leaves an entry with no owner. With none at all, the marks on a Keycloak client would count again."""
-    freed = Owner(since=int(time.time()))
+    owners = {id(owner): owner for _, owner in unused.values()}
+    # By the id of the last owner, so that the entities of a feed still share one line.
+    freed = {key: Owner(since=int(time.time()), predecessors=each.with_predecessors()) for key, each in owners.items()}
     for _ in range(_TRIES):
         try:
             for body in await list_pages(cluster, home):
                 entries = _entries_of(body)
                 # One that has changed hands since it was shown is left alone.
-                changes = {key: (entry[0], freed) for key, entry in entries.items() if unused.get(key) == entry}
+                same = (key for key, entry in entries.items() if unused.get(key) == entry)
+                changes = {key: (unused[key][0], freed[id(unused[key][1])]) for key in same}
                 if changes:
                     data = render_page(entries | changes)
                     await ConfigMapWriter(cluster).write(Key.of(body), METADATA, data, Existing.of(body))

@@ -15,6 +15,7 @@ from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
 from saml_operator.api.status import StatusModel
 from saml_operator.kube.client import CONFIG_MAP_PAGE, Cluster, path_of
+from saml_operator.resolution.login.wanted import stored_login
 from saml_operator.resolution.ownership.record import EntityInRealm, Entry, Owner
 
 PREFIX = "saml-operator-owners-"
@@ -41,6 +42,8 @@ def read_page(config_map: Json) -> Entries:
     for number, written in enumerate(text.split("\n"), 1):
         try:
             line = _Line.model_validate_json(written) if written.strip() else None
+            if line and line.owner.login:
+                stored_login(line.owner.login)
         except ValidationError as error:
             raise ValueError(f"line {number}: {error.errors()[0]['msg']}") from None
         if line:

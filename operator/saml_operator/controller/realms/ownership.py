@@ -3,7 +3,7 @@
 import time
 
 from saml_operator.api.identity_provider import IdentityProviderSpec
-from saml_operator.api.login import Login
+from saml_operator.api.login import Allow, Login
 from saml_operator.idps.clients import ClientKeeper, SeenClient
 from saml_operator.metadata.entity import entity_key
 from saml_operator.resolution.login.fields import FIELDS, Effect, as_login
@@ -26,13 +26,17 @@ def heed_marks(claims: Claims, realm: str, idp: IdentityProviderSpec, clients: C
 
 
 def _knows_better(owner: Owner | None, client: SeenClient) -> bool:
-    """The record's first owner of an entityID may be a rival that came before the clients were read."""
-    return owner is not None and bool(owner.key == client.registration or owner.has_predecessor or owner.is_freed)
+    """A record that has never had the client's registration may have begun with a rival that came first."""
+    return owner is not None and str(client.registration) in (str(owner.key), *(owner.predecessors or ()))
 
 
 def _owner_of(client: SeenClient, idp: IdentityProviderSpec, clients: ClientKeeper) -> Owner:
     """Takes each protection of the client that is not the realm's default for its registration's own."""
     seen = as_login(clients.login_of(client.entity_id, idp, None))
+    if seen.allow:
+        # A group that the realm no longer lists has no name that a login could have.
+        listed = [each.name for each in idp.groups if each.name in seen.allow.groups]
+        seen = seen.model_copy(update={"allow": Allow(groups=listed)})
     defaults = idp.defaults or Login()
     own = {
         field.name: getattr(seen, field.name)

@@ -147,6 +147,10 @@ class Registry:
             if refused.status == 409:
                 return False
             raise
+        if not key:
+            # The answer names no new client, so it is no evidence that there is one.
+            await self._confirm(client_id, self.digest_of(client), is_enabled)
+            return True
         self.known[client_id] = self._summarise(client | {"id": key})
         self.unsure.discard(client_id)
         return True

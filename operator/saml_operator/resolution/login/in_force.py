@@ -100,10 +100,19 @@ def _without_a_readable_realm(inputs: Inputs) -> InForce:
         return unchanged
     published = as_login(previous.login)
     # What the spec leaves out may be a default of the realm, so it stays.
-    narrower = narrowed(published, inputs.spec.login, defaults=published)
+    defaults = published
+    if inputs.realm and inputs.realm.is_deleted and unchanged.asked:
+        # Its defaults are known, and take the place of a field that the spec has dropped.
+        known = idp.defaults or Login()
+        defaults = published.model_copy(
+            update={name: getattr(known, name) for name in unchanged.asked.model_fields_set}
+        )
+    narrower = narrowed(published, (inputs.spec.login or Login()).over(defaults), None)
     # It was all granted once, and narrowing adds nothing that needs a grant.
-    grant = Request(idp.model_copy(update={"defaults": None}), narrower, is_trusted=True).unapproved
-    if narrower is published or grant.unenforceable or grant.login.withheld:
+    last = Request(idp.model_copy(update={"defaults": None}), published, is_trusted=True)
+    grant = last.for_login(narrower).unapproved
+    if narrower is published or grant.login.withheld:
         return unchanged
-    login = grant.login.model_copy(update={"url": previous.login and previous.login.url})
+    login, _ = _enforceable(inputs, last, grant)
+    login.url = previous.login and previous.login.url
     return InForce(previous.product, login, unchanged.asked)

@@ -30,6 +30,8 @@ class Realm:
     # The IdP's. None where they have not been asked for: with no cluster, or before the first answer.
     certificates: list[SigningCertificate] | None = None
     attributes_without_source: frozenset[str] = frozenset()
+    # Its SamlIdentityProvider is gone, and `valid_fields` is its last spec.
+    is_deleted: bool = False
 
     @classmethod
     def of(
@@ -43,7 +45,7 @@ class Realm:
             certificates = signing_certificates(data["signing.pem"], idp.status.certificates or ())
         elif data is None and why_no_data is not NOT_YET:
             certificates = []
-        return cls(idp.spec, problem, data, why_no_data, idp.valid_fields, certificates)
+        return cls(idp.spec, problem, data, why_no_data, idp.valid_fields, certificates, is_deleted=idp.is_deleted)
 
     @property
     def readable(self) -> IdentityProviderSpec | None:

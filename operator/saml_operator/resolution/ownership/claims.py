@@ -125,7 +125,7 @@ class Claims:
         """Takes a change that somebody else has made to the record."""
         changed = list(entities)
         self.review({key for entity in changed for key in self.publishing.keys(entity)})
-        self._unsettle_waiting(changed)
+        self._unsettle_rivals(changed)
 
     @contextlib.contextmanager
     def writing(self, key: Key) -> Iterator[None]:
@@ -194,7 +194,9 @@ class Claims:
                 successors[id(old)] = old, _successor(claimant, old, is_approved)
             new = successors[id(old)][1]
             self.record.put(entity, entity_id, new)
-            if new is not old:
+            if old is None or old.namespace != new.namespace:
+                self._unsettle_rivals([entity], but=claimant.key)
+            elif new is not old:
                 self._unsettle_waiting([entity], but=claimant.key)
 
     def contest(self, entity: EntityInRealm, contest: Contest | None) -> None:
@@ -219,6 +221,12 @@ class Claims:
                 if other != key and other not in self.displaced and not self.is_owner(self.claimants[other], entity):
                     self.unsettle(other, displaced=True)
 
+    def _unsettle_rivals(self, entities: list[EntityInRealm], but: Key | None = None) -> None:
+        """For a new owner. The status of a registration that only names the entity says whose it is, too."""
+        self._unsettle_waiting(entities, but)
+        for key in {key for entity in entities for key in self._naming.keys(entity) if key != but}:
+            self.unsettle(key)
+
     def _unsettle_waiting(self, entities: Iterable[EntityInRealm], but: Key | None = None) -> None:
         waiting = {key for entity in entities for key in self.waiting.keys(entity) if key != but}
         for key in sorted(waiting, key=lambda key: self.claimants[key].competitor.rank):
@@ -234,7 +242,7 @@ def _successor(claimant: Claimant, old: Owner | None, is_approved: bool) -> Owne
     changes = {
         # It moves on even within one second, or an approval could be used again.
         "since": old.since if stays and not is_approved else max(now, old.since + 1),
-        "has_predecessor": old.has_predecessor or not claimant.is_recorded_as(old) or None,
+        "predecessors": old.predecessors if old.key == claimant.key else old.with_predecessors(),
         "is_approved": is_approved or (old.is_approved if stays else None),
         "contest": old.contest if stays and not is_approved else None,
     }

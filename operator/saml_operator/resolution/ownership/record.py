@@ -9,6 +9,7 @@ from saml_operator.api.status import StatusModel
 
 # A realm and the SHA-1 of an entityID.
 EntityInRealm = tuple[str, str]
+_PREDECESSORS_KEPT = 8
 
 
 class Contest(StatusModel):
@@ -42,8 +43,8 @@ class Owner(StatusModel):
     cas_protections: str | None = None
     # When its namespace got the entityID. An approval names this, and so cannot be used a second time.
     since: int = 0
-    # It got the entityID from an earlier owner in this record, so a client's marks are known to be older.
-    has_predecessor: bool | None = None
+    # The last owners before it, as namespace/name. A client that is marked as one of theirs is only behind.
+    predecessors: list[str] | None = None
     # An administrator has approved it, so no pattern takes the entityID or contests it.
     is_approved: bool | None = None
     contest: Contest | None = None
@@ -55,6 +56,11 @@ class Owner(StatusModel):
     @property
     def is_freed(self) -> bool:
         return not self.namespace
+
+    def with_predecessors(self) -> list[str] | None:
+        """Returns `predecessors` for the next owner."""
+        keys = dict.fromkeys([*([] if self.is_freed else [str(self.key)]), *(self.predecessors or ())])
+        return list(keys)[:_PREDECESSORS_KEPT] or None
 
     @property
     def is_protected(self) -> bool:
