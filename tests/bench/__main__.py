@@ -10,7 +10,7 @@ from pathlib import Path
 from lxml import etree
 
 from devtools.control_plane import ROOT, exit_on_signals
-from tests.bench import cas, delivery, gate, keycloak, many, operator, resolving, writes
+from tests.bench import cas, delivery, gate, keycloak, many, operator, record, resolving, writes
 from tests.bench.feeds import Feeds
 from tests.bench.measure import Bench
 
@@ -21,6 +21,7 @@ PARTS = {
     "feed": operator.one_feed,
     "refresh": operator.hourly_refresh,
     "start": many.beside_a_bare_client,
+    "record": record.beside_none,
     "writes": writes.cost_of_each,
     "many": many.many_registrations,
     "mdq": delivery.look_ups,

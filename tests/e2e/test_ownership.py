@@ -5,9 +5,7 @@ import json
 import pytest
 
 from devtools.control_plane import wait_for
-from saml_operator.kube.ownership_pages import METADATA, PREFIX, render_page
-from saml_operator.resolution.ownership.record import Owner
-from tests.support.saml import SP, condition, entity, file_of, group, registration, sha1, sp
+from tests.support.saml import SP, condition, entity, file_of, group, registration, sp
 
 EVIL = entity(acs="https://evil.example.org/acs")
 FOR_STAFF = {"allow": {"groups": ["staff"]}}
@@ -165,11 +163,7 @@ def test_a_damaged_record_is_not_an_empty_one(box):
 
 
 def test_the_record_holds_50000_and_a_tenant_only_its_share(box):
-    owner = Owner(namespace=box.apps, name="feed", uid="gone", since=1)
-    for page in range(50):
-        entries = {("default", sha1(sp(n))): (sp(n), owner) for n in range(page * 1000, (page + 1) * 1000)}
-        data = {key: value.decode() for key, value in render_page(entries).items()}
-        box.create({"kind": "ConfigMap", "metadata": METADATA | {"name": f"{PREFIX}{page:02}"}, "data": data}, box.home)
+    box.record_owner(box.apps, [sp(n) for n in range(50_000)])
     box.operator()
     box.declare(group(entity(sp(0)), entity(sp(49_999)), entity()), namespace=box.other, entityIDPattern=".+")
     assert box.reaches("Published", namespace=box.other)["skippedCount"] == 2

@@ -125,6 +125,14 @@ def test_a_trusted_name_keeps_every_pattern_off_before_it_publishes(claimants):
     assert claimants.publishers() == ["admin/exception"]
 
 
+def test_a_pattern_does_not_open_what_its_namespace_names_and_has_yet_to_publish(claimants):
+    claimants.apply("apps/exception", NOTHING, **FOR_STAFF)
+    claimants.apply("apps/feed", **PATTERN)
+    assert claimants.publishers() == []
+    claimants.delete("apps/exception")
+    assert claimants.publishers() == ["apps/feed"]
+
+
 def test_a_tenants_name_alone_holds_nothing(claimants):
     claimants.apply("other/squatter", NOTHING, **FOR_STAFF)
     claimants.apply("apps/a")

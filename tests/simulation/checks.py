@@ -143,8 +143,10 @@ class Checks(Deadlines):
                 self.fail(f"{slot} is LoginReady, and its spec or its realm is invalid or gone")
                 continue
             refused = {each["entityID"] for each in status.get("delivery", {}).get("refused", ())}
-            for entity_id in [spec["entityID"]] if "entityID" in spec else world.listed_by(namespace, status):
-                if self._is_contested(slot, entity_id) or (entity_id in refused and "entityID" not in spec):
+            # A ConfigMap that is being rewritten is ahead of its status.
+            is_named = "entityID" in spec
+            for entity_id in [spec["entityID"]] if is_named else world.metadata_published_by(namespace, status):
+                if self._is_contested(slot, entity_id) or (entity_id in refused and not is_named):
                     continue
                 if problem := self._disagreement(namespace, spec, status, entity_id):
                     self.fail(f"{slot} is LoginReady, and at {entity_id} {problem}")

@@ -26,8 +26,11 @@ async def check_convergence(world):
     for namespace in sorted({namespace for namespace, _ in SLOTS.values()}):
         await world.free(namespace)
     # What a vendor has changed is otherwise seen only at the next refresh.
-    for slot in world.registrations:
-        if condition(world.body_of(slot)["status"], "Refreshed").get("reason") not in _RETRIED:
+    for slot, (_, spec) in world.registrations.items():
+        status = world.status_of(slot)
+        # A retry is for the sources that failed. An expired copy from another one waits for the retry after that.
+        waits_twice = len(spec["sources"]) > 1 and condition(status, "Ready").get("reason") == "MetadataExpired"
+        if waits_twice or condition(status, "Refreshed").get("reason") not in _RETRIED:
             world.refresh(slot)
     await world.pass_time(CONVERGENCE - AFTER_A_SLOW_API_FAULT)
     while [slot for slot in world.registrations if world.approve(slot)]:

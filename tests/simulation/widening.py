@@ -57,7 +57,9 @@ class Widening:
     def on_status(self, body):
         metadata, status = body["metadata"], body["status"]
         namespace, uid = metadata["namespace"], metadata["uid"]
-        listed = set(self._world.listed_by(namespace, status)) if status.get("realm") == "default" else set()
+        listed = (
+            set(self._world.metadata_published_by(namespace, status)) if status.get("realm") == "default" else set()
+        )
         before, self._listed[uid] = self._listed.get(uid, set()), listed
         named = body["spec"].get("entityID")
         is_named = "reservedEntityID" in status or named is not None

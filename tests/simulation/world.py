@@ -133,8 +133,8 @@ class World(Site, Readings):
             self.edit_realm("approvals", listed + [each for each in entries if each not in listed])
 
     def slip(self, slot, field):
-        """Leaves a protection of its login empty, until the next edit."""
-        if slot in self.registrations:
+        """Leaves a protection of its login empty, until the next edit. The operator has seen the one before."""
+        if slot in self.registrations and self.checks.are_statuses_due():
             spec = self.spec_of(slot)
             self.checks.on_edit()
             self.slips.add(slot)

@@ -15,6 +15,8 @@ from kubernetes.aio.config import kube_config
 
 from devtools.control_plane import free_port, wait_for
 from saml_operator.delivery.doubts import LINGER_SECONDS
+from saml_operator.kube.ownership_pages import METADATA, PREFIX, render_page
+from saml_operator.resolution.ownership.record import Owner
 from tests.support import forking
 from tests.support.resolving import cli
 from tests.support.saml import check_invariants, condition, identity_provider, registration, sha1
@@ -247,6 +249,15 @@ class Sandbox:
         query = {"labelSelector": "saml-operator.io/record=owners"}
         items = self.api.get(self.path("ConfigMap", namespace=self.home), params=query).json()["items"]
         return {item["metadata"]["name"]: item for item in items}
+
+    def record_owner(self, namespace, entity_ids):
+        """Stores a record in which the deleted registration `feed` of that namespace holds these."""
+        owner = Owner(namespace=namespace, name="feed", uid="gone", since=1)
+        for first in range(0, len(entity_ids), 1000):
+            entries = {("default", sha1(each)): (each, owner) for each in entity_ids[first : first + 1000]}
+            data = {key: value.decode() for key, value in render_page(entries).items()}
+            metadata = METADATA | {"name": f"{PREFIX}{first:013}"}
+            self.create({"kind": "ConfigMap", "metadata": metadata, "data": data}, self.home)
 
     def deny(self, operations=("CREATE", "UPDATE"), namespace=None):
         """Has admission refuse writes of ConfigMaps, by default in `apps`. Returns a function that lifts that."""

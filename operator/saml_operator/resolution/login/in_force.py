@@ -114,5 +114,5 @@ def _without_a_readable_realm(inputs: Inputs) -> InForce:
     if narrower is published or grant.login.withheld:
         return unchanged
     login, _ = _enforceable(inputs, last, grant)
-    login.url = previous.login and previous.login.url
+    login.url = previous.login.url if previous.login else None
     return InForce(previous.product, login, unchanged.asked)

@@ -61,7 +61,7 @@ def why_refused(claimant: Claimant, rivals: Rivals, defaults: Login | None) -> R
         is_sibling = publisher is named and named.key.namespace == claimant.key.namespace
         return Refusal(Cause.OUTRANKED if is_sibling else Cause.NAMED, named.key)
     if owner is None or owner.is_freed:
-        return _why_not_first(claimant, rivals)
+        return _why_not_first(claimant, rivals, defaults)
     if claimant.is_recorded_as(owner):
         return None
     if owner.namespace == claimant.key.namespace or (claimant.is_trusted and rivals.is_owner_trusted):
@@ -78,8 +78,11 @@ def _first(claimants: tuple[Claimant, ...], is_meant: Callable[[Claimant], bool]
     return min(filter(is_meant, claimants), key=lambda each: each.competitor.rank, default=None)
 
 
-def _why_not_first(claimant: Claimant, rivals: Rivals) -> Refusal | None:
-    """Keeps a race from deciding who gets an entityID that nobody has."""
+def _why_not_first(claimant: Claimant, rivals: Rivals, defaults: Login | None) -> Refusal | None:
+    """Keeps a race, or a source that is down, from deciding who gets an entityID that nobody has."""
+    sibling = _first(rivals.naming, lambda each: each.key.namespace == claimant.key.namespace)
+    if claimant.is_pattern and sibling and (fields := tuple(_wider_fields(claimant, sibling.owner, defaults))):
+        return Refusal(Cause.WIDER_LOGIN, sibling.key, fields)
     awaited = None
     if rivals.owner is not None and not claimant.is_trusted:
         # It was freed. A squatter would otherwise take it back.
