@@ -188,7 +188,11 @@ class Checks(Deadlines):
             self.fail(f"{entity_id} is for some groups, and its client is enabled beside a way with no gate")
         if not model.is_valid(world.realm):
             return
-        if problem := model.breach_of_the_realm(world.realm, namespace, real):
+        specs = (spec for slot, (_, spec) in world.registrations.items() if SLOTS[slot][0] == namespace)
+        is_opening = not self.is_calm() and any(
+            model.covers(each, entity_id) and "allow" not in each.get("login", {}) for each in specs
+        )
+        if problem := model.breach_of_the_realm(world.realm, namespace, real, is_opening):
             self.fail(f"at {entity_id} {problem}")
         if model.is_reserved(world.realm, namespace, entity_id):
             self.fail(f"{entity_id} is reserved, and the IdP has it for a tenant")

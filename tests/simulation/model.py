@@ -184,15 +184,18 @@ def excess(real, wanted, may_lack_encryption=False):
     return None
 
 
-def breach_of_the_realm(realm, namespace, real):
-    """Says how real logins go against what the realm demands of any registration in this namespace, if they do."""
+def breach_of_the_realm(realm, namespace, real, is_opening):
+    """Says how real logins go against what the realm demands of any registration in this namespace, if they do.
+
+    `is_opening` says that a client may still have its old groups, on its way to being open to all.
+    """
     defaults, admitted = realm.get("defaults", {}), {user for user, got in real.items() if got}
     names = [each["name"] for each in realm["groups"]]
     if "allow" in defaults and namespace != TRUSTED:
         names = [name for name in names if name in defaults["allow"]["groups"]]
     paths = {each["from"] for each in realm["groups"] if each["name"] in names}
     members = {name for name, user in USERS.items() if paths.intersection(user["groups"])}
-    is_open_to_all = admitted == set(USERS) and "allow" not in defaults
+    is_open_to_all = (is_opening or admitted == set(USERS)) and "allow" not in defaults
     if not (is_open_to_all or admitted <= members):
         return f"{sorted(admitted - members)} get in, and are in no group that may"
     for name in admitted:

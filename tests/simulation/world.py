@@ -133,9 +133,11 @@ class World(Site, Readings):
             self.edit_realm("approvals", listed + [each for each in entries if each not in listed])
 
     def slip(self, slot, field):
-        """Leaves a protection of its login empty, until the next edit. The operator has seen the one before."""
-        if slot in self.registrations and self.checks.are_statuses_due():
+        """Leaves a protection of its login empty, until the next edit. The CRD refuses that for one that is set."""
+        if slot in self.registrations:
             spec = self.spec_of(slot)
+            if field != "encrypt" and spec.get("login", {}).get(field):
+                return
             self.checks.on_edit()
             self.slips.add(slot)
             slipped = spec | {"login": spec.get("login", {}) | {field: None}}
