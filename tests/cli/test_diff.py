@@ -199,3 +199,18 @@ def test_cas_service_in_its_wrapped_form_is_no_change(diff):
         [wiki(namespace="saml-operator", cas={"service": {"accessStrategy": each}})] for each in (STRATEGY, WRAPPED)
     )
     assert diff(*sides).sections == {}
+
+
+@pytest.mark.parametrize(
+    ("login", "dropped"),
+    [
+        ({}, ["allow.groups", "mfa"]),
+        (STAFF, ["mfa"]),
+        ({"allow": {"everyone": True}, "mfa": False}, []),
+    ],
+)
+def test_an_edit_that_the_cluster_will_refuse_is_named(diff, login, dropped):
+    protected = STAFF | {"mfa": True}
+    done = diff([realm(defaults=protected), wiki(login=protected)], [realm(defaults=login), wiki(login=login)])
+    named = re.findall(r"the cluster will refuse \S+ this edit drops ([\w.]+);", done.stderr)
+    assert named == [f"{field}.{each}" for field in ("login", "defaults") for each in dropped]

@@ -153,6 +153,18 @@ class Allow(Model):
         return self
 
 
+_DROPPED = {
+    "allow": "this edit drops {}.allow.groups; if everyone is to log in, write allow: {{everyone: true}}",
+    "mfa": "this edit drops {}.mfa; if no second factor is to be demanded, write mfa: false",
+}
+
+
+def why_edit_is_refused(field: str, old: "Login | None", new: "Login | None") -> list[str]:
+    """What the rules of `protections_stay` will say to an edit."""
+    written = new.model_fields_set if new else set()
+    return [why.format(field) for name, why in _DROPPED.items() if old and getattr(old, name) and name not in written]
+
+
 def protections_stay(field: str) -> list[tuple[str, str]]:
     """The CRD's rules against an edit that drops `allow` or `mfa` from the login in this field by leaving it out."""
     old = f"oldSelf.{field}"
@@ -160,11 +172,11 @@ def protections_stay(field: str) -> list[tuple[str, str]]:
     return [
         (
             f"!(has({old}) && has({old}.allow) && has({old}.allow.groups)) || (has({new}) && has({new}.allow))",
-            f"this edit drops {field}.allow.groups; if everyone is to log in, write allow: {{everyone: true}}",
+            _DROPPED["allow"].format(field),
         ),
         (
             f"!(has({old}) && has({old}.mfa) && {old}.mfa) || (has({new}) && has({new}.mfa))",
-            f"this edit drops {field}.mfa; if no second factor is to be demanded, write mfa: false",
+            _DROPPED["mfa"].format(field),
         ),
     ]
 

@@ -9,6 +9,7 @@ import click
 
 from saml_operator.api import names
 from saml_operator.api.identity_provider import IdentityProvider
+from saml_operator.api.login import Login, why_edit_is_refused
 from saml_operator.api.registration import Key
 from saml_operator.api.source import Source
 from saml_operator.api.text import printable
@@ -46,13 +47,25 @@ def diff(flags: Flags) -> int:
     idps = [each.realms_in(flags["operator_namespace"]) for each in sides]
     with cache_directory(flags["cache_dir"]) as directory:
         old, new = (asyncio.run(declared_by(*side, policy, directory)) for side in zip(sides, idps, strict=True))
-    for note in _notes(sides[1], idps[0], idps[1], new):
+    for note in (*_refused_edits(*sides), *_notes(sides[1], idps[0], idps[1], new)):
         click.echo(printable(f"note: {note}"), err=True)
     blocks = _blocks(old, new)
     lines = _markdown(blocks) if flags["output"] == "markdown" else _text(blocks)
     if blocks:
         click.echo("\n".join(lines).rstrip())
     return 1 if blocks else 0
+
+
+def _refused_edits(old: Manifests, new: Manifests) -> Iterator[str]:
+    def logins(manifests: Manifests) -> dict[tuple[Key, str], Login | None]:
+        own = {(each.key, "login"): each.spec.login for each in manifests.registrations}
+        realms = manifests.identity_providers.items()
+        return own | {(key, "defaults"): idp.spec.defaults for key, idp in realms if idp.spec}
+
+    before = logins(old)
+    for (key, field), login in logins(new).items():
+        for why in why_edit_is_refused(field, before.get((key, field)), login):
+            yield f"the cluster will refuse {key}: {why}"
 
 
 def _notes(
