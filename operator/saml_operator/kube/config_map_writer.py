@@ -1,4 +1,4 @@
-"""Writes and deletes ConfigMaps. No other module does."""
+"""Writes and deletes ConfigMaps. No other module writes their data."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
