@@ -67,7 +67,6 @@ def test_while_the_realm_is_invalid_the_login_stays_or_narrows(rounds):
     ("realm", "login"),
     [
         ({"product": "Shibboleth"}, {"allow": STAFF}),
-        ({"mfa": {}}, {"mfa": True}),
         ({"attributes": []}, {"allow": STAFF}),
     ],
 )
@@ -76,6 +75,12 @@ def test_an_invalid_realm_that_cannot_grant_the_narrower_login_leaves_it(rounds,
     before, rounds.realm = rounds.login, realm | {"defaults": INVALID}
     assert (rounds.run(login).product, rounds.login, rounds.status.requested_login) == ("CAS", before, WIDE)
     assert rounds.says()[1].startswith(f"login.{next(iter(login))}: not in force. It waits for its realm; ")
+
+
+def test_a_second_factor_that_an_invalid_realm_cannot_give_closes_the_login(rounds):
+    rounds.run(WIDE)
+    rounds.realm = {"mfa": {}, "defaults": INVALID}
+    assert rounds.run({"mfa": True}).may_log_in == "nobody"
 
 
 def test_an_invalid_realms_valid_defaults_add_nothing(rounds):
