@@ -16,7 +16,8 @@ async def in_thread(work: Callable[[], T]) -> T:
     future: asyncio.Future[T] = loop.create_future()
 
     def settle(setter: Callable[..., None], outcome: object) -> None:
-        if not future.done():
+        # The caller may have been cancelled in the meantime.
+        with contextlib.suppress(asyncio.InvalidStateError):
             setter(outcome)
 
     def run() -> None:
