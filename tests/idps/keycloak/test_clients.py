@@ -309,3 +309,26 @@ def test_assertions_go_to_the_old_acs_until_the_new_one_is_approved(box, realm, 
     box.reaches("Published")
     in_step(box)
     assert attempt(names_acs=False)["acs"] == moved
+
+
+def test_after_a_rebuild_from_git_the_clients_mark_keeps_a_rival_that_comes_first_out(box, realm):
+    operator = box.operator()
+    realm.govern(box)
+    box.declare(entity())
+    in_step(box)
+    operator.stop()
+    box.delete()
+    box.delete("SamlIdentityProvider", "default", box.home)
+    box.plane.kubectl("-n", box.home, "delete", "configmaps", "-l", "saml-operator.io/record")
+    wait_for(lambda: not box.outputs(), "garbage collection")
+    before = realm.client(SP)
+
+    box.declare(entity(acs="https://evil.example.org/acs"), namespace=box.other)
+    box.operator()
+    box.reaches("Published", namespace=box.other)
+    realm.govern(box)
+    assert f"belongs to {box.apps}/sp" in condition(box.reaches("EntityConflict", namespace=box.other))["message"]
+    assert realm.client(SP)["redirectUris"] == before["redirectUris"]
+    box.declare(entity())
+    in_step(box)
+    assert (realm.client(SP), box.published(box.other)) == (before, set())
