@@ -3,8 +3,9 @@
 import pytest
 
 from saml_operator.api.registration import Key, Registration
-from saml_operator.api.status import Blocked, Status
+from saml_operator.api.status import Blocked, GrantedLogin, Status
 from saml_operator.kube.ownership_pages import read_page, render_page
+from saml_operator.resolution.login.widening import is_wider
 from saml_operator.resolution.ownership.claims import blocked_entities
 from saml_operator.resolution.ownership.precedence import Competitor, winner
 from saml_operator.resolution.ownership.record import Owner
@@ -293,6 +294,148 @@ def test_a_page_of_the_record_reads_back_and_is_a_stored_format(claimants):
     line = '{"realm":"a","owner":{"namespace":"b","name":"c","uid":"d","login":{"mfa":true}},"entities":{"e":"f"}}'
     ((entity_in_realm, (entity_id, owner)),) = read_page({"data": {"owners.jsonl": line}}).items()
     assert (entity_in_realm, entity_id, owner.key, owner.is_protected) == (("a", "e"), "f", ("b", "c"), True)
+
+
+def test_an_entity_counts_as_stored_only_once_it_is_and_only_for_its_namespace(claimants):
+    claimants.apply("apps/a")
+    record = claimants.claims.record
+    assert (record.is_stored_for(ENTITY, "apps"), record.entry(ENTITY)[0], +record.counts) == (False, SP, {"apps": 1})
+    save(claimants)
+    assert [record.is_stored_for(ENTITY, each) for each in ("apps", "home")] == [True, False]
+    claimants.reconcile("apps/a")
+    assert (record.unsaved, record.load(dict(record.stored))) == ({}, set())
+    claimants.apply("home/b")
+    assert (record.is_stored_for(ENTITY, "home"), +record.counts) == (False, {"home": 1})
+    save(claimants)
+    assert (record.load({ENTITY: None}), record.entry(ENTITY), +record.counts) == ({ENTITY}, None, {})
+
+
+def test_the_record_keeps_the_last_owners_and_since_when_the_namespace_has_it(claimants):
+    def owner():
+        return claimants.claims.record.owner(ENTITY)
+
+    claimants.apply("apps/0")
+    since = owner().since
+    for number in range(1, 10):
+        claimants.apply(f"apps/{number}", evaluationOrder=-number)
+    assert (owner().since, owner().predecessors) == (since, [f"apps/{number}" for number in range(8, 0, -1)])
+    claimants.apply("home/b")
+    assert (owner().since > since, owner().predecessors[0], owner().is_approved) == (True, "apps/9", None)
+
+
+def test_only_the_recorded_namespace_is_delivered_and_told_that_it_holds_it(claimants):
+    claims, places = claimants.claims, ("apps/a", "apps/b", "other/c")
+    assert claims.may_deliver(ENTITY, key_of("other/c"))
+    for place in places:
+        claimants.apply(place)
+    for holds in (claims.is_reserved, lambda key: claims.may_deliver(ENTITY, key)):
+        assert [holds(key_of(each)) for each in places] == [True, True, False]
+    # As from a client's mark.
+    claims.record.put(ENTITY, "", Owner(namespace="apps", name="a"))
+    assert [claims.may_deliver(ENTITY, key_of(each)) for each in places] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [(("other/b", {}), ("apps/a", {})), (("home/a", {}), ("apps/b", {})), (("apps/z", {}), ("apps/b", PATTERN))],
+)
+def test_at_an_upgrade_one_of_two_publishers_is_recorded_and_the_other_gives_way(claimants, first, second):
+    claims = claimants.claims
+    for place, spec in (first, second):
+        claimants.declare(place, evaluationOrder=-1 if place == "other/b" else 0, **spec)
+        claims.restore(key_of(place), [ENTITY], [])
+    claims.unsettled.clear()
+    claims.review([key_of(second[0]), key_of(first[0])], {sha1(SP): SP})
+    entity_id, owner = claims.record.entry(ENTITY)
+    assert (entity_id, str(owner.key), claims.displaced) == (SP, first[0], {key_of(second[0])})
+
+
+def test_after_a_start_only_those_look_again_whose_case_has_changed(claimants):
+    def unsettled_by_a_review():
+        claims.review(keys)
+        return sorted(map(str, claims.unsettled)), sorted(map(str, claims.displaced))
+
+    claims, keys = claimants.claims, [key_of("apps/a"), key_of("other/b")]
+    claimants.apply("apps/a", **PATTERN)
+    claimants.apply("other/b")
+    assert unsettled_by_a_review() == ([], [])
+    claims.record.put(ENTITY, "", Owner(namespace="other", name="b"))
+    assert unsettled_by_a_review() == (["apps/a", "other/b"], ["apps/a"])
+
+
+def test_lost_output_is_still_published_unless_it_is_anothers(claimants):
+    claimants.apply("apps/a", **FOR_STAFF)
+    claims, key = claimants.claims, key_of("apps/a")
+    claims.commit(claimants.registrations["apps/a"], [], True)
+    assert claims.publishing.entities(key) == {ENTITY}
+    claimants.apply("apps/a", NOTHING, **FOR_STAFF)
+    assert not claimants.resolutions["apps/a"].selection.is_displaced
+    for rival in ({"entityIDPattern": ".+"}, {}):
+        claimants.apply("home/b", **rival)
+        claims.restore(key, [ENTITY], [])
+        claimants.reconcile("apps/a")
+        assert claimants.resolutions["apps/a"].selection.is_displaced
+
+
+def test_a_contest_ends_when_the_feed_drops_an_entity_that_it_agreed_on(claimants):
+    claimants.apply("apps/a", **FOR_STAFF)
+    claimants.apply("home/feed", **PATTERN)
+    (finding,) = claimants.resolutions["apps/a"].findings.shown
+    assert (finding.entity_id, finding.severity, "the trusted home/feed has" in finding.message) == (
+        SP,
+        "warning",
+        True,
+    )
+    assert (claimants.resolutions["apps/a"].findings.counts, claimants.pending("home/feed")) == ({"Contested": 1}, [])
+    claimants.apply("home/feed", metadata(sp(2)), **PATTERN)
+    assert claimants.claims.record.owner(ENTITY).contest is None
+    claimants.apply("apps/a", ELSEWHERE, **FOR_STAFF)
+    assert claimants.publishers() == ["apps/a"]
+
+
+def test_a_second_feed_does_not_overrule_the_copy_of_the_first(claimants):
+    claimants.apply("apps/a", ELSEWHERE, **FOR_STAFF)
+    claimants.apply("home/feed", **PATTERN)
+    claimants.apply("admin/feed", ELSEWHERE, **PATTERN)
+    assert claimants.publishers() == []
+
+
+def test_what_is_offered_for_approval_and_who_may_follow(claimants):
+    claimants.apply("apps/a")
+    claimants.apply("apps/b")
+    claimants.apply("other/c", **FOR_STAFF)
+    sibling, rival = (claimants.resolutions[each] for each in ("apps/b", "other/c"))
+    assert (sibling.selection.to_succeed_to, claimants.pending("apps/b")) == ({SP}, [])
+    assert (rival.selection.to_succeed_to, rival.selection.owners) == (set(), {SP: "apps"})
+    assert (rival.approval.waiting.count, rival.approval.waiting.since > 0) == (1, True)
+    assert claimants.pending("other/c")[0].changes.endswith('login asked for: {"allow":{"groups":["staff"]}}')
+
+
+def test_a_login_too_large_to_record_is_still_compared(claimants):
+    def with_constants(value):
+        return {"login": {"constants": {f"name-{number}": value * 200 for number in range(16)}}}
+
+    claimants.apply("apps/a", **with_constants("a"))
+    claimants.delete("apps/a")
+    claimants.apply("apps/feed", **PATTERN, **with_constants("b"))
+    assert claimants.publishers() == []
+    claimants.apply("apps/feed", **PATTERN, **with_constants("a"))
+    assert claimants.publishers() == ["apps/feed"]
+
+
+def test_the_realms_defaults_count_when_a_pattern_follows(claimants):
+    claimants.realm["defaults"] = FOR_STAFF["login"]
+    claimants.apply("apps/a", **FOR_STAFF)
+    claimants.apply("apps/feed", **PATTERN)
+    claimants.delete("apps/a")
+    assert claimants.publishers() == ["apps/feed"]
+
+
+def test_which_granted_login_is_wider():
+    open_to_all, with_mfa = GrantedLogin(), GrantedLogin(mfa=True)
+    closed = GrantedLogin.model_validate({"cas": {"service": {"accessStrategy": {"enabled": False}}}})
+    assert [is_wider(open_to_all, each) for each in (open_to_all, with_mfa, closed)] == [False, True, True]
+    assert not is_wider(with_mfa, open_to_all)
 
 
 def competitor(place, since=None, **spec):
