@@ -60,7 +60,11 @@ def test_an_upgrade_prunes_nothing_and_health_is_that_of_the_login(cluster, keyc
     # The worse order: the folder loses them before another Application has them.
     before = identities()
     operator.push({"base.yaml": built(cluster, ROOT / "manifests")})
-    assert "PruneSkipped" in [each["status"] for each in operator.status["operationState"]["syncResult"]["resources"]]
+
+    def left_over():
+        return sorted(each["kind"] for each in operator.status.get("resources", ()) if each.get("requiresPruning"))
+
+    wait_for(lambda: "Namespace" in left_over(), "what pruning has spared")
     setup.push({"setup.yaml": built(cluster, ROOT / "manifests" / "setup")})
     operator.await_being_in_sync()
     assert identities() == before
