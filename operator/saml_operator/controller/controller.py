@@ -259,7 +259,8 @@ class Controller(Observer):
         return [name for name in self._namespaces or [ALL_NAMESPACES] if name not in self.namespaces.refused()]
 
     async def _until_kopf_has_delivered(self) -> None:
-        while self.kopf_lag() or not (self.realms.is_known and self.owners.is_known):
+        # Work starts even if the record may not be read, so that nothing holds up a withdrawal.
+        while self.kopf_lag() or not (self.realms.is_known and self.owners.watch.is_answered):
             await asyncio.sleep(0.02)
 
     async def _catch_up(self) -> None:

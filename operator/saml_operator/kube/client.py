@@ -31,6 +31,8 @@ METADATA_LIST = "application/json;as=PartialObjectMetadataList;g=meta.k8s.io;v=v
 CONFIG_MAP_PAGE = 8
 _JSON = "application/json"
 TIMEOUT = 30
+# How long a write that fails, and is not refused, is retried before that is reported.
+SILENT_RETRY_SECONDS = 10
 _TOO_LARGE = ("request is too large", "larger than max")
 _PREFIXES = {
     names.PLURAL: f"/apis/{names.API_VERSION}",

@@ -49,6 +49,11 @@ class Watch:
         self._resume_from: str | None = None
 
     @property
+    def is_answered(self) -> bool:
+        """Whether its list has come, or was refused."""
+        return self.listed.is_set() or self.is_refused
+
+    @property
     def is_refused(self) -> bool:
         """As it is for a namespace that was deleted with our Role in it."""
         return self.refusal is not None and self.refusal.status == 403

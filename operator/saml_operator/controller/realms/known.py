@@ -65,7 +65,7 @@ class Realms:
     @property
     def is_known(self) -> bool:
         """Whether work can start. It starts without the realms if their CRD is missing, or it may not list them."""
-        if not (self.store.watch.listed.is_set() or self.store.watch.is_refused):
+        if not self.store.watch.is_answered:
             return False
         if self.watch.listed.is_set():
             return not self.census.undelivered

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from saml_operator.api.model import Json
 from saml_operator.api.registration import Key
-from saml_operator.kube.client import CONFIG_MAP_PAGE, ApiError, Cluster, version_of
+from saml_operator.kube.client import CONFIG_MAP_PAGE, SILENT_RETRY_SECONDS, ApiError, Cluster, version_of
 from saml_operator.kube.config_map_writer import ConfigMapWriter, Existing
 from saml_operator.kube.ownership_pages import METADATA, PREFIX, SELECTOR, Entries, list_pages, read_page, render_page
 from saml_operator.kube.watch import Watch
@@ -21,8 +21,6 @@ _PAGE_BYTES = 900_000
 # Between two writes, so that one write serves many registrations.
 _PAUSE_SECONDS = 0.2
 _RETRY_SECONDS = 2
-# How long an error that may pass is retried before it is reported.
-SILENT_RETRY_SECONDS = 10
 
 log = logging.getLogger(__name__)
 
@@ -57,11 +55,6 @@ class OwnerStore:
         self._attempted = asyncio.Event()
         self._is_running = False
         self._has_warned_of_memory = False
-
-    @property
-    def is_known(self) -> bool:
-        """Whether work can start. It starts without the record too, so that nothing holds up a withdrawal."""
-        return self.watch.listed.is_set() or self.watch.is_refused
 
     @property
     def why_unread(self) -> str | None:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from saml_operator.api.failure import Failure, Reason
 from saml_operator.api.registration import Key, Registration
 from saml_operator.api.status import Status
-from saml_operator.controller.records.owners import SILENT_RETRY_SECONDS, OwnerStore
+from saml_operator.controller.records.owners import OwnerStore
 from saml_operator.controller.registrations.config_maps import ConfigMaps, Owned
 from saml_operator.controller.registrations.orphans import Orphans
 from saml_operator.controller.registrations.situations import Round
 from saml_operator.controller.registrations.state import Deleted, State
-from saml_operator.kube.client import ApiError, Cluster
+from saml_operator.kube.client import SILENT_RETRY_SECONDS, ApiError, Cluster
 from saml_operator.kube.published import published_entities
 from saml_operator.metadata.entity import entity_key
 from saml_operator.policy import Policy

@@ -14,7 +14,7 @@ from saml_operator.controller.registrations.config_maps import ConfigMaps
 from saml_operator.controller.registrations.publisher import Publication, takes_access_away
 from saml_operator.controller.registrations.situations import Round, confirm_alive
 from saml_operator.controller.registrations.state import State
-from saml_operator.kube.client import TIMEOUT, ApiError, Cluster
+from saml_operator.kube.client import SILENT_RETRY_SECONDS, TIMEOUT, ApiError, Cluster
 from saml_operator.kube.config_map_writer import ConfigMapWriter
 from saml_operator.policy import Policy
 from saml_operator.resolution.conditions import amended, too_large
@@ -23,9 +23,7 @@ from saml_operator.resolution.ownership.claims import blocked_entities
 from saml_operator.resolution.report import report
 from saml_operator.resolution.rules import rules_of
 
-# How long failing writes are retried before status says so.
-_SILENT_RETRY_SECONDS = 10
-# The same where access is taken away, and how long one such write may take.
+# Where access is taken away: how long failing writes are retried before status says so, and how long one may take.
 _WITHDRAWAL_RETRY_SECONDS = 2
 _WITHDRAWAL_TIMEOUT = 5
 
@@ -83,7 +81,7 @@ class Writer:
     async def _write_config_maps(self, round: Round, resolution: Resolution, is_urgent: bool) -> Publication:
         state = round.state
         old = round.registration.status.observed
-        patience = _WITHDRAWAL_RETRY_SECONDS if is_urgent else _SILENT_RETRY_SECONDS
+        patience = _WITHDRAWAL_RETRY_SECONDS if is_urgent else SILENT_RETRY_SECONDS
         publication = Publication(
             ConfigMapWriter(self.cluster, _WITHDRAWAL_TIMEOUT if is_urgent else TIMEOUT),
             self.config_maps,
