@@ -107,6 +107,8 @@ def test_sync_takes_away_while_its_disk_is_full_and_says_so(box):
     wait_for(lambda: files() == {file_of("urn:moved")} and "narrowed" not in readers.definitions(), "the removals")
     assert "saml_operator_sync_unwritten_files 0.0" not in readers.sync.http.get("/metrics").text
     process.rlimit(resource.RLIMIT_FSIZE, (unlimited, unlimited))
+    # The operator may publish it only now.
+    wait_for(lambda: file_of("urn:new") in files(), "the new entity")
     wait_for(lambda: "saml_operator_sync_unwritten_files 0.0" in readers.sync.http.get("/metrics").text, "all writes")
     assert (len(files()), "staff" in str(readers.definitions()["narrowed"])) == (3, True)
 
